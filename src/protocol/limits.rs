@@ -1,0 +1,35 @@
+//! Every limit on input, in one place.
+
+pub const KIB: usize = 1024;
+pub const MIB: usize = 1024 * KIB;
+
+pub const BODY_BYTES: usize = MIB;
+/// For routes that need no credential.
+pub const OPEN_BODY_BYTES: usize = 64 * KIB;
+pub const PARAMS_BYTES: usize = 64 * KIB;
+pub const PARAMS_DEPTH: usize = 32;
+/// For a reason, and for the detail of a result.
+pub const NOTE_BYTES: usize = 16 * KIB;
+pub const NAME_CHARS: usize = 128;
+pub const IDEMPOTENCY_KEY_BYTES: usize = 255;
+
+pub const POLICY_FILE_BYTES: usize = 4 * MIB;
+pub const YAML_NODES: usize = 600_000;
+pub const YAML_ALIAS_EVENTS: usize = 200_000;
+/// For `sigs_required`, and for the length of `roles` and `ranks`.
+pub const SEATS: usize = 64;
+pub const SPAN_SECONDS: u64 = 3650 * 86_400;
+
+pub const CERTIFICATE_BYTES: usize = 16 * KIB;
+pub const CAS_PER_FILE: usize = 256;
+
+pub const PAGE_DEFAULT: u32 = 100;
+pub const PAGE_MAX: u32 = 1000;
+
+/// How far two honest clocks may differ.
+pub const CLOCK_SKEW_SECONDS: u64 = 60;
+
+/// `bytes` as people write a size: `64 KiB`, `4 MiB`.
+pub fn size(bytes: usize) -> String {
+    if bytes >= MIB { format!("{} MiB", bytes / MIB) } else { format!("{} KiB", bytes / KIB) }
+}

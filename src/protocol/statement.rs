@@ -1,0 +1,108 @@
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::base64::Bytes;
+use super::{Digest, Timestamp, dsse, json, word_enum};
+
+pub const STATEMENT_TYPE: &str = "application/vnd.countersign.statement+json";
+const SIGN_IN_TYPE: &str = "application/vnd.countersign.sign-in+json";
+
+word_enum! {
+    /// What a signature says about a request.
+    Decision {
+        Approve = "approve",
+        Cosign = "cosign",
+        Cancel = "cancel",
+    }
+}
+
+/// A head of the audit log. Signing it witnesses the history before it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct LogHead {
+    pub size: u64,
+    pub root: Bytes,
+}
+
+/// What ties a signature to one request. With a `decision` added, it is the statement that people sign.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Challenge {
+    pub v: u32,
+    pub tenant: String,
+    pub request: String,
+    pub operation: String,
+    /// The digest of the action.
+    pub digest: Digest,
+    /// The digest of the policy that was in force.
+    pub policy: Digest,
+    pub nonce: String,
+    pub roles: Vec<String>,
+    pub issued_at: Timestamp,
+    /// The end of the window. It binds `approve` alone.
+    pub expires_at: Timestamp,
+    pub log: LogHead,
+}
+
+impl Challenge {
+    pub const VERSION: u32 = 1;
+
+    /// The canonical JSON of the statement: a DSSE payload.
+    pub fn statement(&self, decision: Decision) -> Vec<u8> {
+        #[derive(Serialize)]
+        struct Statement<'a> {
+            #[serde(flatten)]
+            challenge: &'a Challenge,
+            decision: Decision,
+        }
+        json::canonical(&Statement { challenge: self, decision })
+    }
+
+    pub fn signed_bytes(&self, decision: Decision) -> Vec<u8> {
+        dsse::pae(STATEMENT_TYPE, &self.statement(decision))
+    }
+}
+
+/// What a key signs to get a session. Its payload type keeps it from ever passing as a statement.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SignInChallenge {
+    pub v: u32,
+    pub tenant: String,
+    pub nonce: String,
+    pub expires_at: Timestamp,
+}
+
+impl SignInChallenge {
+    pub fn signed_bytes(&self) -> Vec<u8> {
+        dsse::pae(SIGN_IN_TYPE, &json::canonical(self))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::Action;
+
+    #[test]
+    fn the_signed_bytes_are_frozen() {
+        let action: Action = json::parse(br#"{"operation": "remote_wipe", "params": {"device": "LT-42"}}"#).unwrap();
+        let canonical = r#"{"operation":"remote_wipe","params":{"device":"LT-42"},"reason":""}"#;
+        assert_eq!(action.digest(), Digest::of(canonical.as_bytes()));
+        let challenge = Challenge {
+            v: 1,
+            tenant: "acme-corp".into(),
+            request: "k3f9x2m7qp4d8hte".into(),
+            operation: action.operation.clone(),
+            digest: action.digest(),
+            policy: Digest([0x11; 32]),
+            nonce: crate::protocol::base64::encode_url([0; 32]),
+            roles: vec!["sysadmin".into()],
+            issued_at: "2027-01-31T09:00:00Z".parse().unwrap(),
+            expires_at: "2027-01-31T09:05:00Z".parse().unwrap(),
+            log: LogHead { size: 7, root: Bytes(vec![0; 32]) },
+        };
+        let frozen = include_str!("frozen-statement.txt").trim_end();
+        assert_eq!(String::from_utf8(challenge.signed_bytes(Decision::Approve)).unwrap(), frozen);
+    }
+}

@@ -1,0 +1,168 @@
+//! The small bodies of the API. A request, a receipt and a log entry are defined beside their logic.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::base64::Bytes;
+use super::{Code, Decision, Digest, SignInChallenge, Timestamp, word_enum};
+
+/// An RFC 9457 problem.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Problem {
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub title: String,
+    pub status: u16,
+    /// The cause, and the remedy.
+    pub detail: String,
+    pub code: Code,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Health {
+    pub status: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Bootstrap {
+    /// The daemon's `COUNTERSIGN_BOOTSTRAP_TOKEN`.
+    pub token: String,
+    /// The name under which the new credential appears in the log.
+    pub actor_name: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SignIn {
+    pub challenge: SignInChallenge,
+    /// PEM. Any certificate after the first is ignored.
+    pub certificate: String,
+    pub signature: Bytes,
+}
+
+/// A new credential. Its value is shown this once.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct IssuedCredential {
+    pub id: String,
+    pub name: String,
+    /// Goes in `Authorization: Bearer`.
+    pub key_value: String,
+    pub expires_at: Option<Timestamp>,
+}
+
+word_enum! {
+    CallerKind {
+        Credential = "credential",
+        Admin = "admin",
+        Operator = "operator",
+    }
+}
+
+/// Who the caller is, and what it may do.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Me {
+    pub tenant: String,
+    pub id: String,
+    pub name: String,
+    pub kind: CallerKind,
+    pub roles: Vec<String>,
+    pub permissions: Vec<String>,
+    pub expires_at: Option<Timestamp>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SignatureSubmission {
+    pub decision: Decision,
+    /// PEM. Any certificate after the first is ignored.
+    pub certificate: String,
+    pub signature: Bytes,
+}
+
+word_enum! {
+    /// How applying an operation went.
+    Outcome {
+        Applied = "applied",
+        Failed = "failed",
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ResultReport {
+    pub outcome: Outcome,
+    #[serde(default)]
+    pub detail: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct PolicyStatus {
+    pub tenant: String,
+    /// The policy in force.
+    pub digest: Digest,
+    /// What the folder holds, where that is another valid policy.
+    pub pending: Option<PendingPolicy>,
+    /// Why the folder holds no valid policy.
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct PendingPolicy {
+    pub digest: Digest,
+    /// The live request that would put it in force.
+    pub request: Option<String>,
+}
+
+/// Filters for a list of requests, which comes newest first.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RequestQuery {
+    /// One state, several with commas between, or `live` for all before the claim.
+    pub state: Option<String>,
+    pub operation: Option<String>,
+    /// Only requests whose id starts so.
+    pub prefix: Option<String>,
+    /// The `next` of the page before.
+    pub cursor: Option<u64>,
+    #[schemars(range(min = 1, max = 1000))]
+    pub limit: Option<u32>,
+}
+
+word_enum! {
+    Order {
+        Ascending = "asc",
+        Descending = "desc",
+    }
+}
+
+word_enum! {
+    /// What a log entry is about.
+    Category {
+        Request = "request",
+        Policy = "policy",
+        Auth = "auth",
+        Revocation = "revocation",
+    }
+}
+
+/// Filters for the log.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AuditQuery {
+    pub category: Option<Category>,
+    pub request: Option<String>,
+    pub operation: Option<String>,
+    /// An admin's or operator's name, in any letter case.
+    pub admin: Option<String>,
+    /// From this time on.
+    pub since: Option<Timestamp>,
+    /// Before this time.
+    pub until: Option<Timestamp>,
+    /// Oldest first unless `desc`.
+    pub order: Option<Order>,
+    /// The `next` of the page before: only entries past this `seq`.
+    pub cursor: Option<u64>,
+    #[schemars(range(min = 1, max = 1000))]
+    pub limit: Option<u32>,
+}

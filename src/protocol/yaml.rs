@@ -1,0 +1,92 @@
+//! Strict YAML, for the policy and the config: errors carry their place and the nearest valid key.
+
+use std::fmt;
+
+use serde::de::DeserializeOwned;
+use serde_saphyr::{Error, Location, MessageFormatter, UserMessageFormatter};
+
+use super::{limits, text};
+
+/// What is wrong with a file, and where.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FileError {
+    pub file: String,
+    /// Line and column, from 1.
+    pub place: Option<(u64, u64)>,
+    pub message: String,
+}
+
+impl FileError {
+    pub fn new(file: &str, message: impl Into<String>) -> Self {
+        Self { file: file.into(), place: None, message: message.into() }
+    }
+
+    pub fn at(file: &str, location: Location, message: impl Into<String>) -> Self {
+        let place = Some((location.line(), location.column())).filter(|(line, _)| *line > 0);
+        Self { place, ..Self::new(file, message) }
+    }
+}
+
+impl fmt::Display for FileError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.place {
+            Some((line, column)) => write!(f, "{}: line {line}, column {column}: {}", self.file, self.message),
+            None => write!(f, "{}: {}", self.file, self.message),
+        }
+    }
+}
+
+impl std::error::Error for FileError {}
+
+pub fn parse<T: DeserializeOwned>(file: &str, bytes: &[u8]) -> Result<T, FileError> {
+    let source = text::decode(bytes).map_err(|message| FileError::new(file, message))?;
+    let options = serde_saphyr::options! {
+        budget: serde_saphyr::budget! {
+            max_nodes: limits::YAML_NODES,
+            max_events: 3 * limits::YAML_NODES,
+            max_total_scalar_bytes: 2 * limits::POLICY_FILE_BYTES,
+            enforce_alias_anchor_ratio: false,
+        },
+        alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: limits::YAML_ALIAS_EVENTS },
+        reject_unsupported_tags: true,
+        with_snippet: false,
+    };
+    serde_saphyr::from_str_with_options(&source, options).map_err(|error| {
+        let message = explain(error.original_error());
+        match error.location() {
+            Some(location) => FileError::at(file, location, message),
+            None => FileError::new(file, message),
+        }
+    })
+}
+
+fn explain(error: &Error) -> String {
+    match error {
+        Error::SerdeUnknownField { field, expected, .. } => {
+            format!("unknown key {}{}", text::quote(field), text::suggest(field, expected.iter().copied()))
+        }
+        Error::SerdeMissingField { field, .. } => format!("the key `{field}` is missing; add it"),
+        Error::DuplicateMappingKey { key: Some(key), .. } => {
+            format!("the key {} is repeated; keep one of them", text::quote(key))
+        }
+        Error::MultipleDocuments { .. } => "there is more than one YAML document; keep one".into(),
+        Error::InvalidScalar { ty: "boolean" | "bool", .. } => "this must be true or false".into(),
+        Error::InvalidScalar { ty, .. } if ty.starts_with(['u', 'i']) => {
+            "this must be a whole number, in plain digits and not negative".into()
+        }
+        Error::Budget { .. } | Error::AliasReplayLimitExceeded { .. } | Error::AliasReplayStackDepthExceeded { .. } => {
+            "the file is too large or too deep once its aliases are expanded; write it out plainly".into()
+        }
+        other => text::escape(&text::clip(&UserMessageFormatter.format_message(other), 400)),
+    }
+}
+
+/// For an optional key: a key with its value missing, as in a file cut short, is an error and not the default.
+pub fn present<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
+where
+    D: serde::Deserializer<'de>,
+    T: serde::Deserialize<'de>,
+{
+    let value = <Option<T> as serde::Deserialize>::deserialize(deserializer)?;
+    value.map(Some).ok_or_else(|| serde::de::Error::custom("this key has no value; give it one, or remove the key"))
+}
