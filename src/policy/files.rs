@@ -1,0 +1,63 @@
+use std::collections::BTreeMap;
+
+use super::{Policy, source};
+use crate::protocol::yaml::FileError;
+use crate::protocol::{limits, text};
+use crate::x509::Certificate;
+
+pub const AUTHORIZATION: &str = "authorization.yaml";
+
+/// The files that a policy folder may hold.
+pub mod names {
+    pub const ADMIN_CA: &str = "admin-ca.pem";
+    pub const OPERATOR_CA: &str = "operator-ca.pem";
+    pub const TRUSTED_CERTS: &str = "trusted-certs.pem";
+    pub const ATTESTATIONS: &str = "attestations.pem";
+    pub const ATTESTATION_CA: &str = "attestation-ca.pem";
+    pub const ALL: [&str; 6] =
+        [super::AUTHORIZATION, ADMIN_CA, OPERATOR_CA, TRUSTED_CERTS, ATTESTATIONS, ATTESTATION_CA];
+}
+
+/// The content of a policy folder.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PolicyFiles(BTreeMap<&'static str, Vec<u8>>);
+
+impl PolicyFiles {
+    pub fn insert(&mut self, name: &str, content: Vec<u8>) -> Result<(), FileError> {
+        let Some(known) = names::ALL.into_iter().find(|known| known.eq_ignore_ascii_case(name)) else {
+            let message = format!("this is not a policy file{}", text::suggest(name, names::ALL));
+            return Err(FileError::new(&text::quote(name), message));
+        };
+        if content.len() > limits::POLICY_FILE_BYTES {
+            let limit = limits::size(limits::POLICY_FILE_BYTES);
+            return Err(FileError::new(known, format!("the file is larger than {limit}, the limit for a policy file")));
+        }
+        match self.0.insert(known, content) {
+            Some(_) => Err(FileError::new(known, "two files have this name in different letter case; keep one")),
+            None => Ok(()),
+        }
+    }
+
+    pub fn parse(&self) -> Result<Policy, FileError> {
+        let missing = || FileError::new(AUTHORIZATION, "the file is missing; `countersign init` writes one");
+        Ok(Policy {
+            admin_ca: self.certificates(names::ADMIN_CA, limits::CAS_PER_FILE)?,
+            operator_ca: self.certificates(names::OPERATOR_CA, limits::CAS_PER_FILE)?,
+            trusted_certs: self.certificates(names::TRUSTED_CERTS, usize::MAX)?,
+            attestations: self.certificates(names::ATTESTATIONS, usize::MAX)?,
+            attestation_ca: self.certificates(names::ATTESTATION_CA, limits::CAS_PER_FILE)?,
+            ..source::parse(self.0.get(AUTHORIZATION).ok_or_else(missing)?)?
+        })
+    }
+
+    fn certificates(&self, name: &str, most: usize) -> Result<Vec<Certificate>, FileError> {
+        let content = self.0.get(name).map_or(&[][..], Vec::as_slice);
+        let mut certificates = Certificate::read_all(content).map_err(|message| FileError::new(name, message))?;
+        certificates.sort_by_key(|certificate| certificate.fingerprint);
+        certificates.dedup();
+        if certificates.len() > most {
+            return Err(FileError::new(name, format!("it holds more than {most} certificates; keep those in use")));
+        }
+        Ok(certificates)
+    }
+}

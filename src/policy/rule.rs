@@ -1,0 +1,127 @@
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Quorum;
+use crate::protocol::{Action, Code, Refusal, Span, text, word_enum};
+
+word_enum! {
+    /// How dangerous an operation is. It is shown and logged, and decides nothing.
+    Sensitivity {
+        Low = "low",
+        Medium = "medium",
+        High = "high",
+        Critical = "critical",
+    }
+}
+
+/// What it takes to release one operation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Rule {
+    pub sensitivity: Sensitivity,
+    #[serde(flatten)]
+    pub quorum: Quorum,
+    pub window: Span,
+    pub delay: Span,
+    pub cancellable: bool,
+    pub operator_cosign: bool,
+    pub valid_for: Span,
+    /// Null stands for any parameters.
+    pub params: Option<Vec<String>>,
+    pub description: String,
+}
+
+impl Rule {
+    pub const DEFAULT_WINDOW: Span = Span::minutes(5);
+
+    pub fn default_valid_for(delay: Span) -> Span {
+        if delay.is_zero() { Span::hours(24) } else { Span::days(7) }
+    }
+
+    pub fn check_params(&self, action: &Action) -> Result<(), Refusal> {
+        let Some(names) = &self.params else { return Ok(()) };
+        let operation = &action.operation;
+        if let Some(extra) = action.params.keys().find(|name| !names.contains(name)) {
+            let hint = text::suggest(extra, names.iter().map(String::as_str));
+            let extra = text::quote(extra);
+            return Err(Code::InvalidParams.because(format!("`{operation}` takes no parameter {extra}{hint}")));
+        }
+        let absent = |name: &&String| action.params.get(*name).is_none_or(serde_json::Value::is_null);
+        let missing: Vec<String> = names.iter().filter(absent).map(|name| format!("`{name}`")).collect();
+        if missing.is_empty() {
+            return Ok(());
+        }
+        Err(Code::InvalidParams.because(format!("`{operation}` needs a value for {}", text::list(&missing, "and"))))
+    }
+
+    pub fn terms(&self) -> Terms {
+        Terms {
+            sensitivity: self.sensitivity,
+            quorums: vec![self.quorum.clone()],
+            window: self.window,
+            delay: self.delay,
+            cancellable: self.cancellable,
+            operator_cosign: self.operator_cosign,
+            valid_for: self.valid_for,
+        }
+    }
+}
+
+/// What it takes to release one request.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Terms {
+    pub sensitivity: Sensitivity,
+    /// One set of signatures must meet each of these. Only a policy change has more than one.
+    pub quorums: Vec<Quorum>,
+    pub window: Span,
+    pub delay: Span,
+    pub cancellable: bool,
+    pub operator_cosign: bool,
+    pub valid_for: Span,
+}
+
+impl Terms {
+    /// The roles asked for, as the challenge lists them.
+    pub fn roles(&self) -> Vec<String> {
+        let mut roles: Vec<String> = Vec::new();
+        for quorum in &self.quorums {
+            let new: Vec<String> = quorum.who.roles().iter().filter(|role| !roles.contains(role)).cloned().collect();
+            roles.extend(new);
+        }
+        roles
+    }
+
+    /// Whether people with these roles meet every quorum. Terms without a quorum are never met.
+    pub fn is_met(&self, ranks: &[String], people: &[&[String]]) -> bool {
+        !self.quorums.is_empty() && self.quorums.iter().all(|quorum| quorum.is_met(ranks, people))
+    }
+
+    /// Whether one more person with `roles` would bring any quorum closer.
+    pub fn is_helped_by(&self, ranks: &[String], people: &[&[String]], roles: &[String]) -> bool {
+        let with_them = [people, &[roles]].concat();
+        self.quorums.iter().any(|quorum| quorum.missing(ranks, &with_them) < quorum.missing(ranks, people))
+    }
+
+    /// Who must still sign, in words.
+    pub fn describe_missing(&self, ranks: &[String], people: &[&[String]]) -> String {
+        let mut parts: Vec<String> = Vec::new();
+        for part in self.quorums.iter().filter_map(|quorum| quorum.describe_missing(ranks, people)) {
+            if !parts.contains(&part) {
+                parts.push(part);
+            }
+        }
+        parts.join("; counting them, also ")
+    }
+
+    /// The whole of the terms, in words.
+    pub fn describe(&self, ranks: &[String]) -> String {
+        let mut parts = vec![format!("{} within {}", self.describe_missing(ranks, &[]), self.window)];
+        if !self.delay.is_zero() {
+            let kind = if self.cancellable { "a cancellable" } else { "an uncancellable" };
+            parts.push(format!("{kind} delay of {}", self.delay));
+        }
+        if self.operator_cosign {
+            parts.push("an operator's co-sign".into());
+        }
+        parts.join(", then ")
+    }
+}

@@ -1,0 +1,73 @@
+use super::{Authority, Identity, Occasion};
+use crate::protocol::{Code, Refusal};
+use crate::x509::Certificate;
+
+/// A signature that verifies under its certificate's key. It says nothing yet about whose key that is.
+#[derive(Clone, Debug)]
+pub struct VerifiedSignature {
+    certificate: Certificate,
+    signature: Vec<u8>,
+    message: Vec<u8>,
+}
+
+impl VerifiedSignature {
+    pub fn new(certificate: Certificate, message: Vec<u8>, signature: &[u8]) -> Result<Self, Refusal> {
+        if certificate.key.kind.is_none() {
+            let kinds = "ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519";
+            return Err(Code::UntrustedCertificate.because(format!("the certificate's key must be {kinds}")));
+        }
+        let signature = certificate.key.verify(&message, signature).ok_or_else(|| {
+            Code::BadSignature.because(
+                "the signature is not this certificate's over these bytes; check that key and certificate belong \
+                 together, and that the statement is for this request and this decision",
+            )
+        })?;
+        Ok(Self { certificate, signature, message })
+    }
+
+    pub fn certificate(&self) -> &Certificate {
+        &self.certificate
+    }
+
+    pub fn signature(&self) -> &[u8] {
+        &self.signature
+    }
+
+    pub fn message(&self) -> &[u8] {
+        &self.message
+    }
+}
+
+/// A person whose signature counts. Only verification makes one.
+#[derive(Clone, Debug)]
+pub struct Signer {
+    identity: Identity,
+    certificate: Certificate,
+}
+
+impl Signer {
+    pub fn admin(signature: &VerifiedSignature, authority: &Authority, occasion: Occasion) -> Result<Self, Refusal> {
+        let certificate = signature.certificate.clone();
+        Ok(Self { identity: authority.admin(&certificate, occasion)?, certificate })
+    }
+
+    pub fn operator(signature: &VerifiedSignature, authority: &Authority, occasion: Occasion) -> Result<Self, Refusal> {
+        let certificate = signature.certificate.clone();
+        Ok(Self { identity: authority.operator(&certificate, occasion)?, certificate })
+    }
+
+    pub fn either(signature: &VerifiedSignature, authority: &Authority, occasion: Occasion) -> Result<Self, Refusal> {
+        let certificate = signature.certificate.clone();
+        Ok(Self { identity: authority.admin_or_operator(&certificate, occasion)?, certificate })
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    /// Whether the two are one person or hold one key, and so have one vote between them.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.identity.person == other.identity.person
+            || self.certificate.key.secret_id == other.certificate.key.secret_id
+    }
+}
