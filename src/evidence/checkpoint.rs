@@ -1,0 +1,138 @@
+//! Checkpoints: C2SP `tlog-checkpoint` in a `signed-note`, with Ed25519.
+
+use std::fmt;
+use std::str::FromStr;
+
+use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+
+use super::merkle::Hash;
+use crate::protocol::{base64, sha256, text};
+
+const ED25519_TYPE: u8 = 1;
+
+/// The size and root of a log at one moment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Checkpoint {
+    pub origin: String,
+    pub size: u64,
+    pub root: Hash,
+}
+
+/// The broker's key for checkpoints. It vouches for the order of history, never for an approval.
+pub struct LogKey {
+    pair: Ed25519KeyPair,
+    verifier: VerifierKey,
+}
+
+/// The public half of a log's key, written `name+id+base64` as the signed-note format has it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct VerifierKey {
+    name: String,
+    public: Vec<u8>,
+}
+
+impl LogKey {
+    pub fn new(tenant: &str, pkcs8: &[u8]) -> Result<Self, String> {
+        let pair = Ed25519KeyPair::from_pkcs8(pkcs8).map_err(|_| "it is not an Ed25519 private key")?;
+        // A note's key name holds neither spaces nor plus signs.
+        let name = format!("countersign/{}", tenant.replace(|c: char| c.is_whitespace() || c == '+', "_"));
+        Ok(Self { verifier: VerifierKey { name, public: pair.public_key().as_ref().to_vec() }, pair })
+    }
+
+    pub fn generate_pkcs8() -> Result<Vec<u8>, String> {
+        let document = Ed25519KeyPair::generate().and_then(|pair| pair.to_pkcs8v1());
+        document.map(|document| document.as_ref().to_vec()).map_err(|_| "an Ed25519 key could not be made".into())
+    }
+
+    pub fn verifier(&self) -> &VerifierKey {
+        &self.verifier
+    }
+
+    pub fn sign(&self, size: u64, root: &Hash) -> String {
+        let name = &self.verifier.name;
+        let body = format!("{name}\n{size}\n{}\n", base64::encode(root));
+        let signature = [&self.verifier.id(), self.pair.sign(body.as_bytes()).as_ref()].concat();
+        format!("{body}\n\u{2014} {name} {}\n", base64::encode(signature))
+    }
+}
+
+impl VerifierKey {
+    fn id(&self) -> [u8; 4] {
+        let [a, b, c, d, ..] = sha256(&[self.name.as_bytes(), b"\n", &[ED25519_TYPE], &self.public]);
+        [a, b, c, d]
+    }
+
+    /// The text of a signed note, if this key has signed it. Other keys' signatures are passed over.
+    fn open<'a>(&self, note: &'a str) -> Result<&'a str, String> {
+        let blank = note.trim_end().rfind("\n\n").ok_or("it is not a signed note; save the checkpoint again, whole")?;
+        let (body, signatures) = note.split_at(blank + 1);
+        let prefix = format!("\u{2014} {} ", self.name);
+        let by_name = signatures.lines().filter_map(|line| base64::decode(line.strip_prefix(&prefix)?));
+        let ours = by_name.filter_map(|bytes| Some(bytes.strip_prefix(&self.id())?.to_vec())).next();
+        let signature =
+            ours.ok_or_else(|| format!("the key {self} has not signed it; check that both are one broker's"))?;
+        let verified = UnparsedPublicKey::new(&ED25519, &self.public).verify(body.as_bytes(), &signature);
+        verified.map(|()| body).map_err(|_| "its signature does not verify, so it was altered".into())
+    }
+
+    pub(crate) fn verify(&self, note: &str) -> Result<Checkpoint, String> {
+        let mut lines = self.open(note)?.lines();
+        let mut read = || {
+            let (origin, size, root) = (lines.next()?, lines.next()?, lines.next()?);
+            Some(Checkpoint {
+                origin: origin.into(),
+                size: size.parse().ok()?,
+                root: base64::decode(root)?.try_into().ok()?,
+            })
+        };
+        read().ok_or_else(|| "the note is signed, but it is not a checkpoint".into())
+    }
+}
+
+impl fmt::Display for VerifierKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let key = base64::encode([&[ED25519_TYPE], self.public.as_slice()].concat());
+        write!(f, "{}+{}+{key}", text::escape(&self.name), hex::encode(self.id()))
+    }
+}
+
+impl FromStr for VerifierKey {
+    type Err = String;
+
+    fn from_str(source: &str) -> Result<Self, String> {
+        let read = || {
+            let (name, rest) = source.trim().split_once('+')?;
+            let (id, key) = rest.split_once('+')?;
+            let public = base64::decode(key)?.strip_prefix(&[ED25519_TYPE])?.to_vec();
+            Some(Self { name: name.into(), public }).filter(|key| hex::encode(key.id()).eq_ignore_ascii_case(id))
+        };
+        read()
+            .ok_or_else(|| format!("{} is not a verifier key; `countersign audit key` prints one", text::quote(source)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::shared_data;
+
+    #[test]
+    fn a_checkpoint_verifies_under_its_key_alone() {
+        let key = || LogKey::new("acme corp", &LogKey::generate_pkcs8().unwrap()).unwrap();
+        let (ours, other) = (key(), key());
+        let note = ours.sign(7, &[9; 32]);
+        let verifier: VerifierKey = ours.verifier().to_string().parse().unwrap();
+        let expected = Checkpoint { origin: "countersign/acme_corp".into(), size: 7, root: [9; 32] };
+        assert_eq!(verifier.verify(&note), Ok(expected));
+        assert!(verifier.verify(&note.replace("\n7\n", "\n8\n")).unwrap_err().contains("altered"));
+        assert!(other.verifier().verify(&note).unwrap_err().contains("has not signed"));
+    }
+
+    #[test]
+    #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
+    fn the_specifications_example_note_opens() {
+        let read = |name| String::from_utf8(shared_data(name)).unwrap();
+        let key: VerifierKey = read("tlog/c2sp-example.vkey").parse().unwrap();
+        assert_eq!(key.open(&read("tlog/c2sp-example.note")), Ok("This is an example message.\n"));
+    }
+}

@@ -1,0 +1,216 @@
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use crate::policy::{Policy, Sensitivity, Terms};
+use crate::protocol::base64::Bytes;
+use crate::protocol::wire::Category;
+use crate::protocol::{Action, Challenge, Code, Decision, Digest, Refusal, Timestamp, json, word_enum};
+use crate::request::{Happening, Request, State, Vote};
+use crate::trust::Identity;
+use crate::x509::Certificate;
+
+word_enum! {
+    /// What a log entry says has happened.
+    LogEvent {
+        RequestCreated = "request.created",
+        SignatureAccepted = "signature.accepted",
+        SignatureRefused = "signature.refused",
+        SignatureDropped = "signature.dropped",
+        RequestScheduled = "request.scheduled",
+        RequestWaiting = "request.waiting",
+        RequestApproved = "request.approved",
+        RequestClaimed = "request.claimed",
+        RequestApplied = "request.applied",
+        RequestFailed = "request.failed",
+        RequestCancelled = "request.cancelled",
+        RequestExpired = "request.expired",
+        RequestVoided = "request.voided",
+        PolicyAdopted = "policy.adopted",
+        AuthBootstrapped = "auth.bootstrapped",
+        AuthSignedIn = "auth.signed_in",
+        AuthRefused = "auth.refused",
+    }
+}
+
+impl LogEvent {
+    pub fn category(self) -> Category {
+        let (prefix, _) = self.as_str().split_once('.').unwrap_or_default();
+        prefix.parse().unwrap_or(Category::Request)
+    }
+
+    fn entering(state: State) -> Self {
+        match state {
+            State::Collecting => Self::RequestCreated,
+            State::Scheduled => Self::RequestScheduled,
+            State::Approved => Self::RequestApproved,
+            State::Claimed => Self::RequestClaimed,
+            State::Applied => Self::RequestApplied,
+            State::Failed => Self::RequestFailed,
+            State::Cancelled => Self::RequestCancelled,
+            State::Expired => Self::RequestExpired,
+            State::Void => Self::RequestVoided,
+        }
+    }
+}
+
+/// Declares [`Entry`]: four fields that every entry has, and those given here, each left out where it does not apply.
+macro_rules! entry_with {
+    ($($(#[$meta:meta])* $field:ident: $type:ty,)+) => {
+        /// One line of the log, and one leaf of its tree.
+        #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+        pub struct Entry {
+            pub seq: u64,
+            pub time: Timestamp,
+            pub category: Category,
+            pub event: LogEvent,
+            $($(#[$meta])* #[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$type>,)+
+        }
+
+        impl Entry {
+            /// `seq` and `time` are set when it is appended.
+            pub fn new(event: LogEvent) -> Self {
+                Self { seq: 0, time: Timestamp::default(), category: event.category(), event, $($field: None,)+ }
+            }
+        }
+    };
+}
+
+entry_with! {
+    /// The caller. There is none where time or a change of policy did it.
+    actor: String,
+    actor_id: String,
+    request: String,
+    operation: String,
+    sensitivity: Sensitivity,
+    /// The digest of the action.
+    digest: Digest,
+    decision: Decision,
+    admin: String,
+    role: String,
+    serial: u32,
+    /// The subject of the certificate that was presented.
+    subject: String,
+    key: Digest,
+    code: Code,
+    detail: String,
+    action: Action,
+    challenge: Challenge,
+    terms: Terms,
+    certificate: Certificate,
+    signature: Bytes,
+    tenant: String,
+    /// The digest of a policy.
+    policy: Digest,
+    normal_form: Box<Policy>,
+    /// Further facts, which differ from event to event.
+    data: Value,
+}
+
+/// A page of the log.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct AuditPage {
+    /// Each is the leaf, byte for byte.
+    #[schemars(with = "Vec<Entry>")]
+    pub entries: Vec<Box<RawValue>>,
+    /// The `cursor` for the next page; null on the last.
+    pub next: Option<u64>,
+}
+
+impl Entry {
+    /// The leaf's bytes: the line of the export, without its newline.
+    pub fn line(&self) -> String {
+        json::line(self)
+    }
+
+    pub fn about(request: &Request, event: LogEvent) -> Self {
+        Self {
+            request: Some(request.id().into()),
+            operation: Some(request.action().operation.clone()),
+            sensitivity: Some(request.terms().sensitivity),
+            digest: Some(request.challenge().digest),
+            ..Self::new(event)
+        }
+    }
+
+    pub fn created(request: &Request) -> Self {
+        Self {
+            action: Some(request.action().clone()),
+            challenge: Some(request.challenge().clone()),
+            terms: Some(request.terms().clone()),
+            ..Self::about(request, LogEvent::RequestCreated)
+        }
+    }
+
+    pub fn of(request: &Request, happening: Happening) -> Self {
+        let about = |event| Self::about(request, event);
+        match happening {
+            Happening::Accepted(vote) => Self {
+                certificate: Some(vote.certificate.clone()),
+                signature: Some(vote.signature.clone()),
+                ..about(LogEvent::SignatureAccepted).voted(&vote)
+            },
+            Happening::Dropped(vote, refusal) => about(LogEvent::SignatureDropped).voted(&vote).refused(&refusal),
+            Happening::Refused { decision, certificate, identity, refusal } => {
+                let entry = Self { decision: Some(decision), ..about(LogEvent::SignatureRefused) };
+                entry.presented(certificate.as_ref(), identity.as_ref()).refused(&refusal)
+            }
+            Happening::Waiting(what) => Self { detail: Some(what), ..about(LogEvent::RequestWaiting) },
+            Happening::Entered(state, detail) => Self { detail, ..about(LogEvent::entering(state)) },
+        }
+    }
+
+    fn voted(self, vote: &Vote) -> Self {
+        Self {
+            decision: Some(vote.decision),
+            admin: Some(vote.admin.clone()),
+            role: Some(vote.role().into()),
+            serial: vote.serial,
+            key: Some(vote.certificate.key.pin),
+            ..self
+        }
+    }
+
+    pub fn presented(self, certificate: Option<&Certificate>, identity: Option<&Identity>) -> Self {
+        Self {
+            admin: identity.map(|identity| identity.name.clone()),
+            role: identity.map(|identity| identity.role().into()),
+            serial: identity.and_then(|identity| identity.serial),
+            subject: certificate.map(|certificate| certificate.subject.to_string()),
+            key: certificate.map(|certificate| certificate.key.pin),
+            ..self
+        }
+    }
+
+    pub fn refused(self, refusal: &Refusal) -> Self {
+        Self { code: Some(refusal.code), detail: Some(refusal.detail.clone()), ..self }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::evidence::merkle;
+
+    #[test]
+    fn a_leaf_is_frozen() {
+        let entry = Entry {
+            seq: 7,
+            time: "2027-01-31T09:00:00.250Z".parse().unwrap(),
+            actor: Some("helpdesk".into()),
+            request: Some("k3f9x2m7qp4d8hte".into()),
+            operation: Some("remote_wipe".into()),
+            ..Entry::new(LogEvent::RequestClaimed)
+        };
+        let line = concat!(
+            r#"{"seq":7,"time":"2027-01-31T09:00:00.250Z","category":"request","event":"request.claimed","#,
+            r#""actor":"helpdesk","request":"k3f9x2m7qp4d8hte","operation":"remote_wipe"}"#
+        );
+        assert_eq!(entry.line(), line);
+        assert_eq!(
+            hex::encode(merkle::leaf_hash(line.as_bytes())),
+            "255cc3badf7aa47b59819d66a0341740a9db5e0fcad26de1e52b7f1b0ba4ae70"
+        );
+    }
+}

@@ -1,0 +1,165 @@
+//! The RFC 6962 Merkle tree: appending in constant space, and proofs from a logarithmic number of stored hashes.
+
+use std::ops::Range;
+
+use crate::protocol::base64::Bytes;
+use crate::protocol::{LogHead, sha256};
+
+pub type Hash = [u8; 32];
+
+pub fn leaf_hash(leaf: &[u8]) -> Hash {
+    sha256(&[&[0], leaf])
+}
+
+fn node_hash(left: &Hash, right: &Hash) -> Hash {
+    sha256(&[&[1], left, right])
+}
+
+/// The complete subtree of `2^level` leaves that ends with leaf `last`. Its hash is stored with that leaf.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Subtree {
+    pub last: u64,
+    pub level: u32,
+}
+
+/// The complete subtrees that make up a node of the tree, from left to right.
+pub fn subtrees(leaves: &Range<u64>) -> Vec<Subtree> {
+    let mut start = leaves.start;
+    let mut parts = Vec::new();
+    while start < leaves.end {
+        let level = (leaves.end - start).ilog2();
+        start += 1 << level;
+        parts.push(Subtree { last: start - 1, level });
+    }
+    parts
+}
+
+/// The hash of a node, from the hashes of its [`subtrees`].
+pub fn combine(parts: &[Hash]) -> Hash {
+    parts.iter().rev().copied().reduce(|right, left| node_hash(&left, &right)).unwrap_or_else(|| sha256(&[]))
+}
+
+/// The right edge of a tree: all that is needed to append to it.
+#[derive(Clone, Debug, Default)]
+pub struct Frontier {
+    size: u64,
+    edge: Vec<Hash>,
+}
+
+impl Frontier {
+    /// `edge` holds the hashes of the [`subtrees`] of `0..size`.
+    pub fn new(size: u64, edge: Vec<Hash>) -> Self {
+        Self { size, edge }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub fn root(&self) -> Hash {
+        combine(&self.edge)
+    }
+
+    pub fn head(&self) -> LogHead {
+        LogHead { size: self.size, root: Bytes(self.root().to_vec()) }
+    }
+
+    /// The inclusion proof that the next leaf will have, in the tree that ends with it.
+    pub fn proof_of_next(&self) -> Vec<Hash> {
+        self.edge.iter().rev().copied().collect()
+    }
+
+    /// Appends a leaf, and gives the hash of each subtree that it completes, by level.
+    pub fn push(&mut self, leaf: Hash) -> Vec<Hash> {
+        let (mut top, mut completed) = (leaf, vec![leaf]);
+        let merged = self.edge.len().saturating_sub(self.size.trailing_ones() as usize);
+        for left in self.edge.drain(merged..).rev() {
+            top = node_hash(&left, &top);
+            completed.push(top);
+        }
+        self.edge.push(top);
+        self.size += 1;
+        completed
+    }
+}
+
+/// Where a node of two or more leaves divides.
+fn middle(node: &Range<u64>) -> u64 {
+    node.start + (1 << (node.end - node.start - 1).ilog2())
+}
+
+/// Walks from the root toward leaf `index` until `arrived`. Gives that node, and the siblings from there upward.
+fn descend(index: u64, size: u64, arrived: impl Fn(&Range<u64>) -> bool) -> (Range<u64>, Vec<Range<u64>>) {
+    let (mut node, mut siblings) = (0..size, Vec::new());
+    while node.end - node.start > 1 && !arrived(&node) {
+        let (left, right) = (node.start..middle(&node), middle(&node)..node.end);
+        let (next, sibling) = if index < left.end { (left, right) } else { (right, left) };
+        siblings.push(sibling);
+        node = next;
+    }
+    siblings.reverse();
+    (node, siblings)
+}
+
+/// The nodes whose hashes prove that leaf `index` is in the tree of `size`.
+pub fn inclusion_nodes(index: u64, size: u64) -> Option<Vec<Range<u64>>> {
+    (index < size).then(|| descend(index, size, |_| false).1)
+}
+
+/// The nodes whose hashes prove that the tree of `new` extends the tree of `old`.
+pub fn consistency_nodes(old: u64, new: u64) -> Option<Vec<Range<u64>>> {
+    (0 < old && old <= new).then(|| {
+        let (node, siblings) = descend(old - 1, new, |node| node.end == old);
+        // A node that is the whole old tree is left out, as the verifier has its hash.
+        Some(node).filter(|node| node.start > 0).into_iter().chain(siblings).collect()
+    })
+}
+
+pub fn verify_inclusion(leaf: Hash, index: u64, size: u64, proof: &[Hash], root: &Hash) -> bool {
+    inclusion_nodes(index, size).is_some_and(|nodes| {
+        let join = |hash, (node, sibling): (&Range<u64>, _)| {
+            if node.end <= index { node_hash(sibling, &hash) } else { node_hash(&hash, sibling) }
+        };
+        nodes.len() == proof.len() && nodes.iter().zip(proof).fold(leaf, join) == *root
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The definition in RFC 6962, section 2.1.
+    fn by_definition(leaves: &[Hash]) -> Hash {
+        match leaves {
+            [] => sha256(&[]),
+            [leaf] => *leaf,
+            _ => {
+                let (left, right) = leaves.split_at(leaves.len().next_power_of_two() / 2);
+                node_hash(&by_definition(left), &by_definition(right))
+            }
+        }
+    }
+
+    #[test]
+    fn stored_hashes_give_every_root_and_inclusion_proof() {
+        let leaves: Vec<Hash> = (0..70u8).map(|n| leaf_hash(&[n])).collect();
+        let (mut frontier, mut stored) = (Frontier::default(), Vec::new());
+        assert_eq!(frontier.root(), by_definition(&[]));
+        for (last, leaf) in (0..).zip(&leaves) {
+            let (size, early_proof) = (last + 1, frontier.proof_of_next());
+            stored.push(frontier.push(*leaf));
+            let root = by_definition(&leaves[..size as usize]);
+            assert_eq!(frontier.root(), root);
+            assert!(verify_inclusion(*leaf, last, size, &early_proof, &root));
+            let hash = |node: &Range<u64>| {
+                let parts = subtrees(node).into_iter().map(|part| stored[part.last as usize][part.level as usize]);
+                combine(&parts.collect::<Vec<_>>())
+            };
+            for index in 0..size {
+                let proof: Vec<Hash> = inclusion_nodes(index, size).unwrap().iter().map(hash).collect();
+                assert!(verify_inclusion(leaves[index as usize], index, size, &proof, &root));
+                assert!(!verify_inclusion(leaf_hash(b"other"), index, size, &proof, &root));
+            }
+        }
+    }
+}

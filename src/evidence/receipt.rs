@@ -1,0 +1,56 @@
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::base64::Bytes;
+use crate::protocol::dsse::{Envelope, EnvelopeSignature};
+use crate::protocol::{Action, Decision, STATEMENT_TYPE};
+use crate::request::{Request, Vote};
+
+/// What a claim gives: the action, and the signatures that released it.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Receipt {
+    pub action: Action,
+    pub approval: Envelope,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cosign: Option<Envelope>,
+    /// The signers' certificates, as PEM.
+    pub certificates: Vec<String>,
+    pub log: LogProof,
+}
+
+/// Shows that an entry is in the log.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct LogProof {
+    /// A signed note.
+    pub checkpoint: String,
+    /// The entry's `seq`.
+    pub index: u64,
+    /// The leaf: the entry's line in the export.
+    pub entry: String,
+    /// The RFC 6962 inclusion proof, from the leaf upward.
+    pub proof: Vec<Bytes>,
+}
+
+impl Receipt {
+    pub fn new(request: &Request, log: LogProof) -> Self {
+        let envelope = |decision, votes: &[Vote]| Envelope {
+            payload_type: STATEMENT_TYPE.into(),
+            payload: Bytes(request.challenge().statement(decision)),
+            signatures: votes
+                .iter()
+                .map(|vote| EnvelopeSignature {
+                    keyid: vote.certificate.key.pin.to_string(),
+                    sig: vote.signature.clone(),
+                })
+                .collect(),
+        };
+        let votes = request.approvals().iter().chain(request.cosign());
+        Self {
+            action: request.action().clone(),
+            approval: envelope(Decision::Approve, request.approvals()),
+            cosign: request.cosign().map(|vote| envelope(Decision::Cosign, std::slice::from_ref(vote))),
+            certificates: votes.map(|vote| vote.certificate.to_pem()).collect(),
+            log,
+        }
+    }
+}

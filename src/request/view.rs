@@ -1,0 +1,158 @@
+//! A request as callers see it.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Request, State, Vote};
+use crate::policy::{Sensitivity, Terms};
+use crate::protocol::base64::Bytes;
+use crate::protocol::{Action, Challenge, Decision, Digest, Timestamp, text};
+use crate::trust::Authority;
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Request")]
+pub struct RequestView {
+    pub id: String,
+    pub state: State,
+    pub action: Action,
+    pub challenge: Challenge,
+    pub sensitivity: Sensitivity,
+    pub terms: Terms,
+    /// The approvals that count, then the co-sign, then the cancel.
+    pub signatures: Vec<SignatureView>,
+    /// Null once nobody's signature is needed.
+    pub needed: Option<Needed>,
+    /// Where it stands, in a sentence.
+    pub summary: String,
+    pub requested_by: String,
+    pub created_at: Timestamp,
+    pub quorum_at: Option<Timestamp>,
+    /// The end of the delay.
+    pub release_at: Option<Timestamp>,
+    /// When it expires unless it moves on. Null from the claim on, and once it has ended.
+    pub deadline: Option<Timestamp>,
+    /// Whether a cancel would be taken now.
+    pub cancellable: bool,
+    pub claimed_by: Option<String>,
+    pub claimed_at: Option<Timestamp>,
+    pub ended_at: Option<Timestamp>,
+    /// Why it ended, or the claimant's report.
+    pub detail: Option<String>,
+}
+
+/// Who must still sign, and by when.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Needed {
+    /// How many more approvals it takes, at least.
+    pub signatures: usize,
+    /// The roles whose approval would count now.
+    pub roles: Vec<String>,
+    /// Whether an operator's co-sign is still to come.
+    pub cosign: bool,
+    pub by: Timestamp,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Signature")]
+pub struct SignatureView {
+    pub decision: Decision,
+    pub admin: String,
+    pub role: String,
+    pub serial: Option<u32>,
+    pub key: Digest,
+    pub time: Timestamp,
+    /// PEM.
+    pub certificate: String,
+    pub signature: Bytes,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct RequestPage {
+    pub requests: Vec<RequestView>,
+    /// The `cursor` for the next page; null on the last.
+    pub next: Option<u64>,
+}
+
+impl From<&Vote> for SignatureView {
+    fn from(vote: &Vote) -> Self {
+        Self {
+            decision: vote.decision,
+            admin: vote.admin.clone(),
+            role: vote.role().into(),
+            serial: vote.serial,
+            key: vote.certificate.key.pin,
+            time: vote.time,
+            certificate: vote.certificate.to_pem(),
+            signature: vote.signature.clone(),
+        }
+    }
+}
+
+impl Request {
+    pub fn view(&self, authority: &Authority, now: Timestamp) -> RequestView {
+        let people: Vec<&[String]> = self.approvals.iter().map(|vote| vote.roles.as_slice()).collect();
+        let live = self.state.is_live();
+        RequestView {
+            id: self.id().into(),
+            state: self.state,
+            action: self.action.clone(),
+            challenge: self.challenge.clone(),
+            sensitivity: self.terms.sensitivity,
+            terms: self.terms.clone(),
+            signatures: self.approvals.iter().chain(&self.cosign).chain(&self.cancel).map(Into::into).collect(),
+            needed: self.needed(authority, &people),
+            summary: self.summary(authority.ranks(), &people, now),
+            requested_by: self.requested_by.name.clone(),
+            created_at: self.created_at,
+            quorum_at: self.quorum_at,
+            release_at: self.release_at(),
+            deadline: live.then(|| self.deadline()),
+            cancellable: self.state == State::Collecting || (live && self.terms.cancellable),
+            claimed_by: self.claim.as_ref().map(|claim| claim.by.name.clone()),
+            claimed_at: self.claim.as_ref().map(|claim| claim.at),
+            ended_at: self.ended_at,
+            detail: self.detail.clone(),
+        }
+    }
+
+    fn lacks_cosign(&self) -> bool {
+        self.terms.operator_cosign && self.cosign.is_none()
+    }
+
+    fn needed(&self, authority: &Authority, people: &[&[String]]) -> Option<Needed> {
+        let (ranks, by) = (authority.ranks(), self.deadline());
+        if self.state != State::Collecting {
+            let only_cosign = Needed { signatures: 0, roles: Vec::new(), cosign: true, by };
+            return (self.state.is_live() && self.lacks_cosign()).then_some(only_cosign);
+        }
+        let helps = |role: &&String| self.terms.is_helped_by(ranks, people, std::slice::from_ref(role));
+        Some(Needed {
+            signatures: self.terms.quorums.iter().map(|quorum| quorum.missing(ranks, people)).max().unwrap_or(0),
+            roles: authority.roles().iter().filter(helps).cloned().collect(),
+            cosign: self.lacks_cosign(),
+            by,
+        })
+    }
+
+    pub(super) fn summary(&self, ranks: &[String], people: &[&[String]], now: Timestamp) -> String {
+        let left = now.until(self.deadline()).roughly();
+        let claimant = self.claim.as_ref().map_or("", |claim| &claim.by.name);
+        let detail = self.detail.as_deref().map(|detail| format!(": {}", text::clip(detail, 300))).unwrap_or_default();
+        match (self.state, &self.waiting_for) {
+            (State::Collecting, _) => {
+                format!("Still needed: {}, within {left}", self.terms.describe_missing(ranks, people))
+            }
+            (State::Scheduled, Some(what)) => format!("Still needed, within {left}: {what}"),
+            (State::Scheduled, None) => {
+                let wait = now.until(self.release_at().unwrap_or(now)).roughly();
+                let cosign = if self.lacks_cosign() { ", and it still needs an operator's co-sign" } else { "" };
+                format!("Its delay ends in {wait}{cosign}")
+            }
+            (State::Approved, _) => format!("It can be claimed within {left}"),
+            (State::Claimed, _) => format!("{claimant} claimed it, and has not reported a result"),
+            (State::Applied, _) => format!("{claimant} applied it{detail}"),
+            (State::Failed, _) => format!("{claimant} could not apply it{detail}"),
+            (State::Cancelled | State::Expired | State::Void, _) => format!("It has ended{detail}"),
+        }
+    }
+}
