@@ -1,0 +1,4 @@
+//! The real binary, driven from outside. Nothing here uses the library.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+
+mod harness;
