@@ -116,7 +116,7 @@ impl Life<'_> {
         let has_quorum = self.request.terms.is_met(self.authority.ranks(), &self.roles());
         match (self.request.state, has_quorum) {
             (State::Collecting, false) => return,
-            (State::Collecting, true) => self.request.quorum_at = Some(self.now),
+            (State::Collecting, true) => self.request.quorum_at = Some(self.now.max(self.request.challenge.issued_at)),
             (_, false) => {
                 let why = "its signers no longer make the quorum, since one was revoked or removed; ask again";
                 return self.enter(State::Void, Some(why.into()));
@@ -139,10 +139,28 @@ impl Life<'_> {
             Some((State::Expired, format!("{why}; ask again")))
         } else if collecting && request.challenge.policy != self.authority.digest() {
             Some((State::Void, "the policy changed while it was collecting signatures; ask again".into()))
-        } else if request.action.digest() != request.challenge.digest {
-            Some((State::Void, "its stored action is not the one that was signed; check the database".into()))
+        } else if let Some(what) = self.contradiction() {
+            Some((State::Void, format!("as stored, {what}; check the database")))
         } else if terms_of(&request.action, self.authority).ok().as_ref() != Some(&request.terms) {
             Some((State::Void, "its rule in the policy has changed; ask again".into()))
+        } else {
+            None
+        }
+    }
+
+    /// What no run of events could have left in a live request. Only the challenge is signed, so it judges the rest.
+    fn contradiction(&self) -> Option<&'static str> {
+        let Request { state, action, challenge, quorum_at, cancel, claim, .. } = &self.request;
+        let window = challenge.issued_at..challenge.expires_at;
+        let collecting = *state == State::Collecting;
+        if action.digest() != challenge.digest {
+            Some("its action is not the one that was signed")
+        } else if challenge.tenant != self.authority.tenant() {
+            Some("it belongs to another tenant")
+        } else if !quorum_at.map_or(collecting, |at| !collecting && window.contains(&at)) {
+            Some("the time of its quorum fits neither its window nor its state")
+        } else if cancel.is_some() || claim.is_some() {
+            Some("it is live, though it was cancelled or claimed")
         } else {
             None
         }
@@ -171,7 +189,8 @@ impl Life<'_> {
     fn judge(&self, vote: &Vote, decision: Decision, stale_crl: bool) -> Result<Signer, Refusal> {
         let signature = vote.verified(&self.request.challenge, decision)?;
         let judge = if decision == Decision::Cosign { Signer::operator } else { Signer::admin };
-        judge(signature, self.authority, self.occasion(vote.time, stale_crl))
+        // Whatever time is stored, nobody signed a challenge before it was issued.
+        judge(signature, self.authority, self.occasion(vote.time.max(self.request.challenge.issued_at), stale_crl))
     }
 
     /// Refuses a person or a key that has a vote already.
@@ -193,10 +212,11 @@ impl Life<'_> {
     fn release_or_wait(&mut self) {
         let state = self.request.state;
         let lacks_cosign = self.request.terms.operator_cosign && self.request.cosign.is_none();
-        if state == State::Approved && !lacks_cosign {
+        // Without a delay there is nothing to wait for, even when the clock has stepped back.
+        let in_delay = !self.request.terms.delay.is_zero() && self.request.release_at().is_none_or(|at| self.now < at);
+        if state == State::Approved && !lacks_cosign && !in_delay {
             return;
         }
-        let in_delay = self.request.release_at().is_none_or(|release_at| self.now < release_at);
         let obstacle = if in_delay {
             None
         } else if lacks_cosign {
@@ -309,8 +329,9 @@ impl Life<'_> {
 
     fn claim(&mut self, by: Actor, idempotency_key: Option<String>) -> Result<(), Refusal> {
         if let Some(claim) = &self.request.claim {
-            let is_retry =
+            let same_call =
                 claim.by.id == by.id && idempotency_key.is_some() && claim.idempotency_key == idempotency_key;
+            let is_retry = same_call && matches!(self.request.state, State::Claimed | State::Applied | State::Failed);
             let detail =
                 format!("{} claimed it at {}, and an approval is used once; ask again", claim.by.name, claim.at);
             return if is_retry { Ok(()) } else { Err(Code::AlreadyClaimed.because(detail)) };
