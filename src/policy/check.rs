@@ -3,14 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::{
-    ADD_ADMIN, ANY_ROLE, CHANGE_OPERATIONS, OPERATOR_ROLE, Policy, Quorum, RECOVER_POLICY, REMOVE_ADMIN, RosterEntry,
-    Rule,
+    ADD_ADMIN, ANY_ROLE, CHANGE_OPERATIONS, OPERATOR_ROLE, OperatorEntry, Policy, Quorum, RECOVER_POLICY, REMOVE_ADMIN,
+    RosterEntry, Rule,
 };
 use crate::protocol::{limits, text};
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum Part {
     Whole,
+    Rank(String),
+    Operator(String),
     Operation(String),
     Entry(RosterEntry),
 }
@@ -26,6 +28,8 @@ fn require(holds: bool, message: impl Into<String>) -> Result<(), String> {
 
 pub fn check(policy: &Policy) -> Result<(), Flaw> {
     check_top_level(policy).map_err(|message| Flaw { part: Part::Whole, message })?;
+    check_ranks(policy)?;
+    check_operators(policy)?;
     check_roster(policy)?;
     let people = People::of(&policy.roster);
     let mut spellings = HashSet::new();
@@ -48,23 +52,27 @@ fn check_top_level(policy: &Policy) -> Result<(), String> {
     require(policy.v == Policy::VERSION, "this policy is from a newer release; upgrade countersign")?;
     require(!policy.operations.is_empty(), "`operations` is empty; define at least one")?;
     require(!policy.roster.is_empty(), "`roster` is empty; add at least one admin")?;
-    require(policy.ranks.len() <= limits::SEATS, format!("`ranks` has more than {} roles", limits::SEATS))?;
+    require(policy.ranks.len() <= limits::SEATS, format!("`ranks` has more than {} roles", limits::SEATS))
+}
+
+fn check_ranks(policy: &Policy) -> Result<(), Flaw> {
     let mut seen = HashSet::new();
-    for rank in &policy.ranks {
-        require(seen.insert(rank), format!("`ranks` lists `{rank}` twice; keep one"))?;
-        require(
-            rank != ANY_ROLE && rank != OPERATOR_ROLE,
-            format!("`{rank}` is no roster role; take it out of `ranks`"),
-        )?;
-    }
+    policy.ranks.iter().try_for_each(|rank| {
+        let reserved = rank == ANY_ROLE || rank == OPERATOR_ROLE;
+        require(seen.insert(rank), format!("`ranks` lists `{rank}` twice; keep one"))
+            .and_then(|()| require(!reserved, format!("`{rank}` is no roster role; take it out of `ranks`")))
+            .map_err(|message| Flaw { part: Part::Rank(rank.clone()), message })
+    })
+}
+
+fn check_operators(policy: &Policy) -> Result<(), Flaw> {
     let names: HashSet<String> = policy.roster.iter().map(|entry| text::fold(&entry.admin)).collect();
     let keys: HashSet<_> = policy.roster.iter().filter_map(|entry| entry.key).collect();
-    for operator in &policy.operators {
-        let on_roster =
-            names.contains(&text::fold(&operator.name)) || operator.key.is_some_and(|key| keys.contains(&key));
-        require(!on_roster, format!("the operator {} has an admin's name or key; nobody can be both", operator.name))?;
-    }
-    Ok(())
+    policy.operators.iter().try_for_each(|OperatorEntry { name, key }| {
+        let on_roster = names.contains(&text::fold(name)) || key.is_some_and(|key| keys.contains(&key));
+        require(!on_roster, format!("the operator {name} has an admin's name or key; nobody can be both"))
+            .map_err(|message| Flaw { part: Part::Operator(name.clone()), message })
+    })
 }
 
 fn check_roster(policy: &Policy) -> Result<(), Flaw> {

@@ -29,13 +29,15 @@ struct Source {
     roster: Vec<Spanned<EntrySource>>,
     /// Roles from highest to lowest. The default is founder, sysadmin, office-mgr.
     #[serde(default, deserialize_with = "present")]
-    ranks: Option<Vec<Name>>,
+    #[schemars(with = "Option<Vec<Name>>")]
+    ranks: Option<Vec<Spanned<Name>>>,
     /// The O that admin certificates carry. The default is the tenant's name.
     #[serde(default, deserialize_with = "present")]
     organization: Option<Name>,
     /// If given, only these operators can co-sign.
     #[serde(default, deserialize_with = "present")]
-    operators: Option<Vec<OperatorSource>>,
+    #[schemars(with = "Option<Vec<OperatorSource>>")]
+    operators: Option<Spanned<Vec<Spanned<OperatorSource>>>>,
     #[serde(default, deserialize_with = "present")]
     keys: Option<KeyRules>,
 }
@@ -192,18 +194,32 @@ pub fn parse(bytes: &[u8]) -> Result<Policy, FileError> {
         places.insert(Part::Entry(entry.clone()), referenced);
         entry
     }));
-    let operators = source.operators.into_iter().flatten();
+    // In the normal form an empty list stands for every operator: the opposite of what it says here.
+    if let Some(empty) = source.operators.as_ref().filter(|listed| listed.value.is_empty()) {
+        let why = "`operators` is empty; list at least one, or remove the key to take any under operator-ca.pem";
+        return Err(FileError::at(AUTHORIZATION, empty.referenced, why));
+    }
+    let operators = sorted(source.operators.into_iter().flat_map(|listed| listed.value).map(|operator| {
+        let OperatorSource { name: Name(name), key } = operator.value;
+        places.insert(Part::Operator(name.clone()), operator.referenced);
+        OperatorEntry { name, key }
+    }));
+    let read_rank = |rank: Spanned<Name>| {
+        let role = rank.value.role();
+        places.insert(Part::Rank(role.clone()), rank.referenced);
+        role
+    };
     let policy = Policy {
         v: Policy::VERSION,
         organization: source.organization.map(|name| name.0),
         ranks: match source.ranks {
-            Some(ranks) => ranks.into_iter().map(Name::role).collect(),
+            Some(ranks) => ranks.into_iter().map(read_rank).collect(),
             None => DEFAULT_RANKS.map(String::from).into(),
         },
         keys: source.keys.unwrap_or_default(),
         operations,
         roster,
-        operators: sorted(operators.map(|operator| OperatorEntry { name: operator.name.0, key: operator.key })),
+        operators,
         admin_ca: Vec::new(),
         operator_ca: Vec::new(),
         trusted_certs: Vec::new(),
