@@ -139,6 +139,11 @@ impl Request {
         &self.challenge.request
     }
 
+    /// The `seq` of the entry that created it, which comes right after the head in its challenge.
+    pub fn seq(&self) -> u64 {
+        self.challenge.log.size
+    }
+
     pub fn state(&self) -> State {
         self.state
     }

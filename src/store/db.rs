@@ -1,0 +1,136 @@
+//! One connection, and statements in a form that does not depend on the database behind it.
+
+use std::fmt::Write;
+
+use serde::de::DeserializeOwned;
+
+use super::{Result, StoreError, sqlite};
+use crate::protocol::Timestamp;
+
+#[derive(Clone, Debug)]
+pub enum Value {
+    Integer(Option<i64>),
+    Text(Option<String>),
+    Bytes(Vec<u8>),
+}
+
+macro_rules! values_from {
+    ($($type:ty => |$value:ident| $made:expr,)+) => {
+        $(impl From<$type> for Value {
+            fn from($value: $type) -> Self {
+                $made
+            }
+        })+
+    };
+}
+
+values_from! {
+    u64 => |number| Self::Integer(Some(number.try_into().unwrap_or(i64::MAX))),
+    Timestamp => |time| Self::Integer(Some(time.millis())),
+    Option<Timestamp> => |time| Self::Integer(time.map(Timestamp::millis)),
+    &str => |text| Self::Text(Some(text.into())),
+    String => |text| Self::Text(Some(text)),
+    Option<String> => |text| Self::Text(text),
+    Vec<u8> => |bytes| Self::Bytes(bytes),
+}
+
+/// A statement. Its text comes from literals alone, so nobody's input can become SQL.
+pub struct Sql {
+    pub(super) text: String,
+    pub(super) values: Vec<Value>,
+}
+
+impl Sql {
+    pub fn new(text: &'static str) -> Self {
+        Self { text: text.into(), values: Vec::new() }
+    }
+
+    pub fn then(mut self, text: &'static str) -> Self {
+        self.text += text;
+        self
+    }
+
+    /// Adds `text`, and a placeholder for `value`.
+    pub fn with(mut self, text: &'static str, value: impl Into<Value>) -> Self {
+        self.values.push(value.into());
+        let _ = write!(self.text, "{text}${}", self.values.len());
+        self
+    }
+
+    pub fn with_some(self, text: &'static str, value: Option<impl Into<Value>>) -> Self {
+        value.into_iter().fold(self, |sql, value| sql.with(text, value))
+    }
+
+    /// Adds `text`, and a list in parentheses. `values` must not be empty.
+    pub fn with_list(self, text: &'static str, values: impl IntoIterator<Item = impl Into<Value>>) -> Self {
+        let add = |sql: Self, (index, value)| sql.with(if index == 0 { "(" } else { ", " }, value);
+        values.into_iter().enumerate().fold(self.then(text), add).then(")")
+    }
+}
+
+/// The columns of one row, taken in order.
+pub struct Row(pub(super) std::vec::IntoIter<Value>);
+
+impl Row {
+    fn take<T>(&mut self, read: impl FnOnce(Value) -> Option<T>) -> Result<T> {
+        self.0.next().and_then(read).ok_or_else(|| StoreError::Damaged("a column holds the wrong kind of value".into()))
+    }
+
+    pub fn number(&mut self) -> Result<u64> {
+        self.take(|value| if let Value::Integer(Some(number)) = value { number.try_into().ok() } else { None })
+    }
+
+    pub fn time(&mut self) -> Result<Timestamp> {
+        self.take(|value| if let Value::Integer(millis) = value { millis.map(Timestamp::from_millis) } else { None })
+    }
+
+    pub fn text(&mut self) -> Result<String> {
+        self.take(|value| if let Value::Text(text) = value { text } else { None })
+    }
+
+    pub fn bytes(&mut self) -> Result<Vec<u8>> {
+        self.take(|value| if let Value::Bytes(bytes) = value { Some(bytes) } else { None })
+    }
+
+    pub fn json<T: DeserializeOwned>(&mut self) -> Result<T> {
+        parse(&self.text()?)
+    }
+}
+
+pub fn parse<T: DeserializeOwned>(document: &str) -> Result<T> {
+    serde_json::from_str(document)
+        .map_err(|error| StoreError::Damaged(format!("a stored document does not read ({error})")))
+}
+
+pub struct Db(pub(super) sqlite::Connection);
+
+impl Db {
+    pub(super) async fn rows(&mut self, sql: Sql) -> Result<Vec<Row>> {
+        self.0.rows(sql).await
+    }
+
+    pub(super) async fn all<T>(&mut self, sql: Sql, read: impl Fn(&mut Row) -> Result<T>) -> Result<Vec<T>> {
+        self.rows(sql).await?.iter_mut().map(read).collect()
+    }
+
+    pub(super) async fn first<T>(&mut self, sql: Sql, read: impl Fn(&mut Row) -> Result<T>) -> Result<Option<T>> {
+        self.rows(sql).await?.first_mut().map(read).transpose()
+    }
+
+    /// Inserts many rows in few statements, and in few enough shapes that they all stay prepared.
+    pub(super) async fn insert<const N: usize>(
+        &mut self,
+        head: &'static str,
+        rows: Vec<[Value; N]>,
+        tail: &'static str,
+    ) -> Result<()> {
+        const ROWS_PER_STATEMENT: usize = 16;
+        let mut rows = rows.into_iter();
+        while let Some(first) = rows.next() {
+            let sql = Sql::new(head).with_list(" VALUES ", first);
+            let sql = rows.by_ref().take(ROWS_PER_STATEMENT - 1).fold(sql, |sql, row| sql.with_list(", ", row));
+            self.rows(sql.then(tail)).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,35 @@
+//! Small things that are kept as JSON under a kind and an id.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::db::{Row, Sql};
+use super::{Db, Result};
+use crate::protocol::Timestamp;
+
+pub trait Record: Serialize + DeserializeOwned {
+    /// Stored with each record, so it must never change.
+    const KIND: &'static str;
+
+    /// When it needs attention: for most kinds, when it can be forgotten.
+    fn due_at(&self) -> Option<Timestamp> {
+        None
+    }
+}
+
+impl Db {
+    pub async fn record<T: Record>(&mut self, id: &str) -> Result<Option<T>> {
+        let sql = Sql::new("SELECT document FROM records").with(" WHERE kind = ", T::KIND).with(" AND id = ", id);
+        self.first(sql, Row::json).await
+    }
+
+    pub(super) async fn delete_record(&mut self, kind: &str, id: &str) -> Result<()> {
+        self.rows(Sql::new("DELETE FROM records").with(" WHERE kind = ", kind).with(" AND id = ", id)).await.map(drop)
+    }
+
+    pub(super) async fn delete_due(&mut self, kind: &str, now: Timestamp) -> Result<()> {
+        self.rows(Sql::new("DELETE FROM records").with(" WHERE kind = ", kind).with(" AND due_at < ", now))
+            .await
+            .map(drop)
+    }
+}
