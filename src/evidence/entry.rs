@@ -40,6 +40,11 @@ impl LogEvent {
         prefix.parse().unwrap_or(Category::Request)
     }
 
+    /// Whether the caller did this, and not the clock or the policy while the caller's call was being judged.
+    pub fn is_callers_doing(self) -> bool {
+        !matches!(self, Self::SignatureDropped | Self::RequestWaiting | Self::RequestExpired | Self::RequestVoided)
+    }
+
     fn entering(state: State) -> Self {
         match state {
             State::Collecting => Self::RequestCreated,

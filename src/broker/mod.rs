@@ -1,0 +1,110 @@
+//! Joins the pure parts to the store. Every change goes through one writer, which commits whatever has queued.
+
+mod audit;
+mod auth;
+mod desk;
+mod policy;
+mod requests;
+mod writer;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use desk::Desk;
+use tokio::sync::watch;
+use writer::Writer;
+
+use crate::evidence::LogKey;
+use crate::evidence::merkle::Frontier;
+use crate::protocol::{Code, Refusal, limits};
+use crate::store::{Store, StoreError};
+use crate::trust::Authority;
+
+pub struct Settings {
+    pub tenant: String,
+    pub policy_folder: PathBuf,
+    /// The log's private key, as PKCS#8.
+    pub log_key: Vec<u8>,
+    pub bootstrap_token: Option<String>,
+}
+
+/// What was true at the last commit.
+#[derive(Clone)]
+struct Committed {
+    authority: Authority,
+    frontier: Frontier,
+}
+
+pub struct Broker {
+    store: Store,
+    writer: Writer,
+    committed: watch::Receiver<Committed>,
+    log_key: LogKey,
+    gate: auth::Gate,
+    folder: policy::Folder,
+}
+
+impl Broker {
+    pub async fn start(store: Store, settings: Settings) -> anyhow::Result<Arc<Self>> {
+        let log_key = LogKey::new(&settings.tenant, &settings.log_key).map_err(anyhow::Error::msg)?;
+        let folder = policy::Folder::read(&settings.tenant, &settings.policy_folder);
+        policy::adopt_or_check(&store, &settings.tenant, &folder, log_key.verifier()).await?;
+        let gate = auth::Gate::new(&store, &settings).await?;
+        let (writer, committed) = Writer::start(store.clone(), Desk::open(&store).await?)?;
+        Ok(Arc::new(Self { store, writer, committed, log_key, gate, folder }))
+    }
+
+    pub fn authority(&self) -> Authority {
+        self.committed.borrow().authority.clone()
+    }
+
+    /// Whether a change could be stored now.
+    pub async fn check_ready(&self) -> Result<(), Refusal> {
+        self.writer.run(async |desk| Ok(desk.ledger.db().await?.log_end().await.map(drop)?)).await
+    }
+
+    /// Finishes what has queued, and closes the database.
+    pub async fn stop(&self) {
+        self.writer.stop().await;
+        self.store.close().await;
+    }
+}
+
+/// Why a job on the writer gave no answer. A refusal keeps what the job has logged; a store error undoes its batch.
+enum Failure {
+    Refused(Refusal),
+    Store(StoreError),
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        tracing::error!(%error, "reading the database failed");
+        Code::Unavailable.because("the broker cannot read its database; try again, and see its log if this lasts")
+    }
+}
+
+fn page_size(limit: Option<u32>) -> Result<u64, Refusal> {
+    let limit = limit.unwrap_or(limits::PAGE_DEFAULT);
+    if !(1..=limits::PAGE_MAX).contains(&limit) {
+        let most = limits::PAGE_MAX;
+        return Err(Code::InvalidRequest.because(format!("`limit` must be from 1 to {most}; use `cursor` for more")));
+    }
+    Ok(limit.into())
+}
+
+/// Cuts `items`, read with one to spare, to a page, and gives the cursor of the next page if there is one.
+fn cut_page<T>(items: &mut Vec<T>, size: u64, cursor_of: impl Fn(&T) -> u64) -> Option<u64> {
+    (items.len() as u64 > size).then(|| items.pop()).and_then(|_| items.last().map(cursor_of))
+}

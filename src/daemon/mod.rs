@@ -1,0 +1,83 @@
+//! The daemon's process: its config, its key, its listener and its signals.
+
+mod config;
+
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use axum::serve::ListenerExt;
+pub use config::Config;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::broker::{Broker, Settings};
+use crate::evidence::LogKey;
+use crate::files::{self, Access};
+use crate::http;
+use crate::protocol::{limits, text};
+use crate::store::Store;
+use crate::x509::pem;
+
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
+
+/// Serves until SIGTERM or SIGINT.
+pub fn serve(config: &Path) -> anyhow::Result<()> {
+    let config = Config::read(config)?;
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
+    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?.block_on(run(config))
+}
+
+async fn run(config: Config) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    files::create_private_folder(&config.data)?;
+    let store = Store::open(&config.data).await?;
+    let listener = TcpListener::bind(&config.listen).await.with_context(|| {
+        format!(
+            "cannot listen on {}; set `listen` to a free address such as 127.0.0.1:8750",
+            text::quote(&config.listen)
+        )
+    })?;
+    let is_new = store.read().await?.log_end().await?.0 == 0;
+    let settings = Settings {
+        tenant: config.tenant,
+        policy_folder: config.policy,
+        log_key: log_key(&config.data.join("log.key"), is_new)?,
+        bootstrap_token: std::env::var("COUNTERSIGN_BOOTSTRAP_TOKEN").ok(),
+    };
+    let broker = Broker::start(store, settings).await?;
+    let (address, authority) = (listener.local_addr()?, broker.authority());
+    tracing::info!(tenant = authority.tenant(), policy = %authority.digest(), %address, "serving");
+    let _ = writeln!(std::io::stdout(), "listening on http://{address}");
+
+    let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
+    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
+    let server =
+        axum::serve(listener, http::router(broker.clone())).with_graceful_shutdown(async { drop(stopped.await) });
+    let server = tokio::spawn(server.into_future());
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    drop(stop);
+    let _ = tokio::time::timeout(SHUTDOWN_GRACE, server).await;
+    broker.stop().await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+/// The log's private key. One is made only for a log that has no entries yet.
+fn log_key(path: &Path, log_is_new: bool) -> anyhow::Result<Vec<u8>> {
+    const LABEL: &str = "PRIVATE KEY";
+    if log_is_new && !path.exists() {
+        files::create(
+            path,
+            pem::write(LABEL, &LogKey::generate_pkcs8().map_err(anyhow::Error::msg)?),
+            Access::Private,
+        )?;
+    }
+    let content = files::read(path, limits::KIB * 16).context("the log's key is needed; restore it from a backup")?;
+    let key = pem::read(&content, &[LABEL]).ok().and_then(|blocks| blocks.into_iter().next());
+    key.ok_or_else(|| anyhow!("{} holds no private key; restore it from a backup", files::show(path)))
+}

@@ -1,0 +1,88 @@
+//! What a handler takes: nothing, a JSON body or a query.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::http::Uri;
+use futures_util::StreamExt;
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+
+use super::openapi::Operation;
+use crate::protocol::{Code, Refusal, json, limits, text};
+
+const BODY_TIME: Duration = Duration::from_secs(30);
+/// A client that is cut off while it is still sending never sees the answer.
+const DISCARDED_BYTES: usize = 16 * limits::MIB;
+
+pub trait Input: Sized + Send + 'static {
+    fn read(uri: &Uri, body: Body, body_limit: usize) -> impl Future<Output = Result<Self, Refusal>> + Send;
+    fn describe(operation: &mut Operation<'_>);
+}
+
+impl Input for () {
+    async fn read(_: &Uri, body: Body, body_limit: usize) -> Result<Self, Refusal> {
+        read_body(body, body_limit).await.map(drop)
+    }
+
+    fn describe(_: &mut Operation<'_>) {}
+}
+
+pub struct Json<T>(pub T);
+
+impl<T: DeserializeOwned + JsonSchema + Send + 'static> Input for Json<T> {
+    async fn read(_: &Uri, body: Body, body_limit: usize) -> Result<Self, Refusal> {
+        let wrong =
+            |why| Code::InvalidRequest.because(format!("the body is not the JSON that this route takes: {why}"));
+        let bytes = read_body(body, body_limit).await?;
+        // serde would also read a struct from an array.
+        if bytes.trim_ascii_start().starts_with(b"[") {
+            return Err(wrong("it must be an object".into()));
+        }
+        json::parse(&bytes).map(Self).map_err(wrong)
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.body::<T>();
+    }
+}
+
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned + JsonSchema + Send + 'static> Input for Query<T> {
+    async fn read(uri: &Uri, _: Body, _: usize) -> Result<Self, Refusal> {
+        let query = axum::extract::Query::try_from_uri(uri).map_err(|error| {
+            let error = error.body_text();
+            let why = error.split_once(": ").map_or(error.as_str(), |(_, why)| why);
+            Code::InvalidRequest.because(format!("the query is wrong: {}", text::clip(why, 400)))
+        })?;
+        Ok(Self(query.0))
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.query::<T>();
+    }
+}
+
+async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, Refusal> {
+    let (mut chunks, mut bytes, mut seen) = (body.into_data_stream(), Vec::new(), 0);
+    let read = async {
+        while seen <= limit + DISCARDED_BYTES
+            && let Some(chunk) = chunks.next().await
+        {
+            let chunk = chunk.ok()?;
+            seen += chunk.len();
+            if seen <= limit {
+                bytes.extend_from_slice(&chunk);
+            }
+        }
+        Some(())
+    };
+    match tokio::time::timeout(BODY_TIME, read).await {
+        _ if seen > limit => {
+            Err(Code::TooLarge.because(format!("the body is larger than {}; send less", limits::size(limit))))
+        }
+        Ok(Some(())) => Ok(bytes),
+        _ => Err(Code::InvalidRequest.because("the body did not arrive whole and in time; send it again")),
+    }
+}

@@ -1,0 +1,33 @@
+//! The HTTP API. One table of routes gives the router, the permission checks and the OpenAPI document.
+
+mod input;
+mod openapi;
+mod output;
+mod route;
+mod routes;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::{Method, Uri};
+use output::problem;
+
+use crate::broker::Broker;
+use crate::protocol::{Code, text};
+
+pub fn router(broker: Arc<Broker>) -> Router {
+    let add = |router: Router<_>, route: route::Route| router.route(route.path, route.into_handler());
+    let wrong_method = async |method: Method| {
+        problem(
+            Code::MethodNotAllowed
+                .because(format!("this route does not take {method}; /openapi.json lists the routes")),
+        )
+    };
+    let wrong_path = async |uri: Uri| {
+        problem(
+            Code::NotFound.because(format!("there is no route {}; /openapi.json lists them", text::quote(uri.path()))),
+        )
+    };
+    let router = routes::all().into_iter().fold(Router::new(), add);
+    router.method_not_allowed_fallback(wrong_method).fallback(wrong_path).with_state(broker)
+}

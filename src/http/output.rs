@@ -1,0 +1,90 @@
+//! What a handler gives, and the problem that stands in its place.
+
+use axum::body::Body;
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::Response;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::input::Json;
+use super::openapi::Operation;
+use crate::protocol::wire::Problem;
+use crate::protocol::{Code, Refusal, json};
+
+pub const JSON: &str = "application/json";
+pub const PROBLEM: &str = "application/problem+json";
+const TEXT: &str = "text/plain; charset=utf-8";
+const JSON_LINES: &str = "application/jsonl";
+
+pub trait Output {
+    fn into_response(self) -> Response;
+    fn describe(operation: &mut Operation<'_>);
+}
+
+fn respond(status: StatusCode, content_type: &'static str, body: impl Into<Body>) -> Response {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    let headers = [(CONTENT_TYPE, content_type), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+pub fn problem(Refusal { code, detail }: Refusal) -> Response {
+    let status = StatusCode::from_u16(code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    let title = status.canonical_reason().unwrap_or_default().into();
+    let problem = Problem { kind: "about:blank".into(), title, status: status.as_u16(), detail, code };
+    let mut response = respond(status, PROBLEM, json::line(&problem));
+    let advice = match code {
+        Code::Unauthenticated => Some((WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
+        Code::Unavailable => Some((RETRY_AFTER, HeaderValue::from(1))),
+        _ => None,
+    };
+    response.headers_mut().extend(advice);
+    response
+}
+
+impl<T: Serialize + JsonSchema> Output for Json<T> {
+    fn into_response(self) -> Response {
+        respond(StatusCode::OK, JSON, json::line(&self.0))
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.answer::<T>(StatusCode::OK, JSON);
+    }
+}
+
+pub struct Created<T>(pub T);
+
+impl<T: Serialize + JsonSchema> Output for Created<T> {
+    fn into_response(self) -> Response {
+        respond(StatusCode::CREATED, JSON, json::line(&self.0))
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.answer::<T>(StatusCode::CREATED, JSON);
+    }
+}
+
+impl Output for String {
+    fn into_response(self) -> Response {
+        respond(StatusCode::OK, TEXT, self)
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.answer::<Self>(StatusCode::OK, TEXT);
+    }
+}
+
+/// A stream of log entries.
+pub struct Export(pub Body);
+
+impl Output for Export {
+    fn into_response(self) -> Response {
+        respond(StatusCode::OK, JSON_LINES, self.0)
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.answer::<String>(StatusCode::OK, JSON_LINES);
+    }
+}

@@ -1,0 +1,136 @@
+//! Every route, with who may call it.
+
+use std::sync::LazyLock;
+
+use axum::body::Body;
+use axum::http::Method;
+use futures_util::TryStreamExt;
+use serde_json::Value;
+
+use super::input::{Json, Query};
+use super::openapi;
+use super::output::{Created, Export};
+use super::route::Access::{AnyCaller, Needs, Open};
+use super::route::{Call, Route};
+use crate::access::Permission::*;
+use crate::evidence::{AuditPage, Receipt};
+use crate::policy::Policy;
+use crate::protocol::wire::*;
+use crate::protocol::{Action, Refusal, SignInChallenge};
+use crate::request::{RequestPage, RequestView};
+
+type Answer<T> = Result<T, Refusal>;
+
+#[rustfmt::skip]
+pub fn all() -> Vec<Route> {
+    const GET: Method = Method::GET;
+    const POST: Method = Method::POST;
+    let claimant = Needs(&[RequestClaim, RequestClaimOwn]);
+    let auditor = Needs(&[AuditRead, AuditExport]);
+    vec![
+        Route::new(GET, "/healthz", Open, "Whether the daemon runs", health),
+        Route::new(GET, "/readyz", Open, "Whether the daemon can serve", ready),
+        Route::new(GET, "/openapi.json", Open, "This document", openapi),
+
+        Route::new(POST, "/v1/auth/bootstrap", Open, "Get the first credential, once", bootstrap),
+        Route::new(POST, "/v1/auth/challenge", Open, "Get a challenge to sign in with", sign_in_challenge),
+        Route::new(POST, "/v1/auth/session", Open, "Sign in with a key", sign_in),
+        Route::new(GET, "/v1/auth/me", AnyCaller, "Who the caller is, and what it may do", me),
+
+        Route::new(POST, "/v1/requests", Needs(&[RequestCreate]), "Ask for an operation", create_request).idempotent(),
+        Route::new(GET, "/v1/requests", Needs(&[RequestRead]), "List requests, newest first", list_requests),
+        Route::new(GET, "/v1/requests/{id}", Needs(&[RequestRead]), "Read a request", get_request),
+        Route::new(POST, "/v1/requests/{id}/signatures", Needs(&[RequestRelay]), "Hand in a signature", sign),
+        Route::new(POST, "/v1/requests/{id}/claim", claimant, "Take an approval, once", claim).idempotent(),
+        Route::new(POST, "/v1/requests/{id}/result", claimant, "Report how a claimed request went", report),
+
+        Route::new(GET, "/v1/policy", Needs(&[PolicyRead]), "The policy in force, and what is pending", policy_status),
+        Route::new(GET, "/v1/policies/{digest}", Needs(&[PolicyRead]), "A policy's normal form", get_policy),
+
+        Route::new(GET, "/v1/audit", Needs(&[AuditRead]), "Read the log", read_log),
+        Route::new(GET, "/v1/audit/export", Needs(&[AuditExport]), "Export the log", export_log),
+        Route::new(GET, "/v1/audit/checkpoint", auditor, "The log's signed head", checkpoint),
+        Route::new(GET, "/v1/audit/key", auditor, "The key that verifies checkpoints", verifier_key),
+    ]
+}
+
+async fn health(_: Call, (): ()) -> Answer<Json<Health>> {
+    Ok(Json(Health { status: "ok".into() }))
+}
+
+async fn ready(call: Call, (): ()) -> Answer<Json<Health>> {
+    call.broker.check_ready().await?;
+    health(call, ()).await
+}
+
+async fn openapi(_: Call, (): ()) -> Answer<Json<&'static Value>> {
+    static DOCUMENT: LazyLock<Value> = LazyLock::new(|| openapi::document(&all()));
+    Ok(Json(&DOCUMENT))
+}
+
+async fn bootstrap(call: Call, Json(body): Json<Bootstrap>) -> Answer<Created<IssuedCredential>> {
+    call.broker.bootstrap(body).await.map(Created)
+}
+
+async fn sign_in_challenge(call: Call, (): ()) -> Answer<Json<SignInChallenge>> {
+    Ok(Json(call.broker.sign_in_challenge()))
+}
+
+async fn sign_in(call: Call, Json(body): Json<SignIn>) -> Answer<Created<IssuedCredential>> {
+    call.broker.sign_in(body).await.map(Created)
+}
+
+async fn me(call: Call, (): ()) -> Answer<Json<Me>> {
+    Ok(Json(call.caller.describe(call.broker.authority().tenant())))
+}
+
+async fn create_request(call: Call, Json(action): Json<Action>) -> Answer<Created<RequestView>> {
+    call.broker.create(&call.caller, action, call.idempotency_key()?).await.map(Created)
+}
+
+async fn list_requests(call: Call, Query(query): Query<RequestQuery>) -> Answer<Json<RequestPage>> {
+    call.broker.requests(query).await.map(Json)
+}
+
+async fn get_request(call: Call, (): ()) -> Answer<Json<RequestView>> {
+    call.broker.request(&call.id).await.map(Json)
+}
+
+async fn sign(call: Call, Json(body): Json<SignatureSubmission>) -> Answer<Json<RequestView>> {
+    call.broker.sign(&call.caller, &call.id, body).await.map(Json)
+}
+
+async fn claim(call: Call, (): ()) -> Answer<Json<Receipt>> {
+    call.broker.claim(&call.caller, &call.id, call.idempotency_key()?).await.map(Json)
+}
+
+async fn report(call: Call, Json(body): Json<ResultReport>) -> Answer<Json<RequestView>> {
+    call.broker.report(&call.caller, &call.id, body).await.map(Json)
+}
+
+async fn policy_status(call: Call, (): ()) -> Answer<Json<PolicyStatus>> {
+    Ok(Json(call.broker.policy_status()))
+}
+
+async fn get_policy(call: Call, (): ()) -> Answer<Json<Policy>> {
+    call.broker.policy(&call.id).await.map(Json)
+}
+
+async fn read_log(call: Call, Query(query): Query<AuditQuery>) -> Answer<Json<AuditPage>> {
+    call.broker.audit(&query).await.map(Json)
+}
+
+async fn export_log(call: Call, (): ()) -> Answer<Export> {
+    let chunks = call.broker.export(AuditQuery::default());
+    Ok(Export(Body::from_stream(
+        chunks.map_ok(|lines| lines.into_iter().map(|line| line.text + "\n").collect::<String>()),
+    )))
+}
+
+async fn checkpoint(call: Call, (): ()) -> Answer<String> {
+    Ok(call.broker.checkpoint())
+}
+
+async fn verifier_key(call: Call, (): ()) -> Answer<String> {
+    Ok(call.broker.verifier_key() + "\n")
+}
