@@ -3,6 +3,7 @@
 
 mod api;
 mod daemon;
+pub mod merkle;
 mod pki;
 mod tenant;
 
@@ -13,7 +14,7 @@ pub use api::{Api, Reply, id, submission};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 pub use daemon::{BOOTSTRAP_TOKEN, Daemon};
-pub use pki::{Ca, Person, leaf};
+pub use pki::{Ca, Person, leaf, new_key};
 use serde_json::Value;
 pub use tenant::{OPERATIONS, ROSTER, TENANT, Tenant};
 

@@ -18,6 +18,10 @@ pub struct Person {
     pub cert_file: String,
 }
 
+pub fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
+}
+
 fn named(parts: &[(DnType, &str)]) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
@@ -46,11 +50,11 @@ impl Ca {
     }
 
     pub fn root(name: &str) -> Self {
-        Self(CertifiedIssuer::self_signed(Self::params(name), KeyPair::generate().unwrap()).unwrap())
+        Self(CertifiedIssuer::self_signed(Self::params(name), new_key()).unwrap())
     }
 
     pub fn intermediate(&self, name: &str) -> Self {
-        Self(CertifiedIssuer::signed_by(Self::params(name), KeyPair::generate().unwrap(), &self.0).unwrap())
+        Self(CertifiedIssuer::signed_by(Self::params(name), new_key(), &self.0).unwrap())
     }
 
     pub fn pem(&self) -> String {

@@ -3,10 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use rcgen::KeyPair;
 use tempfile::TempDir;
 
-use super::{Ca, Daemon, Person, leaf};
+use super::{Ca, Daemon, Person, leaf, new_key};
 
 pub const TENANT: &str = "acme-corp";
 
@@ -49,7 +48,7 @@ impl Tenant {
         let folder = tempfile::tempdir().unwrap();
         let (root, operator_ca) = (Ca::root("Provider Root"), Ca::root("Provider Operators"));
         let admin_ca = root.intermediate("Acme Admins");
-        let issue = |ca: &Ca, params| ca.issue(params, KeyPair::generate().unwrap(), folder.path());
+        let issue = |ca: &Ca, params| ca.issue(params, new_key(), folder.path());
         let tenant = Self {
             marie: issue(&admin_ca, leaf("Marie Schmidt", "founder", TENANT)),
             john: issue(&admin_ca, leaf("John Doe", "sysadmin", TENANT)),
@@ -109,7 +108,7 @@ impl Tenant {
     }
 
     pub fn issue(&self, ca: &Ca, params: rcgen::CertificateParams) -> Person {
-        ca.issue(params, KeyPair::generate().unwrap(), self.folder())
+        ca.issue(params, new_key(), self.folder())
     }
 
     /// Any program, in this folder, with a home of its own and no input.
