@@ -14,7 +14,7 @@ pub enum Part {
     Rank(String),
     Operator(String),
     Operation(String),
-    Entry(RosterEntry),
+    Entry(Box<RosterEntry>),
 }
 
 pub struct Flaw {
@@ -93,7 +93,7 @@ fn check_roster(policy: &Policy) -> Result<(), Flaw> {
         } else {
             continue;
         };
-        return Err(Flaw { part: Part::Entry(entry.clone()), message: format!("{}: {why}", entry.admin) });
+        return Err(Flaw { part: Part::Entry(entry.clone().into()), message: format!("{}: {why}", entry.admin) });
     }
     Ok(())
 }

@@ -191,7 +191,7 @@ pub fn parse(bytes: &[u8]) -> Result<Policy, FileError> {
     let roster = sorted(source.roster.into_iter().map(|Spanned { value, referenced, .. }| {
         let EntrySource { admin, role, serial, alias, key } = value;
         let entry = RosterEntry { admin: admin.0, role: role.role(), serial, alias: alias.map(|name| name.0), key };
-        places.insert(Part::Entry(entry.clone()), referenced);
+        places.insert(Part::Entry(entry.clone().into()), referenced);
         entry
     }));
     // In the normal form an empty list stands for every operator: the opposite of what it says here.

@@ -72,7 +72,7 @@ fn explain(error: &Error) -> String {
         Error::MultipleDocuments { .. } => "there is more than one YAML document; keep one".into(),
         Error::InvalidScalar { ty: "boolean" | "bool", .. } => "this must be true or false".into(),
         Error::InvalidScalar { ty, .. } if ty.starts_with(['u', 'i']) => {
-            "this must be a whole number, in plain digits and not negative".into()
+            "this must be a whole number in plain digits, with no minus sign or leading zero".into()
         }
         Error::Budget { .. } | Error::AliasReplayLimitExceeded { .. } | Error::AliasReplayStackDepthExceeded { .. } => {
             "the file is too large or too deep once its aliases are expanded; write it out plainly".into()

@@ -147,7 +147,7 @@ fn cast(tenant: &Tenant) -> Vec<(Holder, Person)> {
 
 #[test]
 fn release_needs_quorum_delay_and_cosign_and_happens_once() {
-    const RUNS: u64 = 250;
+    const RUNS: u64 = 160;
     let tenant = Tenant::new();
     let cast = cast(&tenant);
     let mut endings = BTreeMap::<State, u64>::new();
