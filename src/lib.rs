@@ -2,11 +2,14 @@
 
 mod access;
 mod broker;
+mod cli;
+mod client;
 mod clock;
 mod daemon;
 mod evidence;
 mod files;
 mod http;
+mod keys;
 mod policy;
 mod protocol;
 mod request;
@@ -15,3 +18,9 @@ mod store;
 mod testing;
 mod trust;
 mod x509;
+
+/// Runs the command line.
+#[doc(hidden)]
+pub fn run() -> std::process::ExitCode {
+    cli::run()
+}

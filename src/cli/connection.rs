@@ -1,0 +1,119 @@
+//! Which broker to call, and as whom. Flags beat the environment, which beats the profile.
+
+use std::env::{self, VarError};
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::{Result, bail};
+
+use super::profile::{self, Profile};
+use super::{output, usage};
+use crate::client::{BrokerUrl, Caller, Client};
+use crate::keys::{Key, KeySource};
+use crate::request::RequestView;
+
+pub const TOKEN_VARIABLE: &str = "COUNTERSIGN_TOKEN";
+pub const BOOTSTRAP_VARIABLE: &str = "COUNTERSIGN_BOOTSTRAP_TOKEN";
+const URL_VARIABLE: &str = "COUNTERSIGN_URL";
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Connection")]
+pub struct Connection {
+    /// The broker. A credential for it goes in COUNTERSIGN_TOKEN; without one, your key signs in [env: COUNTERSIGN_URL]
+    #[arg(long)]
+    pub url: Option<BrokerUrl>,
+    /// Your key: a file, PEM or DER [env: COUNTERSIGN_KEY]
+    #[arg(long)]
+    pub key: Option<KeySource>,
+    /// Your certificate, unless it is kept with the key [env: COUNTERSIGN_CERT]
+    #[arg(long, value_name = "FILE")]
+    pub cert: Option<PathBuf>,
+    /// Refuse a broker that speaks for any other tenant [env: COUNTERSIGN_TENANT]
+    #[arg(long, value_name = "NAME")]
+    pub tenant: Option<String>,
+}
+
+/// An environment variable. An empty one counts as unset.
+pub fn variable<T: FromStr<Err: Display>>(name: &str) -> Result<Option<T>> {
+    match env::var(name) {
+        Ok(value) if value.trim().is_empty() => Ok(None),
+        Ok(value) => value.trim().parse().map(Some).map_err(|why| usage(format!("{name}: {why}"))),
+        Err(VarError::NotPresent) => Ok(None),
+        Err(VarError::NotUnicode(_)) => Err(usage(format!("{name} is not UTF-8; set it again"))),
+    }
+}
+
+fn flag_or_variable<T: FromStr<Err: Display> + Clone>(flag: &Option<T>, name: &str) -> Result<Option<T>> {
+    flag.clone().map_or_else(|| variable(name), |value| Ok(Some(value)))
+}
+
+impl Connection {
+    /// The settings in effect, with `saved` for whatever is not given.
+    pub fn over(&self, saved: Profile) -> Result<Profile> {
+        let key = flag_or_variable(&self.key, "COUNTERSIGN_KEY")?;
+        // The saved certificate belongs to the saved key.
+        let saved_cert = saved.cert.filter(|_| key.is_none() || key == saved.key);
+        Ok(Profile {
+            url: flag_or_variable(&self.url, URL_VARIABLE)?.or(saved.url),
+            cert: flag_or_variable(&self.cert, "COUNTERSIGN_CERT")?.or(saved_cert),
+            tenant: flag_or_variable(&self.tenant, "COUNTERSIGN_TENANT")?.or(saved.tenant),
+            key: key.or(saved.key),
+        })
+    }
+
+    pub fn settings(&self) -> Result<Profile> {
+        self.over(Profile::load()?)
+    }
+
+    pub fn client(&self) -> Result<Client> {
+        connect(&self.settings()?)
+    }
+
+    /// Finds a request by its id, the start of its id, or its URL.
+    pub fn find(&self, reference: &str) -> Result<(Client, RequestView)> {
+        let settings = self.settings()?;
+        let (client, id) = match reference.trim().trim_end_matches('/').rsplit_once("/v1/requests/") {
+            None => (connect(&settings)?, reference),
+            Some((broker, id)) => {
+                let linked: BrokerUrl = broker.parse().map_err(usage)?;
+                let client = match &settings.url {
+                    // A link comes from somebody else, so it never decides where a token goes.
+                    None => open(linked, None, &settings)?,
+                    Some(url) if *url == linked => connect(&settings)?,
+                    // Nor where a key signs in: that server could pass the sign-in on to the real broker.
+                    Some(url) => {
+                        bail!("the link leads to {linked}, but your broker is {url}; if you trust it, give it as --url")
+                    }
+                };
+                (client, id)
+            }
+        };
+        let request = client.find(id)?;
+        Ok((client, request))
+    }
+}
+
+pub fn broker_url(settings: &Profile) -> Result<BrokerUrl> {
+    let missing = || usage("no broker is named; give --url, set COUNTERSIGN_URL, or save it with `countersign login`");
+    settings.url.clone().ok_or_else(missing)
+}
+
+pub fn connect(settings: &Profile) -> Result<Client> {
+    let url = broker_url(settings)?;
+    let mut token = variable(TOKEN_VARIABLE)?;
+    if token.is_some() && variable::<BrokerUrl>(URL_VARIABLE)?.is_some_and(|its_url| its_url != url) {
+        output::warn(format!("{TOKEN_VARIABLE} goes with {URL_VARIABLE}, so it is not sent to {url}"));
+        token = None;
+    }
+    open(url, token, settings)
+}
+
+fn open(url: BrokerUrl, token: Option<String>, settings: &Profile) -> Result<Client> {
+    if token.is_none() && settings.key.is_none() {
+        return Err(usage(format!("say who you are: give --key, or set {TOKEN_VARIABLE} and {URL_VARIABLE}")));
+    }
+    let key = settings.key.clone().map(|source| Key::new(source, settings.cert.clone()));
+    let sessions = profile::folder().map(|folder| folder.join("sessions"));
+    Client::new(url, Caller { token, key, tenant: settings.tenant.clone(), sessions })
+}

@@ -1,0 +1,151 @@
+//! What the demo runs on: a temporary tenant, its people, and a real daemon.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use anyhow::{Context, Result, anyhow};
+use tempfile::TempDir;
+
+use crate::cli::connection::BOOTSTRAP_VARIABLE;
+use crate::cli::init::{Admin, CONFIG_FILE, TEMPLATE, Tenant};
+use crate::client::{BrokerUrl, Caller, Client};
+use crate::clock;
+use crate::files::{self, Access};
+use crate::keys::ca::{Ca, Holder};
+use crate::keys::{Key, KeySource};
+use crate::policy::OPERATOR_ROLE;
+use crate::protocol::wire::Bootstrap;
+use crate::protocol::{Span, base64, random};
+
+pub const TENANT: &str = "acme-corp";
+const PROVIDER: &str = "Example Hosting";
+const LIFETIME: Span = Span::days(30);
+
+/// An operation whose delay is short enough to watch.
+const SHORT_DELAY: &str = "
+operations:
+  restore_backup:
+    description: Replace the live data with a backup
+    sensitivity: critical
+    sigs_required: 1
+    role: founder
+    delay: 4s
+    operator_cosign: true
+";
+
+pub struct Person {
+    pub name: &'static str,
+    pub role: &'static str,
+    pub key_file: &'static str,
+    serial: Option<u32>,
+}
+
+pub const MARIE: Person =
+    Person { name: "Marie Schmidt", role: "founder", key_file: "marie.pem", serial: Some(12345678) };
+pub const JOHN: Person = Person { name: "John Doe", role: "sysadmin", key_file: "john.pem", serial: Some(12345679) };
+pub const ANNE: Person =
+    Person { name: "Anne Lefèvre", role: "office-mgr", key_file: "anne.pem", serial: Some(12345680) };
+pub const OLIVIA: Person = Person { name: "Olivia Park", role: OPERATOR_ROLE, key_file: "olivia.pem", serial: None };
+
+/// Dropping it stops the daemon and removes the folder, unless it is kept.
+pub struct Stage {
+    // Declared first, so that it stops before its folder goes.
+    daemon: Daemon,
+    folder: TempDir,
+    pub url: BrokerUrl,
+    token: String,
+}
+
+struct Daemon {
+    process: Child,
+    kept: bool,
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if !self.kept {
+            let _ = self.process.kill();
+            let _ = self.process.wait();
+        }
+    }
+}
+
+impl Stage {
+    /// A daemon that is `detached` does not hear the terminal's signals, and so can outlive the demo.
+    pub fn set_up(detached: bool) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("countersign-demo-").tempdir();
+        let folder = folder.context("cannot make a temporary folder; check TMPDIR")?;
+        write_tenant(folder.path())?;
+        let token = base64::encode_url(random::<32>());
+        let (daemon, url) = start(folder.path(), &token, detached)?;
+        let bootstrap = Bootstrap { token, actor_name: "helpdesk".into() };
+        let token = Client::new(url.clone(), Caller::default())?.bootstrap(&bootstrap)?.key_value;
+        Ok(Self { daemon, folder, url, token })
+    }
+
+    /// The helpdesk portal: it has a credential and no key.
+    pub fn helpdesk(&self) -> Result<Client> {
+        Client::new(self.url.clone(), Caller { token: Some(self.token.clone()), ..Caller::default() })
+    }
+
+    /// Somebody with nothing but their key.
+    pub fn client_of(&self, person: &Person) -> Result<Client> {
+        let key = Key::new(KeySource::File(self.folder.path().join(person.key_file)), None);
+        Client::new(self.url.clone(), Caller { key: Some(key), tenant: Some(TENANT.into()), ..Caller::default() })
+    }
+
+    /// Leaves everything in place. Gives the folder, and the daemon's process id.
+    pub fn keep(mut self) -> (PathBuf, u32) {
+        self.daemon.kept = true;
+        (self.folder.keep(), self.daemon.process.id())
+    }
+}
+
+fn write_tenant(folder: &Path) -> Result<()> {
+    let now = clock::now();
+    let admin_ca = Ca::new("Demo admin CA", TENANT, now, LIFETIME)?;
+    let operator_ca = Ca::new("Demo operator CA", PROVIDER, now, LIFETIME)?;
+    let enrol = |ca: &Ca, organization, person: Person| -> Result<Admin> {
+        let holder = Holder { name: person.name, role: person.role, organization };
+        let (certificate, key_file) = ca.issue_with_key(&holder, now, LIFETIME)?;
+        files::create(&folder.join(person.key_file), key_file.as_bytes(), Access::Private)?;
+        Ok(Admin { certificate, serial: person.serial })
+    };
+    enrol(&operator_ca, PROVIDER, OLIVIA)?;
+    let tenant = Tenant {
+        name: TENANT.into(),
+        template: &TEMPLATE.replacen("\noperations:\n", SHORT_DELAY, 1),
+        listen: ([127, 0, 0, 1], 0).into(),
+        admins: [MARIE, JOHN, ANNE]
+            .into_iter()
+            .map(|person| enrol(&admin_ca, TENANT, person))
+            .collect::<Result<_>>()?,
+        admin_ca: vec![admin_ca.certificate().clone()],
+        operator_ca: vec![operator_ca.certificate().clone()],
+    };
+    tenant.write(folder).map(drop)
+}
+
+fn start(folder: &Path, bootstrap_token: &str, detached: bool) -> Result<(Daemon, BrokerUrl)> {
+    let log = folder.join("daemon.log");
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(["serve", "--config"]).arg(folder.join(CONFIG_FILE));
+    // The user's own settings must not point a throwaway daemon at anything real.
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("COUNTERSIGN_")) {
+        command.env_remove(name);
+    }
+    command.env(BOOTSTRAP_VARIABLE, bootstrap_token);
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(File::create(&log)?);
+    if detached {
+        command.process_group(0);
+    }
+    let mut daemon = Daemon { process: command.spawn().context("cannot start the daemon")?, kept: false };
+    let mut line = String::new();
+    BufReader::new(daemon.process.stdout.take().context("the daemon has no output")?).read_line(&mut line)?;
+    let url = line.strip_prefix("listening on ").and_then(|url| url.parse().ok());
+    let failure = || anyhow!("the daemon did not start: {}", fs::read_to_string(&log).unwrap_or_default().trim());
+    Ok((daemon, url.ok_or_else(failure)?))
+}

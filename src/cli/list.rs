@@ -1,0 +1,76 @@
+//! `countersign list`.
+
+use anyhow::Result;
+
+use super::connection::Connection;
+use super::{output, show};
+use crate::client::Client;
+use crate::protocol::wire::RequestQuery;
+use crate::protocol::{limits, text};
+use crate::request::{RequestPage, RequestView};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Also those that are claimed or have ended
+    #[arg(long, conflicts_with = "state")]
+    all: bool,
+    /// Only these states, with commas between; `live` is all before the claim
+    #[arg(long, default_value = "live")]
+    state: String,
+    /// Only this operation
+    #[arg(long)]
+    operation: Option<String>,
+    /// At most this many
+    #[arg(long, value_name = "COUNT", default_value_t = limits::PAGE_DEFAULT, value_parser = clap::value_parser!(u32).range(1..))]
+    limit: u32,
+    /// Print `{"requests": […], "next": …}`
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let state = (!args.all).then(|| args.state.clone());
+    let query = RequestQuery { state, operation: args.operation.clone(), ..Default::default() };
+    let page = fetch(&args.connection.client()?, query, args.limit)?;
+    if args.json {
+        return output::print_json(&page);
+    }
+    if page.requests.is_empty() {
+        output::note(if args.all { "No requests." } else { "No such requests. --all includes those that have ended." });
+        return Ok(());
+    }
+    let heading = ["ID", "OPERATION", "PARAMETERS", "ASKED BY", "STATE"].map(String::from);
+    output::print(output::table("", [heading].into_iter().chain(page.requests.iter().map(row))))?;
+    if page.next.is_some() {
+        output::note("There are older ones; raise --limit to see them.");
+    }
+    Ok(())
+}
+
+/// The newest `most` requests, from as many pages as that takes.
+pub fn fetch(client: &Client, mut query: RequestQuery, most: u32) -> Result<RequestPage> {
+    let (mut requests, mut left) = (Vec::new(), most);
+    loop {
+        query.limit = Some(left.min(limits::PAGE_DEFAULT));
+        let page = client.requests(&query)?;
+        left = left.saturating_sub(page.requests.len().try_into()?);
+        if left == 0 || page.next.is_none() || page.requests.is_empty() {
+            requests.extend(page.requests);
+            return Ok(RequestPage { requests, next: page.next });
+        }
+        requests.extend(page.requests);
+        query.cursor = page.next;
+    }
+}
+
+fn row(request: &RequestView) -> [String; 5] {
+    [
+        request.id.clone(),
+        request.action.operation.clone(),
+        text::clip(&show::parameters(request).join(" "), 32),
+        text::clip(&request.requested_by, 24),
+        show::standing(request),
+    ]
+}

@@ -1,0 +1,129 @@
+//! The command line. Standard output is for results, standard error for people.
+
+mod audit;
+mod auth;
+mod claim;
+mod connection;
+mod demo;
+mod init;
+mod list;
+mod login;
+mod output;
+mod policy;
+mod profile;
+mod request;
+mod result;
+mod serve;
+mod show;
+mod sign;
+mod statement;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::protocol::{Decision, text};
+
+/// Puts dangerous operations behind people's hardware keys.
+#[derive(Parser)]
+#[command(
+    name = "countersign",
+    version,
+    max_term_width = 110,
+    after_help = "New here? Run `countersign demo`.\nExit status: 0 for yes, 1 for no or refused, 2 for wrong usage."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Watch the whole story, on a real daemon with throwaway keys
+    Demo(demo::Args),
+    /// Write a new tenant's config and policy
+    Init(init::Args),
+    /// Run the broker
+    Serve(serve::Args),
+    /// Check the connection, and save it for later commands
+    Login(login::Args),
+    /// Ask for an operation, and optionally run a command once it is approved
+    Request(request::Args),
+    /// List requests, newest first
+    List(list::Args),
+    /// Check and show one request
+    Show(show::Args),
+    /// Sign a request as an admin
+    Approve(sign::Args),
+    /// Co-sign a request as an operator
+    Cosign(sign::Args),
+    /// Stop a request
+    Cancel(sign::Args),
+    /// Check and show a request, then write the bytes to sign with another tool
+    Statement(statement::Args),
+    /// Take an approved request's receipt, which is given out once
+    Claim(claim::Args),
+    /// Report how applying a claimed request went
+    Result(result::Args),
+    /// Read the audit log
+    Audit(audit::Args),
+    /// Work with policies
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// Work with credentials
+    #[command(subcommand)]
+    Auth(auth::Command),
+}
+
+impl Command {
+    fn run(self) -> Result<()> {
+        match self {
+            Self::Demo(args) => demo::run(&args),
+            Self::Init(args) => init::run(&args),
+            Self::Serve(args) => serve::run(&args),
+            Self::Login(args) => login::run(&args),
+            Self::Request(args) => request::run(&args),
+            Self::List(args) => list::run(&args),
+            Self::Show(args) => show::run(&args),
+            Self::Approve(args) => sign::run(args, Decision::Approve),
+            Self::Cosign(args) => sign::run(args, Decision::Cosign),
+            Self::Cancel(args) => sign::run(args, Decision::Cancel),
+            Self::Statement(args) => statement::run(&args),
+            Self::Claim(args) => claim::run(&args),
+            Self::Result(args) => result::run(args),
+            Self::Audit(args) => audit::run(args),
+            Self::Policy(command) => policy::run(&command),
+            Self::Auth(command) => auth::run(command),
+        }
+    }
+}
+
+/// Wrong usage that only shows once the arguments are parsed.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn usage(message: impl Into<String>) -> anyhow::Error {
+    Usage(message.into()).into()
+}
+
+pub fn run() -> ExitCode {
+    match Cli::parse().command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format_args!("error: {}", text::escape(&format!("{error:#}"))));
+            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,118 @@
+//! `countersign approve`, `cosign` and `cancel`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+
+use super::connection::Connection;
+use super::{list, output, show, usage};
+use crate::client::{Client, Review};
+use crate::protocol::base64::{self, Bytes};
+use crate::protocol::wire::{RequestQuery, SignatureSubmission};
+use crate::protocol::{Decision, limits, text};
+use crate::request::{RequestView, State};
+use crate::{files, keys};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The request: its id, the start of its id, or its URL. Without one, what waits for your key is offered
+    id: Option<String>,
+    /// Sign without asking. Needed where there is no terminal
+    #[arg(long, short, requires = "id")]
+    yes: bool,
+    /// Send this signature over the bytes from `countersign statement`, raw or base64; --cert is its certificate
+    #[arg(long, value_name = "FILE", requires = "id")]
+    signature: Option<PathBuf>,
+    /// Print the request as JSON afterwards
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub fn run(args: Args, decision: Decision) -> Result<()> {
+    let Args { id, yes, signature, json, connection } = args;
+    if let (Some(id), Some(signature)) = (&id, &signature) {
+        return report(&relay(connection, id, signature, decision)?, decision, json);
+    }
+    if connection.settings()?.key.is_none() {
+        return Err(usage("no key is named; give --key, or save one with `countersign login`"));
+    }
+    ensure!(
+        yes || output::has_terminal(),
+        "nothing was signed, as there is no terminal to ask on; read it with `countersign show ID`, then add --yes"
+    );
+    let Some(id) = id else { return offer_waiting(&connection.client()?, decision, json) };
+    let (client, request) = connection.find(&id)?;
+    match offer(&client, &client.review(request)?, decision, yes)? {
+        Some(request) => report(&request, decision, json),
+        None => bail!("nothing was signed"),
+    }
+}
+
+/// Shows the request, and signs it if the user agrees.
+pub fn offer(client: &Client, review: &Review, decision: Decision, yes: bool) -> Result<Option<RequestView>> {
+    let key = client.key()?;
+    output::note(format_args!("\n{}\n", show::describe(review)));
+    // Nobody is asked to agree to what would not be signed anyway.
+    review.check_organization(key.certificate())?;
+    review.signed_bytes(decision)?;
+    let verb = match decision {
+        Decision::Approve => "Approve",
+        Decision::Cosign => "Co-sign",
+        Decision::Cancel => "Cancel",
+    };
+    let subject = &key.certificate().subject;
+    let signer = subject.common_name().map_or_else(|| subject.to_string(), String::from);
+    let question = format!("{verb} this {} as {signer}, with {}?", review.request().action.operation, key.name());
+    (yes || output::confirm(&question)?).then(|| client.sign(review, decision)).transpose()
+}
+
+fn offer_waiting(client: &Client, decision: Decision, json: bool) -> Result<()> {
+    let state = match decision {
+        Decision::Approve => State::Collecting.as_str(),
+        Decision::Cosign => State::Scheduled.as_str(),
+        Decision::Cancel => "live",
+    };
+    let query = RequestQuery { state: Some(state.into()), ..Default::default() };
+    let (mut offered, mut signed) = (false, false);
+    for listed in list::fetch(client, query, limits::PAGE_MAX)?.requests.into_iter().rev() {
+        // Time passes at each question.
+        let review = client.review(if offered { client.request(&listed.id)? } else { listed })?;
+        if review.awaits(client.key()?.certificate(), decision) {
+            offered = true;
+            if let Some(request) = offer(client, &review, decision, false)? {
+                signed = true;
+                report(&request, decision, json)?;
+            }
+        }
+    }
+    if !offered {
+        output::note("Nothing is waiting for this key.");
+    }
+    ensure!(signed || !offered, "nothing was signed");
+    Ok(())
+}
+
+/// Sends a signature that another tool made.
+fn relay(mut connection: Connection, id: &str, file: &Path, decision: Decision) -> Result<RequestView> {
+    let certificate = connection.settings()?.cert.ok_or_else(|| usage("--signature needs the signer's --cert"))?;
+    let certificate = keys::read_certificate(&certificate)?.to_pem();
+    let content = files::read(file, limits::CERTIFICATE_BYTES)?;
+    ensure!(!content.is_empty(), "{} is empty; sign the statement again", files::show(file));
+    let signature = Bytes(text::decode(&content).ok().and_then(|text| base64::decode(&text)).unwrap_or(content));
+    if connection.key.is_none() {
+        // Whoever relays may sign in with a key of their own, which has its own certificate.
+        connection.cert = None;
+    }
+    let (client, request) = connection.find(id)?;
+    client.submit(&request.id, &SignatureSubmission { decision, certificate, signature })
+}
+
+fn report(request: &RequestView, decision: Decision, json: bool) -> Result<()> {
+    if json {
+        return output::print_json(request);
+    }
+    let (verb, id) = (show::past_tense(decision), text::escape(&request.id));
+    output::print(format_args!("You {verb} {id}. State: {}", show::standing(request)))
+}

@@ -1,0 +1,188 @@
+//! A typed client of the broker's API, which takes nothing that it signs on trust.
+
+mod review;
+mod session;
+mod transport;
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use reqwest::blocking::RequestBuilder;
+pub use review::Review;
+use serde::de::DeserializeOwned;
+use session::SessionFile;
+use transport::Transport;
+pub use transport::{BrokerUrl, is_transient, refusal_code};
+
+use crate::evidence::{AuditPage, Receipt};
+use crate::keys::{Key, SigningKey};
+use crate::policy::Policy;
+use crate::protocol::wire::{
+    AuditQuery, Bootstrap, IssuedCredential, Me, RequestQuery, ResultReport, SignatureSubmission,
+};
+use crate::protocol::{Action, Code, Decision, Digest, random_id, text};
+use crate::request::{RequestPage, RequestView};
+
+const IDEMPOTENCY_KEY: &str = "Idempotency-Key";
+const RETRY_PAUSES: [Duration; 3] = [Duration::from_millis(200), Duration::from_millis(800), Duration::from_secs(2)];
+
+/// Who calls. With a token, the key only signs decisions; without one, it also signs in.
+#[derive(Default)]
+pub struct Caller {
+    pub token: Option<String>,
+    pub key: Option<Key>,
+    /// The tenant that the broker must speak for.
+    pub tenant: Option<String>,
+    /// The folder that keeps sessions between runs.
+    pub sessions: Option<PathBuf>,
+}
+
+pub struct Client {
+    transport: Transport,
+    caller: Caller,
+    session: RefCell<Option<String>>,
+}
+
+impl Client {
+    pub fn new(url: BrokerUrl, caller: Caller) -> Result<Self> {
+        Ok(Self { transport: Transport::new(url)?, caller, session: RefCell::default() })
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.caller.key.is_some()
+    }
+
+    pub fn key(&self) -> Result<&dyn SigningKey> {
+        self.caller.key.as_ref().context("no key is named; give --key, or save one with `countersign login`")?.open()
+    }
+
+    pub fn bootstrap(&self, body: &Bootstrap) -> Result<IssuedCredential> {
+        self.transport.send(self.transport.post("/v1/auth/bootstrap", body))
+    }
+
+    pub fn me(&self) -> Result<Me> {
+        let me: Me = self.send(|http| http.get("/v1/auth/me"))?;
+        session::check_tenant(&me.tenant, self.caller.tenant.as_deref())?;
+        Ok(me)
+    }
+
+    pub fn create(&self, action: &Action) -> Result<RequestView> {
+        if self.caller.tenant.is_some() {
+            self.me()?;
+        }
+        let key = random_id();
+        let request: RequestView =
+            retry(|| self.send(|http| http.post("/v1/requests", action).header(IDEMPOTENCY_KEY, &key)))?;
+        ensure!(request.action.digest() == action.digest(), "the broker opened another action than was asked for");
+        request_path(&request.id)?;
+        Ok(request)
+    }
+
+    pub fn request(&self, id: &str) -> Result<RequestView> {
+        let path = request_path(id)?;
+        let request: RequestView = self.send(|http| http.get(&path))?;
+        ensure!(request.id == id, "the broker answered with another request than {id}");
+        Ok(request)
+    }
+
+    pub fn requests(&self, query: &RequestQuery) -> Result<RequestPage> {
+        self.send(|http| http.get("/v1/requests").query(query))
+    }
+
+    /// The one request whose id is or starts with `prefix`.
+    pub fn find(&self, prefix: &str) -> Result<RequestView> {
+        let prefix = prefix.trim().to_ascii_lowercase();
+        match self.request(&prefix) {
+            Err(error) if refusal_code(&error) == Some(Code::NotFound) => {}
+            exact => return exact,
+        }
+        let page =
+            self.requests(&RequestQuery { prefix: Some(prefix.clone()), limit: Some(5), ..Default::default() })?;
+        let found: Vec<RequestView> = page.requests.into_iter().filter(|found| found.id.starts_with(&prefix)).collect();
+        match <[RequestView; 1]>::try_from(found) {
+            Ok([request]) => request_path(&request.id).map(|_| request),
+            Err(found) if found.is_empty() => Err(Code::NotFound
+                .because(format!("no request's id starts with `{prefix}`; see `countersign list --all`"))
+                .into()),
+            Err(found) => {
+                let ids: Vec<String> = found.iter().map(|request| text::quote(&request.id)).collect();
+                bail!("several ids start with `{prefix}`, such as {}; type more of it", text::list(&ids, "and"))
+            }
+        }
+    }
+
+    pub fn submit(&self, id: &str, signature: &SignatureSubmission) -> Result<RequestView> {
+        let path = request_path(id)? + "/signatures";
+        self.send(|http| http.post(&path, signature))
+    }
+
+    /// Claims `request`. Called again with the same `idempotency_key`, it gives the same receipt.
+    pub fn claim(&self, request: &RequestView, idempotency_key: &str) -> Result<Receipt> {
+        let path = request_path(&request.id)? + "/claim";
+        let receipt: Receipt =
+            retry(|| self.send(|http| http.post_empty(&path).header(IDEMPOTENCY_KEY, idempotency_key)))?;
+        let digest = request.action.digest();
+        ensure!(
+            receipt.action.digest() == digest
+                && request.challenge.digest == digest
+                && receipt.approval.payload.0 == request.challenge.statement(Decision::Approve),
+            "the broker's receipt is for something else than was asked for; do not act on it"
+        );
+        Ok(receipt)
+    }
+
+    pub fn report(&self, id: &str, report: &ResultReport) -> Result<RequestView> {
+        let path = request_path(id)? + "/result";
+        self.send(|http| http.post(&path, report))
+    }
+
+    /// The policy that has this digest, as hashed here.
+    pub fn policy(&self, digest: Digest) -> Result<Policy> {
+        let policy: Policy = self.send(|http| http.get(&format!("/v1/policies/{digest}")))?;
+        ensure!(policy.digest() == digest, "the policy that the broker sent does not have the digest {digest}");
+        Ok(policy)
+    }
+
+    pub fn audit(&self, query: &AuditQuery) -> Result<AuditPage> {
+        self.send(|http| http.get("/v1/audit").query(query))
+    }
+
+    fn send<T: DeserializeOwned>(&self, call: impl Fn(&Transport) -> RequestBuilder) -> Result<T> {
+        let send = |token: &str| self.transport.send(call(&self.transport).bearer_auth(token));
+        if let Some(token) = &self.caller.token {
+            return send(token);
+        }
+        let key = self.key()?;
+        let file = self.caller.sessions.as_ref().map(|folder| SessionFile::new(folder, &self.transport.url, key));
+        let known = self.session.borrow().clone().or_else(|| Some(file.as_ref()?.load()?.key_value));
+        match known.map(|token| send(&token)) {
+            Some(Err(error)) if refusal_code(&error) == Some(Code::Unauthenticated) => {}
+            Some(answer) => return answer,
+            None => {}
+        }
+        let session =
+            session::sign_in(&self.transport, key, self.caller.tenant.as_deref()).context("cannot sign in")?;
+        file.inspect(|file| file.save(&session));
+        self.session.replace(Some(session.key_value.clone()));
+        send(&session.key_value)
+    }
+}
+
+fn request_path(id: &str) -> Result<String> {
+    let plain = (1..=64).contains(&id.len()) && id.chars().all(|c| c.is_ascii_alphanumeric());
+    ensure!(plain, "{} is not a request's id; see `countersign list`", text::quote(id));
+    Ok(format!("/v1/requests/{id}"))
+}
+
+/// Only for calls that are safe to repeat.
+fn retry<T>(mut call: impl FnMut() -> Result<T>) -> Result<T> {
+    for pause in RETRY_PAUSES {
+        match call() {
+            Err(error) if is_transient(&error) => std::thread::sleep(pause),
+            answer => return answer,
+        }
+    }
+    call()
+}

@@ -1,0 +1,153 @@
+//! What you see is what you sign.
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Client, session};
+use crate::clock;
+use crate::policy::{CHANGE_OPERATIONS, OPERATOR_ROLE, Rule};
+use crate::protocol::base64::Bytes;
+use crate::protocol::wire::SignatureSubmission;
+use crate::protocol::{Challenge, Decision, Span, Timestamp, text};
+use crate::request::{RequestView, SignatureView, State};
+use crate::trust::{Authority, Identity};
+use crate::x509::Certificate;
+
+/// A request whose action, terms and approvals have been checked here against its challenge. The bytes to sign come
+/// from nowhere else.
+pub struct Review {
+    request: RequestView,
+    authority: Authority,
+    rule: Rule,
+    /// Whether the user named the tenant, and not only the broker.
+    tenant_is_known: bool,
+}
+
+impl Client {
+    pub fn review(&self, request: RequestView) -> Result<Review> {
+        let challenge = &request.challenge;
+        let tenant = match &self.caller.tenant {
+            Some(tenant) => tenant.clone(),
+            None => self.me()?.tenant,
+        };
+        session::check_tenant(&challenge.tenant, Some(&tenant))?;
+        let distrust = || format!("request {} does not check out, so do not sign it", text::escape(&request.id));
+        check_challenge(&request, clock::now()).with_context(distrust)?;
+        let authority = Authority::new(&challenge.tenant, self.policy(challenge.policy)?).with_context(distrust)?;
+        let rule = check_rule(challenge, &authority).with_context(distrust)?;
+        for signature in &request.signatures {
+            check_signature(signature, challenge, &authority).with_context(distrust)?;
+        }
+        Ok(Review { request, authority, rule, tenant_is_known: self.caller.tenant.is_some() })
+    }
+
+    /// Signs with the caller's key. Whether the signature counts is left to the broker, which logs a refusal.
+    pub fn sign(&self, review: &Review, decision: Decision) -> Result<RequestView> {
+        let key = self.key()?;
+        review.check_organization(key.certificate())?;
+        let signature = Bytes(key.sign(&review.signed_bytes(decision)?)?);
+        let submission = SignatureSubmission { decision, certificate: key.certificate().to_pem(), signature };
+        self.submit(&review.request.id, &submission)
+    }
+}
+
+fn check_challenge(request: &RequestView, now: Timestamp) -> Result<()> {
+    let RequestView { challenge, action, .. } = request;
+    ensure!(challenge.v == Challenge::VERSION, "its challenge is of a newer release; upgrade countersign");
+    ensure!(challenge.request == request.id, "its challenge is for another request");
+    ensure!(challenge.operation == action.operation, "its challenge is for another operation than its action");
+    ensure!(challenge.digest == action.digest(), "its challenge has the digest of another action");
+    ensure!(
+        challenge.issued_at <= now + Span::CLOCK_SKEW,
+        "it was issued at {}, which is in the future here; check both clocks",
+        challenge.issued_at
+    );
+    Ok(())
+}
+
+fn check_rule(challenge: &Challenge, authority: &Authority) -> Result<Rule> {
+    ensure!(
+        !CHANGE_OPERATIONS.contains(&challenge.operation.as_str()),
+        "it changes the policy, and this release cannot show the difference; upgrade countersign"
+    );
+    let rule = authority.policy().rule(&challenge.operation)?;
+    ensure!(challenge.roles == rule.terms().roles(), "its challenge asks for other roles than its policy");
+    ensure!(challenge.expires_at == challenge.issued_at + rule.window, "its window is not its policy's");
+    Ok(rule.clone())
+}
+
+/// People sign more readily after a colleague has, so that claim is checked too.
+fn check_signature(signature: &SignatureView, challenge: &Challenge, authority: &Authority) -> Result<()> {
+    let message = challenge.signed_bytes(signature.decision);
+    let holds = Certificate::read(signature.certificate.as_bytes()).is_ok_and(|certificate| {
+        let is_theirs = |identity: Identity| identity.person == text::fold(&signature.admin);
+        // A co-sign or a cancel may have come under a later policy, with other people in it.
+        let named_rightly =
+            signature.decision != Decision::Approve || authority.recognise(&certificate).is_some_and(is_theirs);
+        named_rightly && certificate.key.verify(&message, &signature.signature.0).is_some()
+    });
+    ensure!(holds, "the signature that it lists for {} is not theirs", text::quote(&signature.admin));
+    Ok(())
+}
+
+impl Review {
+    pub fn request(&self) -> &RequestView {
+        &self.request
+    }
+
+    pub fn rule(&self) -> &Rule {
+        &self.rule
+    }
+
+    /// What the policy asks for, in words.
+    pub fn terms(&self) -> String {
+        self.rule.terms().describe(self.authority.ranks())
+    }
+
+    pub fn signed_bytes(&self, decision: Decision) -> Result<Vec<u8>> {
+        let (challenge, now) = (&self.request.challenge, clock::now());
+        ensure!(
+            decision != Decision::Approve || now < challenge.expires_at,
+            "the time to approve it expired at {}, and here it is {}; ask again with `countersign request`",
+            challenge.expires_at,
+            now.whole_seconds()
+        );
+        Ok(challenge.signed_bytes(decision))
+    }
+
+    /// Where nobody named the tenant, the certificate does: an admin signs for no other organization.
+    pub fn check_organization(&self, certificate: &Certificate) -> Result<()> {
+        let (subject, organization) = (&certificate.subject, self.authority.organization());
+        let has = |names: &[String], wanted: &str| names.iter().any(|name| text::fold(name) == text::fold(wanted));
+        ensure!(
+            self.tenant_is_known
+                || has(&subject.organizations, organization)
+                || has(&subject.organizations, self.authority.tenant())
+                || has(&subject.units, OPERATOR_ROLE)
+                || self.authority.policy().trusted_certs.contains(certificate),
+            "the certificate ({subject}) is not for {}, whose request this is; check --url and --cert (wrong_organization)",
+            text::quote(organization)
+        );
+        Ok(())
+    }
+
+    /// Whether this certificate's decision would move the request on. It guides what is offered, and decides nothing.
+    pub fn awaits(&self, certificate: &Certificate, decision: Decision) -> bool {
+        let Some(identity) = self.authority.recognise(certificate) else { return false };
+        let (request, ranks) = (&self.request, self.authority.ranks());
+        let needed = request.needed.as_ref();
+        match decision {
+            Decision::Approve => {
+                let is_theirs = |signature: &SignatureView| text::fold(&signature.admin) == identity.person;
+                !request.signatures.iter().any(is_theirs)
+                    && needed.is_some_and(|needed| needed.roles.iter().any(|role| identity.roles.contains(role)))
+            }
+            Decision::Cosign => {
+                identity.is_operator()
+                    && request.state == State::Scheduled
+                    && needed.is_some_and(|needed| needed.cosign)
+            }
+            Decision::Cancel if identity.is_operator() => request.cancellable && self.rule.operator_cosign,
+            Decision::Cancel => request.cancellable && self.rule.quorum.admits(ranks, &identity.roles),
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Signing in by key, and keeping the session so that an approval costs one signature.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use super::transport::{BrokerUrl, Transport};
+use crate::clock;
+use crate::files::{self, Access};
+use crate::keys::SigningKey;
+use crate::protocol::base64::Bytes;
+use crate::protocol::wire::{IssuedCredential, SignIn};
+use crate::protocol::{Challenge, SignInChallenge, Span, json, limits, sha256, text};
+
+/// A challenge that lasts longer could be signed now and used much later.
+const LONGEST_CHALLENGE: Span = Span::minutes(15);
+
+pub fn sign_in(transport: &Transport, key: &dyn SigningKey, tenant: Option<&str>) -> Result<IssuedCredential> {
+    let challenge: SignInChallenge = transport.send(transport.post_empty("/v1/auth/challenge"))?;
+    ensure!(challenge.v == Challenge::VERSION, "the broker is of a newer release; upgrade countersign");
+    check_tenant(&challenge.tenant, tenant)?;
+    let now = clock::now();
+    ensure!(
+        (now - Span::CLOCK_SKEW..now + LONGEST_CHALLENGE).contains(&challenge.expires_at),
+        "the broker's sign-in challenge expires at {}, and here it is {}; check both clocks",
+        challenge.expires_at,
+        now.whole_seconds()
+    );
+    let signature = Bytes(key.sign(&challenge.signed_bytes())?);
+    let body = SignIn { challenge, certificate: key.certificate().to_pem(), signature };
+    transport.send(transport.post("/v1/auth/session", &body))
+}
+
+pub fn check_tenant(found: &str, expected: Option<&str>) -> Result<()> {
+    let expected = expected.unwrap_or(found);
+    ensure!(
+        text::fold(found) == text::fold(expected),
+        "the broker speaks for the tenant {}, not {}; check --url and --tenant",
+        text::quote(found),
+        text::quote(expected)
+    );
+    Ok(())
+}
+
+/// Where one key's session with one broker is kept.
+pub struct SessionFile(PathBuf);
+
+impl SessionFile {
+    pub fn new(folder: &Path, url: &BrokerUrl, key: &dyn SigningKey) -> Self {
+        let name = sha256(&[&key.certificate().fingerprint.0, url.to_string().as_bytes()]);
+        Self(folder.join(hex::encode(name) + ".json"))
+    }
+
+    pub fn load(&self) -> Option<IssuedCredential> {
+        let session: IssuedCredential = json::parse(&files::read(&self.0, limits::OPEN_BODY_BYTES).ok()?).ok()?;
+        session.expires_at.is_some_and(|end| end > clock::now()).then_some(session)
+    }
+
+    /// A session that cannot be kept costs another sign-in and nothing more, so a failure is passed over.
+    pub fn save(&self, session: &IssuedCredential) {
+        if self.0.parent().is_some_and(|folder| files::create_private_folder(folder).is_ok()) {
+            let _ = files::replace(&self.0, json::line(session), Access::Private);
+        }
+    }
+}

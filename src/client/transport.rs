@@ -1,0 +1,132 @@
+//! One HTTP exchange with a broker: bounded in time and size, and never redirected.
+
+use std::io::Read;
+use std::time::Duration;
+use std::{fmt, str};
+
+use anyhow::{Context, Result, anyhow, bail};
+use reqwest::blocking::RequestBuilder;
+use reqwest::{Method, Url, header, redirect};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::{Code, Refusal, json, limits, string_form, text};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(60);
+/// Room for the largest policy, and for a page of the largest requests.
+const ANSWER_BYTES: usize = 64 * limits::MIB;
+
+/// A broker's address, with no slash at its end.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BrokerUrl(String);
+
+impl str::FromStr for BrokerUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or("a broker's URL starts with https:// or http://, as in http://127.0.0.1:8750")?;
+        if !url.username().is_empty() || url.password().is_some() || url.query().is_some() || url.fragment().is_some() {
+            return Err("a broker's URL has no user, password, `?` or `#`; remove that part".into());
+        }
+        Ok(Self(url.as_str().trim_end_matches('/').into()))
+    }
+}
+
+impl fmt::Display for BrokerUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+string_form!(BrokerUrl, { "type": "string", "format": "uri" });
+
+/// No answer came, so the call may or may not have taken effect.
+#[derive(Debug, thiserror::Error)]
+#[error("no answer from {url} ({cause}); check the URL, and that the broker is running")]
+struct NoAnswer {
+    url: BrokerUrl,
+    cause: String,
+}
+
+/// The code with which the broker refused, if it did.
+pub fn refusal_code(error: &anyhow::Error) -> Option<Code> {
+    error.downcast_ref::<Refusal>().map(|refusal| refusal.code)
+}
+
+/// Whether the same call may well succeed in a moment.
+pub fn is_transient(error: &anyhow::Error) -> bool {
+    error.is::<NoAnswer>() || matches!(refusal_code(error), Some(Code::Unavailable | Code::RateLimited))
+}
+
+pub struct Transport {
+    pub url: BrokerUrl,
+    http: reqwest::blocking::Client,
+}
+
+impl Transport {
+    pub fn new(url: BrokerUrl) -> Result<Self> {
+        let mut builder = reqwest::blocking::Client::builder()
+            .user_agent(concat!("countersign/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .connect_timeout(CONNECT_TIMEOUT);
+        if url.0.starts_with("http://") {
+            // Plain HTTP needs no system CAs, and a proxy would see the token.
+            builder = builder.tls_certs_only([]).no_proxy();
+        }
+        Ok(Self { url, http: builder.build().context("cannot set up HTTPS; install the system's CA certificates")? })
+    }
+
+    pub fn get(&self, path: &str) -> RequestBuilder {
+        self.call(Method::GET, path)
+    }
+
+    pub fn post_empty(&self, path: &str) -> RequestBuilder {
+        self.call(Method::POST, path)
+    }
+
+    pub fn post(&self, path: &str, body: &impl Serialize) -> RequestBuilder {
+        self.post_empty(path).header(header::CONTENT_TYPE, "application/json").body(json::line(body))
+    }
+
+    fn call(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}{path}", self.url)).timeout(TIMEOUT)
+    }
+
+    pub fn send<T: DeserializeOwned>(&self, call: RequestBuilder) -> Result<T> {
+        let url = &self.url;
+        let lost = |error: anyhow::Error| NoAnswer { url: url.clone(), cause: error.root_cause().to_string() };
+        let answer = call.send().map_err(|error| match error.is_builder() {
+            true => anyhow!("the credential holds a character that no header can; copy it again"),
+            false => lost(error.into()).into(),
+        })?;
+        let status = answer.status();
+        let mut body = Vec::new();
+        answer.take(ANSWER_BYTES as u64 + 1).read_to_end(&mut body).map_err(|error| lost(error.into()))?;
+        if body.len() > ANSWER_BYTES {
+            bail!("the answer from {url} is larger than {}; ask for less", limits::size(ANSWER_BYTES));
+        } else if status.is_success() {
+            return json::parse(&body).map_err(|why| anyhow!("the answer from {url} is not a broker's: {why}"));
+        } else if status.is_redirection() {
+            bail!("{url} answers with a redirect, which is never followed; give the broker's own URL");
+        }
+        // A newer broker may have codes that this release does not know.
+        #[derive(Deserialize)]
+        struct Problem {
+            code: String,
+            detail: String,
+        }
+        match json::parse::<Problem>(&body) {
+            Ok(Problem { code, detail }) => {
+                let detail = text::escape(&text::clip(&detail, 2000));
+                Err(match code.parse::<Code>() {
+                    Ok(code) => code.because(detail).into(),
+                    Err(_) => anyhow!("{detail} ({})", text::quote(&code)),
+                })
+            }
+            Err(_) if matches!(status.as_u16(), 502..=504) => Err(lost(anyhow!("{status}")).into()),
+            Err(_) => bail!("{url} answers {status}, and not as a broker would; check the URL"),
+        }
+    }
+}
