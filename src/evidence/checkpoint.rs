@@ -130,7 +130,7 @@ mod tests {
 
     #[test]
     #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
-    fn the_specifications_example_note_opens() {
+    fn shared_data_example_note_opens() {
         let read = |name| String::from_utf8(shared_data(name)).unwrap();
         let key: VerifierKey = read("tlog/c2sp-example.vkey").parse().unwrap();
         assert_eq!(key.open(&read("tlog/c2sp-example.note")), Ok("This is an example message.\n"));

@@ -145,7 +145,7 @@ mod tests {
 
     #[test]
     #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
-    fn matches_the_rfc_8785_vectors() {
+    fn shared_data_rfc_8785_vectors_match() {
         for name in ["arrays", "french", "structures", "unicode", "values", "weird"] {
             let input: Value = parse(&shared_data(&format!("jcs/input/{name}.json"))).unwrap();
             assert_eq!(canonical(&input), shared_data(&format!("jcs/output/{name}.json")), "{name}");

@@ -1,0 +1,30 @@
+//! What the documentation shows is true.
+
+use crate::harness::*;
+
+const PROTOCOL: &str = include_str!("../../docs/protocol.md");
+
+#[test]
+fn the_protocol_page_has_the_frozen_bytes_and_every_route() {
+    assert!(PROTOCOL.contains(include_str!("../../src/protocol/frozen-statement.txt").trim_end()));
+    let tenant = Tenant::new();
+    let description = tenant.start().get("/openapi.json").expect(200);
+    for path in description["paths"].as_object().unwrap().keys() {
+        assert!(PROTOCOL.contains(&format!("{path}`")), "docs/protocol.md lacks {path}");
+    }
+}
+
+#[test]
+#[ignore = "needs bash, openssl, curl and jq"]
+fn the_worked_example_runs() {
+    let (_, section) = PROTOCOL.split_once("## A worked example").unwrap();
+    let blocks = section.split("```sh\n").skip(1).map(|block| block.split_once("```").unwrap().0);
+    // The trap stops the example's daemon if a step fails.
+    let script = format!("trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{}", blocks.collect::<String>());
+    let folder = std::path::Path::new(env!("CARGO_BIN_EXE_countersign")).parent().unwrap();
+    let path = format!("{}:{}", folder.display(), std::env::var("PATH").unwrap());
+    let tenant = Tenant::new();
+    let mut bash = tenant.command("timeout");
+    let ran = run(bash.env("PATH", path).args(["120", "bash", "-euo", "pipefail", "-c", &script])).exits(0);
+    assert_eq!(ran.stdout, "collecting\napproved\nVerified OK\napplied\n", "{}", ran.stderr);
+}
