@@ -44,7 +44,7 @@ fn a_cancellable_window_is_a_delay() {
 
 #[test]
 #[cfg_attr(not(shared_data), ignore = "needs the sample policy in ../shared")]
-fn the_customers_file_loads_as_it_is() {
+fn shared_data_the_customers_file_loads_as_it_is() {
     let policy = parse(&String::from_utf8(testing::shared_data("../inputs/authorization.yaml")).unwrap()).unwrap();
     let terms = |operation| policy.rule(operation).unwrap().terms().describe(&policy.ranks);
     assert_eq!((policy.operations.len(), policy.roster.len()), (5, 3));
