@@ -3,6 +3,7 @@
 
 mod access;
 mod api;
+mod cli;
 mod daemon;
 mod docs;
 mod flow;
