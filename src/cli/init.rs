@@ -195,7 +195,8 @@ impl Tenant<'_> {
     fn config(&self) -> String {
         let (tenant, listen) = (quoted(&self.name), quoted(&self.listen.to_string()));
         format!(
-            "# Paths are relative to this file.\ntenant: {tenant}\nlisten: {listen}\npolicy: {POLICY_FOLDER}\ndata: data\n"
+            "# Paths are relative to this file.\n\
+             tenant: {tenant}\nlisten: {listen}\npolicy: {POLICY_FOLDER}\ndata: data\n"
         )
     }
 }

@@ -21,7 +21,8 @@ pub struct Args {
     #[arg(long)]
     operation: Option<String>,
     /// At most this many
-    #[arg(long, value_name = "COUNT", default_value_t = limits::PAGE_DEFAULT, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "COUNT", default_value_t = limits::PAGE_DEFAULT)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     limit: u32,
     /// Print `{"requests": […], "next": …}`
     #[arg(long)]

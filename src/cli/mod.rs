@@ -67,7 +67,7 @@ enum Command {
     /// Report how applying a claimed request went
     Result(result::Args),
     /// Read the audit log
-    Audit(audit::Args),
+    Audit(Box<audit::Args>),
     /// Work with policies
     #[command(subcommand)]
     Policy(policy::Command),
@@ -92,7 +92,7 @@ impl Command {
             Self::Statement(args) => statement::run(&args),
             Self::Claim(args) => claim::run(&args),
             Self::Result(args) => result::run(args),
-            Self::Audit(args) => audit::run(args),
+            Self::Audit(args) => audit::run(*args),
             Self::Policy(command) => policy::run(&command),
             Self::Auth(command) => auth::run(command),
         }

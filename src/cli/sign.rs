@@ -75,10 +75,15 @@ fn offer_waiting(client: &Client, decision: Decision, json: bool) -> Result<()> 
         Decision::Cancel => "live",
     };
     let query = RequestQuery { state: Some(state.into()), ..Default::default() };
-    let (mut offered, mut signed) = (false, false);
+    let (mut offered, mut signed, mut doubted) = (false, false, false);
     for listed in list::fetch(client, query, limits::PAGE_MAX)?.requests.into_iter().rev() {
         // Time passes at each question.
-        let review = client.review(if offered { client.request(&listed.id)? } else { listed })?;
+        let request = if offered { client.request(&listed.id)? } else { listed };
+        // One request that does not check out must not hide the others.
+        let Ok(review) = client.review(request).inspect_err(|error| output::warn(format!("{error:#}"))) else {
+            doubted = true;
+            continue;
+        };
         if review.awaits(client.key()?.certificate(), decision) {
             offered = true;
             if let Some(request) = offer(client, &review, decision, false)? {
@@ -87,10 +92,10 @@ fn offer_waiting(client: &Client, decision: Decision, json: bool) -> Result<()> 
             }
         }
     }
+    ensure!(signed || !(offered || doubted), "nothing was signed");
     if !offered {
         output::note("Nothing is waiting for this key.");
     }
-    ensure!(signed || !offered, "nothing was signed");
     Ok(())
 }
 

@@ -124,7 +124,8 @@ impl Review {
                 || has(&subject.organizations, self.authority.tenant())
                 || has(&subject.units, OPERATOR_ROLE)
                 || self.authority.policy().trusted_certs.contains(certificate),
-            "the certificate ({subject}) is not for {}, whose request this is; check --url and --cert (wrong_organization)",
+            "the certificate ({subject}) is not for {}, whose request this is; check --url and --cert \
+             (wrong_organization)",
             text::quote(organization)
         );
         Ok(())
