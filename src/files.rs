@@ -41,6 +41,14 @@ pub fn read_text(path: &Path, most: usize) -> Result<String, FileError> {
     text::decode(&read(path, most)?).map_err(|message| FileError::new(&show(path), message))
 }
 
+/// Differs whenever a file may have changed: its inode, its size and the time of its last change.
+pub type Stamp = (u64, u64, i64, i64);
+
+pub fn stamp(path: &Path) -> Option<Stamp> {
+    use std::os::unix::fs::MetadataExt;
+    fs::metadata(path).ok().map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     Public,

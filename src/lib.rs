@@ -10,6 +10,7 @@ mod evidence;
 mod files;
 mod http;
 mod keys;
+mod outbound;
 mod policy;
 mod protocol;
 mod request;

@@ -1,8 +1,8 @@
 //! What a job on the writer works with: the ledger, the policy in force and the time.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{Committed, policy};
+use super::{Committed, Offers, policy};
 use crate::clock;
 use crate::evidence::merkle::Frontier;
 use crate::evidence::{Entry, LogEvent};
@@ -11,14 +11,19 @@ use crate::request::{Actor, Event, Request, Step};
 use crate::store::{self, Ledger, Store};
 use crate::trust::Authority;
 
-const TIMERS_PER_COMMIT: u64 = 256;
+/// What a desk needs that is not in the database. It outlives a desk that fails.
+pub struct Surroundings {
+    pub store: Store,
+    pub offers: Mutex<Offers>,
+}
 
 pub struct Desk {
     pub ledger: Ledger,
     pub authority: Authority,
     pub now: Timestamp,
     /// No timer is due before this.
-    next_due: Timestamp,
+    pub next_due: Timestamp,
+    surroundings: Arc<Surroundings>,
 }
 
 /// A log entry, and the tree as it was just before it.
@@ -35,10 +40,19 @@ pub struct Applied {
 }
 
 impl Desk {
-    pub async fn open(store: &Store) -> store::Result<Self> {
-        let mut ledger = Ledger::open(store).await?;
+    pub async fn open(surroundings: Arc<Surroundings>) -> store::Result<Self> {
+        let mut ledger = Ledger::open(&surroundings.store).await?;
         let authority = policy::in_force(&mut ledger).await?;
-        Ok(Self { now: ledger.last_time(), ledger, authority, next_due: Timestamp::default() })
+        let mut desk =
+            Self { now: ledger.last_time(), ledger, authority, next_due: Timestamp::default(), surroundings };
+        desk.read_clock();
+        desk.load_revocations().await?;
+        desk.ledger.commit().await?;
+        Ok(desk)
+    }
+
+    pub fn offers(&self) -> MutexGuard<'_, Offers> {
+        self.surroundings.offers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Time never goes back here, so a clock that steps back revives nothing.
@@ -48,10 +62,6 @@ impl Desk {
 
     pub fn committed(&self) -> Committed {
         Committed { authority: self.authority.clone(), frontier: self.ledger.frontier().clone() }
-    }
-
-    pub fn next_due(&self) -> Timestamp {
-        self.next_due
     }
 
     pub fn log(&mut self, entry: Entry, by: Option<&Actor>) -> String {
@@ -64,7 +74,7 @@ impl Desk {
         self.keep(request)
     }
 
-    fn keep(&mut self, request: Request) -> Arc<Request> {
+    pub fn keep(&mut self, request: Request) -> Arc<Request> {
         self.next_due = self.next_due.min(request.due_at().unwrap_or(Timestamp::MAX));
         let request = Arc::new(request);
         self.ledger.put_request(request.clone());
@@ -87,24 +97,5 @@ impl Desk {
             }
         }
         Applied { request: if changed { self.keep(next) } else { request }, refusal, claim }
-    }
-
-    pub async fn run_timers(&mut self) -> store::Result<()> {
-        let timers = self.ledger.db().await?.next_due(TIMERS_PER_COMMIT).await?;
-        // With a full page, more may be due right behind it.
-        let last = timers.last().filter(|_| timers.len() as u64 == TIMERS_PER_COMMIT);
-        self.next_due = last.map_or(Timestamp::MAX, |(due_at, _)| *due_at);
-        for (due_at, id) in timers {
-            if due_at > self.now {
-                self.next_due = self.next_due.min(due_at);
-                break;
-            }
-            if let Some(request) = self.ledger.request(&id).await? {
-                let reviewed = self.apply(request, Event::Review, None).request;
-                // Written in any case, so that a row whose `due_at` is wrong cannot be due for ever.
-                self.keep(Arc::unwrap_or_clone(reviewed));
-            }
-        }
-        Ok(())
     }
 }

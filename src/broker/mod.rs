@@ -5,12 +5,15 @@ mod auth;
 mod desk;
 mod policy;
 mod requests;
+mod revocation;
+mod timers;
 mod writer;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use desk::Desk;
+use desk::{Desk, Surroundings};
+pub use revocation::Offers;
 use tokio::sync::watch;
 use writer::Writer;
 
@@ -26,6 +29,8 @@ pub struct Settings {
     /// The log's private key, as PKCS#8.
     pub log_key: Vec<u8>,
     pub bootstrap_token: Option<String>,
+    /// Read before the start, so that no timer fires on what was revoked while the daemon was down.
+    pub crls: Offers,
 }
 
 /// What was true at the last commit.
@@ -50,7 +55,8 @@ impl Broker {
         let folder = policy::Folder::read(&settings.tenant, &settings.policy_folder);
         policy::adopt_or_check(&store, &settings.tenant, &folder, log_key.verifier()).await?;
         let gate = auth::Gate::new(&store, &settings).await?;
-        let (writer, committed) = Writer::start(store.clone(), Desk::open(&store).await?)?;
+        let surroundings = Surroundings { store: store.clone(), offers: settings.crls.into() };
+        let (writer, committed) = Writer::start(Arc::new(surroundings)).await?;
         Ok(Arc::new(Self { store, writer, committed, log_key, gate, folder }))
     }
 

@@ -77,6 +77,9 @@ pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &Ve
         ..Entry::new(LogEvent::PolicyAdopted)
     };
     ledger.append(entry, clock::now());
+    for entry in Entry::attestations(authority, None) {
+        ledger.append(entry, clock::now());
+    }
     ledger.commit().await?;
     tracing::info!(%policy, "adopted the policy folder");
     Ok(())
@@ -98,6 +101,7 @@ impl Broker {
             tenant: authority.tenant().into(),
             digest: authority.digest(),
             pending: other.map(|digest| PendingPolicy { digest, request: None }),
+            crls: self.crl_status(),
             error: self.folder.0.as_ref().err().cloned(),
         }
     }

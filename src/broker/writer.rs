@@ -1,15 +1,17 @@
 //! The writer's loop: group commit, and the timers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use super::desk::Surroundings;
 use super::{Committed, Desk, Failure};
 use crate::clock;
 use crate::protocol::{Code, Refusal, Timestamp};
-use crate::store::{self, Store};
+use crate::store;
 
 const QUEUE: usize = 1024;
 const BATCH: usize = 128;
@@ -27,11 +29,12 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn start(store: Store, desk: Desk) -> std::io::Result<(Self, watch::Receiver<Committed>)> {
+    pub async fn start(surroundings: Arc<Surroundings>) -> anyhow::Result<(Self, watch::Receiver<Committed>)> {
+        let desk = Desk::open(surroundings.clone()).await?;
         let (queue, jobs) = mpsc::channel(QUEUE);
         let (publisher, committed) = watch::channel(desk.committed());
         let runtime = tokio::runtime::Handle::current();
-        let worker = Worker { store, desk: Some(desk), publisher };
+        let worker = Worker { surroundings, desk: Some(desk), publisher };
         std::thread::Builder::new().name("writer".into()).spawn(move || runtime.block_on(worker.run(jobs)))?;
         Ok((Self { queue }, committed))
     }
@@ -70,7 +73,7 @@ impl Writer {
 }
 
 struct Worker {
-    store: Store,
+    surroundings: Arc<Surroundings>,
     /// `None` after a failure, until it is read from the database again.
     desk: Option<Desk>,
     publisher: watch::Sender<Committed>,
@@ -81,7 +84,7 @@ impl Worker {
         let mut rest_until = tokio::time::Instant::now();
         let mut batch = Vec::new();
         loop {
-            let due = self.desk.as_ref().map_or(Timestamp::default(), Desk::next_due);
+            let due = self.desk.as_ref().map_or(Timestamp::default(), |desk| desk.next_due);
             let wait = Duration::from_millis((due.millis() - clock::now().millis()).try_into().unwrap_or(0));
             let now = tokio::time::Instant::now();
             // Timers get a commit of their own, so that one that cannot be stored fails no caller.
@@ -113,7 +116,7 @@ impl Worker {
     async fn try_commit(&mut self, batch: impl IntoIterator<Item = Job>) -> store::Result<()> {
         let mut desk = match self.desk.take() {
             Some(desk) => desk,
-            None => Desk::open(&self.store).await?,
+            None => Desk::open(self.surroundings.clone()).await?,
         };
         let mut answers = Vec::new();
         for job in batch {

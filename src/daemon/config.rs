@@ -4,11 +4,12 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
+use super::crls::CrlSource;
 use crate::files;
 use crate::protocol::yaml::{self, FileError};
-use crate::protocol::{limits, text};
+use crate::protocol::{Span, limits, text};
 
-#[derive(Debug, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
     pub tenant: String,
@@ -18,6 +19,12 @@ pub struct Config {
     pub policy: PathBuf,
     #[serde(default = "default_data")]
     pub data: PathBuf,
+    /// Once it is set, an admin's issuing CA must have a current CRL.
+    #[serde(default, deserialize_with = "yaml::present")]
+    pub crls: Option<Vec<CrlSource>>,
+    /// How often a CRL's URL is fetched.
+    #[serde(default = "default_crl_refresh")]
+    pub crl_refresh: Span,
 }
 
 fn default_listen() -> String {
@@ -32,6 +39,10 @@ fn default_data() -> PathBuf {
     "data".into()
 }
 
+fn default_crl_refresh() -> Span {
+    Span::minutes(1)
+}
+
 impl Config {
     /// Reads the file, and makes its paths relative to it.
     pub fn read(path: &Path) -> Result<Self, FileError> {
@@ -39,7 +50,12 @@ impl Config {
         let mut config: Self = yaml::parse(&name, &files::read(path, limits::MIB)?)?;
         config.tenant = text::name(&config.tenant).map_err(|why| FileError::new(&name, format!("`tenant`: {why}")))?;
         let folder = std::path::absolute(path).map_err(|error| files::failed(path, &error))?.with_file_name("");
-        for relative in [&mut config.policy, &mut config.data] {
+        if config.crl_refresh.is_zero() {
+            return Err(FileError::new(&name, "`crl_refresh` must be longer than 0s"));
+        }
+        let crls = config.crls.iter_mut().flatten();
+        let crl_files = crls.filter_map(|source| if let CrlSource::File(path) = source { Some(path) } else { None });
+        for relative in [&mut config.policy, &mut config.data].into_iter().chain(crl_files) {
             *relative = folder.join(&relative);
         }
         Ok(config)

@@ -1,6 +1,7 @@
 //! The daemon's process: its config, its key, its listener and its signals.
 
 mod config;
+mod crls;
 
 use std::io::Write;
 use std::path::Path;
@@ -40,13 +41,19 @@ async fn run(config: Config) -> anyhow::Result<()> {
         )
     })?;
     let is_new = store.read().await?.log_end().await?.0 == 0;
+    let sources = (1..).zip(config.crls.into_iter().flatten());
+    let feeds = futures_util::future::join_all(sources.map(|(number, source)| crls::Feed::open(number, source))).await;
     let settings = Settings {
+        crls: feeds.iter().map(|feed| (feed.number, feed.crls.clone())).collect(),
         tenant: config.tenant,
         policy_folder: config.policy,
         log_key: log_key(&config.data.join("log.key"), is_new)?,
         bootstrap_token: std::env::var("COUNTERSIGN_BOOTSTRAP_TOKEN").ok(),
     };
     let broker = Broker::start(store, settings).await?;
+    for feed in feeds {
+        tokio::spawn(feed.follow(broker.clone(), config.crl_refresh.into()));
+    }
     let (address, authority) = (listener.local_addr()?, broker.authority());
     tracing::info!(tenant = authority.tenant(), policy = %authority.digest(), %address, "serving");
     let _ = writeln!(std::io::stdout(), "listening on http://{address}");

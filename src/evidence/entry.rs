@@ -1,3 +1,5 @@
+use std::collections::HashSet;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -8,7 +10,7 @@ use crate::protocol::base64::Bytes;
 use crate::protocol::wire::Category;
 use crate::protocol::{Action, Challenge, Code, Decision, Digest, Refusal, Timestamp, json, word_enum};
 use crate::request::{Happening, Request, State, Vote};
-use crate::trust::Identity;
+use crate::trust::{Authority, Identity, Member};
 use crate::x509::Certificate;
 
 word_enum! {
@@ -28,6 +30,10 @@ word_enum! {
         RequestExpired = "request.expired",
         RequestVoided = "request.voided",
         PolicyAdopted = "policy.adopted",
+        KeyAttested = "policy.key_attested",
+        CrlsConfigured = "revocation.configured",
+        CrlLoaded = "revocation.crl_loaded",
+        CertificatesRevoked = "revocation.learned",
         AuthBootstrapped = "auth.bootstrapped",
         AuthSignedIn = "auth.signed_in",
         AuthRefused = "auth.refused",
@@ -164,6 +170,27 @@ impl Entry {
             Happening::Waiting(what) => Self { detail: Some(what), ..about(LogEvent::RequestWaiting) },
             Happening::Entered(state, detail) => Self { detail, ..about(LogEvent::entering(state)) },
         }
+    }
+
+    /// One entry for each attestation that takes force with a policy.
+    pub fn attestations(authority: &Authority, before: Option<&Authority>) -> Vec<Self> {
+        let known = before.map(Authority::members).unwrap_or_default();
+        let known: HashSet<_> =
+            known.iter().filter_map(|member| Some((&member.entry.admin, member.attestation.as_ref()?.key))).collect();
+        let describe = |member: &Member| {
+            let attestation =
+                member.attestation.as_ref().filter(|new| !known.contains(&(&member.entry.admin, new.key)))?;
+            Some(Self {
+                admin: Some(member.entry.admin.clone()),
+                role: Some(member.entry.role.clone()),
+                serial: member.serial(),
+                key: Some(attestation.key),
+                policy: Some(authority.digest()),
+                data: serde_json::to_value(attestation).ok(),
+                ..Self::new(LogEvent::KeyAttested)
+            })
+        };
+        authority.members().into_iter().filter_map(describe).collect()
     }
 
     fn voted(self, vote: &Vote) -> Self {

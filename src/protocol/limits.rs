@@ -21,6 +21,7 @@ pub const SEATS: usize = 64;
 pub const SPAN_SECONDS: u64 = 3650 * 86_400;
 
 pub const CERTIFICATE_BYTES: usize = 16 * KIB;
+pub const CRL_BYTES: usize = 16 * MIB;
 pub const CAS_PER_FILE: usize = 256;
 
 pub const PAGE_DEFAULT: u32 = 100;

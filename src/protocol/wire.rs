@@ -105,6 +105,16 @@ pub struct PolicyStatus {
     pub pending: Option<PendingPolicy>,
     /// Why the folder holds no valid policy.
     pub error: Option<String>,
+    /// The newest verified CRL of each issuer.
+    pub crls: Vec<CrlStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct CrlStatus {
+    pub issuer: String,
+    pub this_update: Timestamp,
+    pub next_update: Option<Timestamp>,
+    pub current: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -92,6 +92,10 @@ impl Ledger {
             .insert((T::KIND, id.into()), Some(Staged { due_at: record.due_at(), document: json::line(record) }));
     }
 
+    pub fn delete<T: Record>(&mut self, id: &str) {
+        self.records.insert((T::KIND, id.into()), None);
+    }
+
     /// Deletes the records of a kind whose time has passed.
     pub async fn forget_due<T: Record>(&mut self, now: Timestamp) -> Result<()> {
         self.flush().await?;

@@ -23,6 +23,12 @@ impl Db {
         self.first(sql, Row::json).await
     }
 
+    /// Every record of a kind, with its id.
+    pub async fn records<T: Record>(&mut self) -> Result<Vec<(String, T)>> {
+        let sql = Sql::new("SELECT id, document FROM records").with(" WHERE kind = ", T::KIND).then(" ORDER BY id");
+        self.all(sql, |row| Ok((row.text()?, row.json()?))).await
+    }
+
     pub(super) async fn delete_record(&mut self, kind: &str, id: &str) -> Result<()> {
         self.rows(Sql::new("DELETE FROM records").with(" WHERE kind = ", kind).with(" AND id = ", id)).await.map(drop)
     }

@@ -15,9 +15,11 @@ pub struct Revoked {
     pub serial: Vec<u8>,
 }
 
-/// Two CAs can share a name, and one key can serve under two names.
-fn issuer_id(ca: &Certificate) -> Digest {
-    Digest(sha256(&[&ca.subject.der, &ca.key.pin.0]))
+impl Revoked {
+    /// Two CAs can share a name, and one key can serve under two names.
+    pub fn issuer_id(ca: &Certificate) -> Digest {
+        Digest(sha256(&[&ca.subject.der, &ca.key.pin.0]))
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -40,7 +42,7 @@ impl Revocations {
         let mut news = Vec::new();
         self.unverified.clear();
         for crl in offered {
-            let Some(issuer) = cas.iter().find(|ca| crl.is_issued_by(ca)).map(issuer_id) else {
+            let Some(issuer) = cas.iter().find(|ca| crl.is_issued_by(ca)).map(Revoked::issuer_id) else {
                 self.unverified.push(crl.clone());
                 continue;
             };
@@ -67,7 +69,7 @@ impl Revocations {
     }
 
     fn lists_of(&self, ca: &Certificate) -> &[Arc<Crl>] {
-        self.newest.get(&issuer_id(ca)).map_or(&[], Vec::as_slice)
+        self.newest.get(&Revoked::issuer_id(ca)).map_or(&[], Vec::as_slice)
     }
 
     pub fn check(&self, certificate: &Certificate, issuer: &Certificate) -> Result<(), Refusal> {
@@ -75,7 +77,8 @@ impl Revocations {
             return Ok(());
         }
         let subject = &certificate.subject;
-        if self.remembered.contains(&Revoked { issuer: issuer_id(issuer), serial: certificate.serial.clone() }) {
+        if self.remembered.contains(&Revoked { issuer: Revoked::issuer_id(issuer), serial: certificate.serial.clone() })
+        {
             Err(Code::CertificateRevoked.because(format!("the certificate ({subject}) is revoked; enrol a new key")))
         } else if self.lists_of(issuer).iter().any(|crl| crl.lists(&certificate.serial)) {
             Err(Code::CertificateRevoked

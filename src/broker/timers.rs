@@ -1,0 +1,68 @@
+//! What happens to requests with no caller: their timers, and a review of them all when trust changes.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Desk;
+use crate::protocol::Timestamp;
+use crate::request::{Event, Request, State};
+use crate::store::{self, Record, RequestFilter};
+
+const PER_COMMIT: u64 = 256;
+
+/// An unfinished review: the live requests made before this `seq` are still to be seen.
+#[derive(Serialize, Deserialize)]
+struct Review {
+    before: u64,
+}
+
+impl Record for Review {
+    const KIND: &'static str = "review";
+}
+
+impl Desk {
+    pub(super) async fn run_timers(&mut self) -> store::Result<()> {
+        let timers = self.ledger.db().await?.next_due(PER_COMMIT).await?;
+        // With a full page, more may be due right behind it.
+        let last = timers.last().filter(|_| timers.len() as u64 == PER_COMMIT);
+        self.next_due = last.map_or(Timestamp::MAX, |(due_at, _)| *due_at);
+        for (due_at, id) in timers {
+            if due_at > self.now {
+                self.next_due = self.next_due.min(due_at);
+                break;
+            }
+            if let Some(request) = self.ledger.request(&id).await? {
+                let reviewed = self.apply(request, Event::Review, None).request;
+                // Written in any case, so that a row whose `due_at` is wrong cannot be due for ever.
+                self.keep(Arc::unwrap_or_clone(reviewed));
+            }
+        }
+        match self.ledger.record("").await? {
+            Some(Review { before }) => self.review_from(before).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Judges every live request anew: the newest at once, the others a page to each later commit. Nothing can slip
+    /// through meanwhile, since each event is judged by the trust in force anyway.
+    pub(super) async fn review_all(&mut self) -> store::Result<()> {
+        self.review_from(self.ledger.frontier().size()).await
+    }
+
+    async fn review_from(&mut self, before: u64) -> store::Result<()> {
+        let filter = RequestFilter { states: State::LIVE.into(), before: Some(before), ..RequestFilter::default() };
+        let live = self.ledger.db().await?.requests(&filter, PER_COMMIT).await?;
+        match live.last().filter(|_| live.len() as u64 == PER_COMMIT).map(Request::seq) {
+            Some(before) => {
+                self.ledger.put("", &Review { before });
+                self.next_due = Timestamp::default();
+            }
+            None => self.ledger.delete::<Review>(""),
+        }
+        for request in live {
+            self.apply(Arc::new(request), Event::Review, None);
+        }
+        Ok(())
+    }
+}
