@@ -39,7 +39,7 @@ pub fn date(at: Timestamp) -> time::OffsetDateTime {
 
 /// A new P-256 key.
 pub fn key() -> Arc<KeyPair> {
-    Arc::new(KeyPair::generate().unwrap())
+    Arc::new(KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap())
 }
 
 /// What an ordinary certificate for a person says. Edit it, then hand it to [`Ca::issue`].
@@ -89,7 +89,7 @@ impl Ca {
     }
 
     pub fn new(params: CertificateParams, parent: Option<&Self>) -> Self {
-        let key = KeyPair::generate().unwrap();
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         let made = parent.map_or_else(|| params.self_signed(&key), |parent| params.signed_by(&key, &parent.issuer));
         Self { certificate: parsed(made), issuer: Issuer::new(params, key) }
     }
