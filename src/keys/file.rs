@@ -7,13 +7,12 @@ use rcgen::{KeyPair, SigningKey as _};
 use x509_parser::asn1_rs::{Any, FromDer, Tag};
 use zeroize::Zeroizing;
 
-use super::SigningKey;
+use super::{KINDS, SigningKey};
 use crate::files;
 use crate::protocol::{limits, text};
 use crate::x509::{Certificate, pem};
 
 const LABELS: &[&str] = &["PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY"];
-const KINDS: &str = "ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519";
 
 pub struct KeyFile {
     pair: KeyPair,

@@ -2,16 +2,22 @@
 
 pub mod ca;
 mod file;
+pub mod pin;
+mod pkcs11;
+pub mod token;
 
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
 use std::{fmt, str};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 
+use self::token::{Token, TokenKey};
 use crate::files;
-use crate::protocol::{limits, string_form};
+use crate::protocol::{limits, string_form, text};
 use crate::x509::Certificate;
+
+const KINDS: &str = "ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519";
 
 /// A private key with its certificate, wherever the key is kept.
 pub trait SigningKey {
@@ -28,6 +34,9 @@ pub trait SigningKey {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum KeySource {
     File(PathBuf),
+    /// PIV slot 9a of the YubiKey with this serial, or of the only one.
+    YubiKey(Option<u32>),
+    Pkcs11(pkcs11::Uri),
 }
 
 impl KeySource {
@@ -35,23 +44,62 @@ impl KeySource {
     pub fn absolute(&self) -> Result<Self> {
         match self {
             Self::File(path) => Ok(Self::File(std::path::absolute(path)?)),
+            Self::YubiKey(_) => Ok(self.clone()),
+            Self::Pkcs11(uri) => Ok(Self::Pkcs11(uri.absolute()?)),
+        }
+    }
+
+    /// The slot on a device that this names, whether or not it holds a key.
+    pub fn token(&self) -> Result<Box<dyn Token>> {
+        match self {
+            Self::File(path) => {
+                bail!("{} is a file; name a device, as `countersign key list` shows", files::show(path))
+            }
+            Self::YubiKey(serial) => only(yubikeys(*serial)?)?.with_context(|| match serial {
+                Some(serial) => format!("YubiKey {serial} is not plugged in; `countersign key list` shows what is"),
+                None => "no YubiKey is found; plug one in, and check that pcscd is running".into(),
+            }),
+            Self::Pkcs11(uri) => pkcs11::open(uri),
         }
     }
 
     fn open(&self, certificate: Option<Certificate>) -> Result<Box<dyn SigningKey>> {
         match self {
             Self::File(path) => Ok(Box::new(file::KeyFile::open(path, certificate)?)),
+            _ => Ok(Box::new(TokenKey::open(self.token()?, certificate)?)),
         }
     }
+}
+
+/// Slot 9a of each PIV card that is plugged in, or of those with `serial`.
+fn yubikeys(serial: Option<u32>) -> Result<Vec<Box<dyn Token>>> {
+    // Direct card access goes here, under `#[cfg(feature = "yubikey")]`.
+    pkcs11::yubikeys(serial)
+}
+
+/// Several are refused, since a guess could spend another key's PIN tries.
+fn only(mut tokens: Vec<Box<dyn Token>>) -> Result<Option<Box<dyn Token>>> {
+    if tokens.len() > 1 {
+        let sources = tokens.iter().map(|token| Ok(token.describe()?.source)).collect::<Result<Vec<_>>>()?;
+        bail!("there are several keys; choose one with --key: {}", text::list(&sources, "or"));
+    }
+    Ok(tokens.pop())
 }
 
 impl str::FromStr for KeySource {
     type Err = String;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text {
-            "" => Err("name a key file".into()),
-            path => Ok(Self::File(path.into())),
+    fn from_str(source: &str) -> Result<Self, String> {
+        let lower = source.to_ascii_lowercase();
+        if let Some(serial) = lower.strip_prefix("yubikey:") {
+            let wrong = |_| format!("{} is not a YubiKey's serial, such as 12345678", text::quote(serial));
+            return Ok(Self::YubiKey(Some(serial.parse().map_err(wrong)?)));
+        }
+        match lower.as_str() {
+            "" => Err("name a key: yubikey, a pkcs11: URI or a file".into()),
+            "yubikey" => Ok(Self::YubiKey(None)),
+            uri if uri.starts_with(pkcs11::SCHEME) => source.parse().map(Self::Pkcs11),
+            _ => Ok(Self::File(source.into())),
         }
     }
 }
@@ -60,6 +108,9 @@ impl fmt::Display for KeySource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
+            Self::YubiKey(None) => f.write_str("yubikey"),
+            Self::YubiKey(Some(serial)) => write!(f, "yubikey:{serial}"),
+            Self::Pkcs11(uri) => uri.fmt(f),
         }
     }
 }
