@@ -3,6 +3,8 @@
 pub mod ca;
 mod file;
 pub mod pin;
+#[cfg(feature = "yubikey")]
+mod piv;
 mod pkcs11;
 pub mod token;
 
@@ -73,8 +75,11 @@ impl KeySource {
 
 /// Slot 9a of each PIV card that is plugged in, or of those with `serial`.
 fn yubikeys(serial: Option<u32>) -> Result<Vec<Box<dyn Token>>> {
-    // Direct card access goes here, under `#[cfg(feature = "yubikey")]`.
-    pkcs11::yubikeys(serial)
+    #[cfg_attr(feature = "yubikey", expect(unused_variables, reason = "direct access takes its place"))]
+    let find = pkcs11::yubikeys;
+    #[cfg(feature = "yubikey")]
+    let find = piv::yubikeys;
+    find(serial)
 }
 
 /// Several are refused, since a guess could spend another key's PIN tries.

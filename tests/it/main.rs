@@ -3,6 +3,8 @@
 
 mod access;
 mod api;
+#[cfg(all(feature = "yubikey", target_os = "linux"))]
+mod card;
 mod cli;
 mod daemon;
 mod docs;
