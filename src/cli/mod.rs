@@ -1,7 +1,10 @@
 //! The command line. Standard output is for results, standard error for people.
 
+mod attest;
 mod audit;
 mod auth;
+mod ca;
+mod cert;
 mod claim;
 mod connection;
 mod demo;
@@ -71,6 +74,15 @@ enum Command {
     /// Work with policies
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Check a certificate
+    #[command(subcommand)]
+    Cert(cert::Command),
+    /// Check that a key was made on a YubiKey
+    #[command(subcommand)]
+    Attest(attest::Command),
+    /// Run a small, offline certificate authority
+    #[command(subcommand)]
+    Ca(ca::Command),
     /// Work with credentials
     #[command(subcommand)]
     Auth(auth::Command),
@@ -94,6 +106,9 @@ impl Command {
             Self::Result(args) => result::run(args),
             Self::Audit(args) => audit::run(*args),
             Self::Policy(command) => policy::run(&command),
+            Self::Cert(command) => cert::run(&command),
+            Self::Attest(command) => attest::run(&command),
+            Self::Ca(command) => ca::run(command),
             Self::Auth(command) => auth::run(command),
         }
     }

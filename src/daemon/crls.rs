@@ -83,7 +83,8 @@ impl Feed {
 
     pub async fn follow(mut self, broker: Arc<Broker>, url_interval: Duration) {
         let is_early = |crls: &[Arc<Crl>]| crls.iter().any(|crl| !crl.has_started(clock::now()));
-        let mut must_offer = is_early(&self.crls);
+        // One that was dated ahead at the start may have come due since.
+        let mut must_offer = true;
         loop {
             let interval = match self.source {
                 CrlSource::File(_) => FILE_INTERVAL,

@@ -1,15 +1,19 @@
 //! A small certificate authority.
 
-use anyhow::{Result, anyhow};
+mod folder;
+
+use anyhow::{Context, Result, anyhow, ensure};
+pub use folder::{CaFolder, Issued, Reason};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose,
-    PublicKeyData,
+    PublicKeyData, SignatureAlgorithm, SigningKey, SubjectPublicKeyInfo,
 };
 use time::OffsetDateTime;
+use x509_parser::prelude::{FromDer, X509CertificationRequest};
 use zeroize::Zeroizing;
 
 use crate::protocol::{Span, Timestamp};
-use crate::x509::Certificate;
+use crate::x509::{Certificate, PublicKey, SignedData, pem};
 
 /// Whom a certificate is for.
 pub struct Holder<'a> {
@@ -18,19 +22,65 @@ pub struct Holder<'a> {
     pub organization: &'a str,
 }
 
+/// The key of a certificate request whose signature verifies. Nothing else that it asks for is read.
+pub struct RequestedKey(PublicKey);
+
+impl RequestedKey {
+    pub fn read(bytes: &[u8]) -> Result<Self> {
+        let blocks =
+            pem::read(bytes, &["CERTIFICATE REQUEST", "NEW CERTIFICATE REQUEST"]).map_err(|why| anyhow!(why))?;
+        let [der] = blocks.as_slice() else { return Err(anyhow!("it must hold exactly one certificate request")) };
+        let (_, request) = X509CertificationRequest::from_der(der).ok().context("it is no certificate request")?;
+        let key =
+            PublicKey::from_spki(request.certification_request_info.subject_pki.raw).map_err(|why| anyhow!(why))?;
+        ensure!(key.kind.is_some(), "its key must be ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519");
+        ensure!(
+            SignedData::from_der(der).is_some_and(|signed| signed.is_signed_by(&key)),
+            "its signature does not verify, so nothing shows that its sender holds the key; make it again, with SHA-256"
+        );
+        Ok(Self(key))
+    }
+
+    fn info(&self) -> Result<SubjectPublicKeyInfo> {
+        SubjectPublicKeyInfo::from_der(&self.0.spki).context("the request's key is oddly encoded; make it again")
+    }
+}
+
+/// A CA's key, in software or on a token.
+struct CaKey(Box<dyn SigningKey>);
+
+impl PublicKeyData for CaKey {
+    fn der_bytes(&self) -> &[u8] {
+        self.0.der_bytes()
+    }
+
+    fn algorithm(&self) -> &'static SignatureAlgorithm {
+        self.0.algorithm()
+    }
+}
+
+impl SigningKey for CaKey {
+    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
+        self.0.sign(message)
+    }
+}
+
 /// A root that issues people's certificates itself.
 pub struct Ca {
-    issuer: Issuer<'static, KeyPair>,
+    issuer: Issuer<'static, CaKey>,
     certificate: Certificate,
 }
 
 impl Ca {
     pub fn new(name: &str, organization: &str, now: Timestamp, lifetime: Span) -> Result<Self> {
+        Self::with_key(CaKey(Box::new(KeyPair::generate()?)), name, organization, now, lifetime)
+    }
+
+    fn with_key(key: CaKey, name: &str, organization: &str, now: Timestamp, lifetime: Span) -> Result<Self> {
         let mut params =
             params(&[(DnType::OrganizationName, organization), (DnType::CommonName, name)], now, lifetime)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let key = KeyPair::generate()?;
         let certificate = parsed(&params.self_signed(&key)?)?;
         Ok(Self { issuer: Issuer::new(params, key), certificate })
     }
@@ -78,10 +128,16 @@ fn params(subject: &[(DnType, &str)], now: Timestamp, lifetime: Span) -> Result<
     for (kind, value) in subject {
         params.distinguished_name.push(kind.clone(), *value);
     }
-    params.serial_number = Some(crate::protocol::random::<16>().to_vec().into());
-    params.not_before = OffsetDateTime::from_unix_timestamp((now - Span::CLOCK_SKEW).seconds())?;
-    params.not_after = OffsetDateTime::from_unix_timestamp((now + lifetime).seconds())?;
+    // With this first byte, every tool shows the serial as the same 32 digits.
+    let [first, rest @ ..] = crate::protocol::random::<16>();
+    params.serial_number = Some([&[first & 0x3f | 0x40], rest.as_slice()].concat().into());
+    params.not_before = date(now - Span::CLOCK_SKEW)?;
+    params.not_after = date(now + lifetime)?;
     Ok(params)
+}
+
+fn date(at: Timestamp) -> Result<OffsetDateTime> {
+    Ok(OffsetDateTime::from_unix_timestamp(at.seconds())?)
 }
 
 fn parsed(certificate: &rcgen::Certificate) -> Result<Certificate> {

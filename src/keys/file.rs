@@ -36,7 +36,7 @@ impl KeyFile {
     }
 }
 
-fn read_pair(content: &[u8]) -> Result<KeyPair> {
+pub(super) fn read_pair(content: &[u8]) -> Result<KeyPair> {
     const ENCRYPTED: &str = "the key is encrypted; write a plain copy with `openssl pkey -in FILE -out COPY`";
     let source = Zeroizing::new(text::decode(content).unwrap_or_default());
     ensure!(!source.contains("BEGIN ENCRYPTED PRIVATE KEY") && !source.contains("Proc-Type: 4,ENCRYPTED"), ENCRYPTED);

@@ -1,11 +1,13 @@
 //! Yubico's PIV attestation: the device's word that it generated a key, and how it guards it.
 
+use std::collections::HashSet;
+
 use schemars::JsonSchema;
 use serde::Serialize;
 use x509_parser::asn1_rs::FromDer;
 
 use super::CaFile;
-use crate::protocol::{Digest, Timestamp, word_enum};
+use crate::protocol::{Digest, Timestamp, limits, word_enum};
 use crate::x509::Certificate;
 
 const FIRMWARE: &str = "1.3.6.1.4.1.41482.3.3";
@@ -52,6 +54,10 @@ impl Attestation {
     /// Verifies every slot attestation among `certificates`, which must also hold each device's f9 certificate.
     pub fn verify_all(certificates: &[Certificate], makers: &CaFile) -> Result<Vec<Self>, String> {
         let (slots, devices): (Vec<_>, Vec<_>) = certificates.iter().partition(|c| c.extension(POLICIES).is_some());
+        // The maker's intermediates may come along, as they count only below its roots.
+        let issuers: HashSet<&[u8]> = devices.iter().map(|device| device.issuer.der.as_slice()).collect();
+        let above_a_device = devices.iter().copied().filter(|ca| issuers.contains(ca.subject.der.as_slice()));
+        let makers = &makers.with_intermediates(above_a_device.take(limits::CAS_PER_FILE));
         let verify = |slot: &Certificate| {
             let name = match slot.extension(SERIAL).and_then(|value| integer(&value)) {
                 Some(serial) => format!("the attestation of device {serial}"),
@@ -70,7 +76,7 @@ impl Attestation {
         // The dates are copied from f9 and say nothing about the key, so any time at which the chain held will do.
         let paths = match device.is_ca {
             Some(true) => {
-                let paths = makers.with_intermediate(device).paths(slot, Timestamp::MAX, true);
+                let paths = makers.with_intermediates([device]).paths(slot, Timestamp::MAX, true);
                 paths.map(|paths| paths.into_iter().filter(|path| path.first() == Some(device)).collect())
             }
             // Some genuine f9 certificates have no basicConstraints, so the maker's chain ends at them.

@@ -8,8 +8,8 @@ use std::time::Duration;
 use rustls_pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use webpki::{EndEntityCert, Error, ExtendedKeyUsageValidator, KeyPurposeIdIter, VerifiedPath};
 
-use crate::protocol::{Code, Digest, Refusal, Timestamp};
-use crate::x509::{ALGORITHMS, Certificate};
+use crate::protocol::{Code, Digest, Refusal, Timestamp, text};
+use crate::x509::{ALGORITHMS, Certificate, SignedData};
 
 const REMEMBERED_LEAVES: usize = 4096;
 const LONGEST_PATH: usize = 7;
@@ -29,17 +29,24 @@ pub struct CaFile {
 impl CaFile {
     pub fn new(name: &str, certificates: &[Certificate]) -> Self {
         let is_anchor = |ca: &Certificate| {
+            // A root's own signature may be SHA-1, so its name and key alone must tell that it is one.
+            let is_itself = |other: &Certificate| ca.is_self_issued() && other.key.pin == ca.key.pin;
             let issuer_listed =
-                certificates.iter().any(|other| other.subject.der == ca.issuer.der && other.key.pin != ca.key.pin);
+                certificates.iter().any(|other| other.subject.der == ca.issuer.der && !is_itself(other));
             !issuer_listed || ca.is_issued_by(ca)
         };
         let (anchors, intermediates) = certificates.iter().cloned().partition(is_anchor);
         Self { name: name.into(), anchors, intermediates, found: Mutex::default() }
     }
 
-    /// The same anchors, and one more CA that may stand below them.
-    pub fn with_intermediate(&self, ca: &Certificate) -> Self {
-        let intermediates = self.intermediates.iter().chain([ca]).cloned().collect();
+    /// The same anchors, and more CAs that may stand below them.
+    pub fn with_intermediates<'a>(&self, cas: impl IntoIterator<Item = &'a Certificate>) -> Self {
+        let mut intermediates = self.intermediates.clone();
+        for ca in cas {
+            if !intermediates.contains(ca) && !self.anchors.contains(ca) {
+                intermediates.push(ca.clone());
+            }
+        }
         Self { name: self.name.clone(), anchors: self.anchors.clone(), intermediates, found: Mutex::default() }
     }
 
@@ -143,15 +150,28 @@ impl CaFile {
             let Some(next) = next.max_by_key(|ca| ca.not_after) else { break };
             below.push(next.clone());
         }
+        let last = below.last().unwrap_or(leaf);
+        if self.certificates().any(|ca| ca.has_other_constraints && last.is_issued_by(ca)) {
+            let why = "it is of version 1, and a CA above it has constraints; have it issued anew as version 3";
+            return Err(untrusted(leaf, why));
+        }
         Err(self.explain(leaf, &Error::UnknownIssuer, leaf.not_before))
     }
 
     fn explain(&self, leaf: &Certificate, error: &Error, at: Timestamp) -> Refusal {
         let (file, issuer) = (&self.name, &leaf.issuer);
+        let spelt_otherwise = |ca: &Certificate| {
+            ca.subject.der != issuer.der
+                && text::fold(&ca.subject.to_string()) == text::fold(&issuer.to_string())
+                && SignedData::from_der(&leaf.der).is_some_and(|it| it.is_signed_by(&ca.key))
+        };
         let why = match error {
             Error::CertExpired { .. } | Error::CertNotValidYet { .. } | Error::InvalidCertValidity => {
                 let ca = self.certificates().find(|ca| ca.subject.der == issuer.der && !ca.is_in_date(at));
                 return out_of_date(ca.filter(|_| leaf.is_in_date(at)).unwrap_or(leaf), at);
+            }
+            Error::UnknownIssuer if self.certificates().any(spelt_otherwise) => {
+                format!("its issuer's name is not encoded exactly as that CA's own in {file}; have it issued anew")
             }
             Error::UnknownIssuer => {
                 format!(

@@ -1,6 +1,7 @@
 use std::collections::HashMap;
 
 use x509_parser::num_bigint::BigUint;
+use x509_parser::oid_registry::OID_X509_EXT_DELTA_CRL_INDICATOR;
 use x509_parser::prelude::{CertificateRevocationList, FromDer, ParsedExtension, ReasonCode};
 
 use crate::protocol::{Digest, Span, Timestamp};
@@ -23,7 +24,7 @@ pub struct Crl {
 /// Which of its issuer's certificates a CRL speaks for.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Scope {
-    uris: Vec<String>,
+    points: Vec<String>,
     /// It leaves out people's certificates, or some reasons for revoking them.
     partial: bool,
 }
@@ -45,10 +46,14 @@ impl Crl {
         for extension in list.extensions() {
             match extension.parsed_extension() {
                 ParsedExtension::IssuingDistributionPoint(point) if !point.indirect_crl => {
-                    scope.uris = x509::uris(point.distribution_point.as_ref());
+                    scope.points = x509::point_names(point.distribution_point.as_ref());
                     scope.partial = point.only_contains_ca_certs
                         || point.only_contains_attribute_certs
                         || point.only_some_reasons.is_some();
+                }
+                // A delta says nothing of what its base lists, even if its issuer forgot to mark it critical.
+                _ if extension.oid == OID_X509_EXT_DELTA_CRL_INDICATOR => {
+                    return Err("it is a delta CRL; use the full one".into());
                 }
                 _ if extension.critical => return Err(unknown(extension.oid.to_id_string())),
                 _ => {}
@@ -91,8 +96,9 @@ impl Crl {
         self.this_update <= now + Span::CLOCK_SKEW
     }
 
+    /// One that names no end is never current: withholding its successor would go unnoticed for ever.
     pub fn is_current(&self, now: Timestamp) -> bool {
-        self.has_started(now) && self.next_update.is_none_or(|end| now <= end)
+        self.has_started(now) && self.next_update.is_some_and(|end| now <= end)
     }
 
     pub fn lists(&self, serial: &[u8]) -> bool {
@@ -107,7 +113,10 @@ impl Crl {
     /// Whether its silence about `leaf` means anything. step-ca's CRL names a distribution point while its leaves
     /// name none, so only a leaf that names another point is outside it.
     pub fn covers(&self, leaf: &Certificate) -> bool {
-        let Scope { uris, partial } = &self.scope;
-        !partial && (uris.is_empty() || leaf.crl_uris.is_empty() || leaf.crl_uris.iter().any(|uri| uris.contains(uri)))
+        let Scope { points, partial } = &self.scope;
+        !partial
+            && (points.is_empty()
+                || leaf.crl_points.is_empty()
+                || leaf.crl_points.iter().any(|point| points.contains(point)))
     }
 }

@@ -14,7 +14,7 @@ pub use chain::CaFile;
 pub use crl::Crl;
 pub use revocations::{Revocations, Revoked};
 pub use roster::{Identity, Member};
-pub use signer::{Signer, VerifiedSignature};
+pub use signer::{Signer, VerifiedSignature, check_key_kind};
 
 #[cfg(test)]
 mod tests;

@@ -79,7 +79,10 @@ impl Revocations {
         let subject = &certificate.subject;
         if self.remembered.contains(&Revoked { issuer: Revoked::issuer_id(issuer), serial: certificate.serial.clone() })
         {
-            Err(Code::CertificateRevoked.because(format!("the certificate ({subject}) is revoked; enrol a new key")))
+            Err(Code::CertificateRevoked.because(match certificate.is_ca {
+                Some(true) => format!("the CA certificate ({subject}) is revoked; the policy needs a new CA"),
+                _ => format!("the certificate ({subject}) is revoked; enrol a new key"),
+            }))
         } else if self.lists_of(issuer).iter().any(|crl| crl.lists(&certificate.serial)) {
             Err(Code::CertificateRevoked
                 .because(format!("the certificate ({subject}) is on hold; ask its CA to release it")))
@@ -120,6 +123,9 @@ impl Revocations {
         }
         let issuer = &issuer.subject;
         Err(Code::CrlStale.because(match covering().filter_map(|crl| crl.next_update).max() {
+            None if covering().next().is_some() => {
+                format!("the CRL of the issuing CA ({issuer}) has no nextUpdate; publish one that says when it lapses")
+            }
             Some(end) => format!("the CRL of the issuing CA ({issuer}) lapsed at {end}; publish a new one"),
             None => format!(
                 "the issuing CA ({issuer}) has no current CRL that verifies; publish one, and list it under `crls`"

@@ -12,10 +12,7 @@ pub struct VerifiedSignature {
 
 impl VerifiedSignature {
     pub fn new(certificate: Certificate, message: Vec<u8>, signature: &[u8]) -> Result<Self, Refusal> {
-        if certificate.key.kind.is_none() {
-            let kinds = "ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519";
-            return Err(Code::UntrustedCertificate.because(format!("the certificate's key must be {kinds}")));
-        }
+        check_key_kind(&certificate)?;
         let signature = certificate.key.verify(&message, signature).ok_or_else(|| {
             Code::BadSignature.because(
                 "the signature is not this certificate's over these bytes; check that key and certificate belong \
@@ -36,6 +33,14 @@ impl VerifiedSignature {
     pub fn message(&self) -> &[u8] {
         &self.message
     }
+}
+
+pub fn check_key_kind(certificate: &Certificate) -> Result<(), Refusal> {
+    if certificate.key.kind.is_none() {
+        let kinds = "ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519";
+        return Err(Code::UntrustedCertificate.because(format!("the certificate's key must be {kinds}")));
+    }
+    Ok(())
 }
 
 /// A person whose signature counts. Only verification makes one.

@@ -32,8 +32,8 @@ pub struct Fields {
     pub may_sign_crls: bool,
     /// Name constraints, or a critical extension that is not read here. Only the path builder can judge those.
     pub has_other_constraints: bool,
-    /// The URIs of its CRL distribution points.
-    pub crl_uris: Vec<String>,
+    /// The names of its CRL distribution points.
+    pub crl_points: Vec<String>,
 }
 
 /// A distinguished name.
@@ -124,7 +124,7 @@ impl Certificate {
             may_sign_certificates: usage.is_none_or(|usage| usage.key_cert_sign()),
             may_sign_crls: usage.is_none_or(|usage| usage.crl_sign()),
             has_other_constraints,
-            crl_uris: crl_uris(&parsed),
+            crl_points: crl_points(&parsed),
         })))
     }
 
@@ -166,12 +166,12 @@ impl Certificate {
     }
 }
 
-fn crl_uris(certificate: &X509Certificate<'_>) -> Vec<String> {
+fn crl_points(certificate: &X509Certificate<'_>) -> Vec<String> {
     let points = certificate.extensions().iter().filter_map(|extension| match extension.parsed_extension() {
         ParsedExtension::CRLDistributionPoints(points) => Some(points.iter()),
         _ => None,
     });
-    points.flatten().flat_map(|point| super::uris(point.distribution_point.as_ref())).collect()
+    points.flatten().flat_map(|point| super::point_names(point.distribution_point.as_ref())).collect()
 }
 
 impl Deref for Certificate {

@@ -10,9 +10,16 @@ pub use key::{KeyKind, PublicKey, ecdsa_der};
 pub use signed::{ALGORITHMS, SignedData};
 use x509_parser::prelude::{DistributionPointName, GeneralName};
 
-/// The URIs among the names of a CRL distribution point.
-pub fn uris(point: Option<&DistributionPointName<'_>>) -> Vec<String> {
-    let Some(DistributionPointName::FullName(names)) = point else { return Vec::new() };
-    let uri = |name: &GeneralName<'_>| if let GeneralName::URI(uri) = name { Some(uri.to_string()) } else { None };
-    names.iter().filter_map(uri).collect()
+/// The names of a CRL distribution point, for comparing. Some CAs split their CRLs by directory name, not by URI.
+pub fn point_names(point: Option<&DistributionPointName<'_>>) -> Vec<String> {
+    let name = |name: &GeneralName<'_>| match name {
+        GeneralName::URI(uri) => (*uri).to_owned(),
+        GeneralName::DirectoryName(name) => hex::encode(name.as_raw()),
+        other => format!("{other:?}"),
+    };
+    match point {
+        Some(DistributionPointName::FullName(names)) => names.iter().map(name).collect(),
+        Some(relative) => vec![format!("{relative:?}")],
+        None => Vec::new(),
+    }
 }

@@ -3,8 +3,10 @@
 
 mod access;
 mod api;
+mod ca;
 #[cfg(all(feature = "yubikey", target_os = "linux"))]
 mod card;
+mod certificates;
 mod cli;
 mod daemon;
 mod docs;
@@ -13,4 +15,5 @@ mod harness;
 mod known_faults;
 mod log;
 mod openssl;
+mod revocation;
 mod signers;

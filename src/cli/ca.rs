@@ -1,0 +1,203 @@
+//! `countersign ca`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::output::{self, shell_word};
+use super::usage;
+use crate::files::{self, Access};
+use crate::keys::ca::{CaFolder, Issued, Reason, RequestedKey};
+use crate::policy::OPERATOR_ROLE;
+use crate::protocol::{Span, json, limits, text};
+use crate::x509::Certificate;
+use crate::{clock, keys};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Make a CA and its first CRL
+    Create {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        /// The O of every certificate that it issues: the tenant's name, or the policy's `organization`
+        #[arg(long, value_name = "NAME", value_parser = text::name)]
+        organization: String,
+    },
+    /// Certify the key of a certificate request, and print its roster entry
+    Issue(Issue),
+    /// Revoke a certificate, and write a new CRL
+    Revoke {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        /// The certificate's file, or its serial as `ca list` shows it
+        #[arg(value_name = "CERT|SERIAL")]
+        certificate: String,
+        /// unspecified, key-compromise, affiliation-changed, superseded or cessation-of-operation
+        #[arg(long, default_value = "unspecified")]
+        reason: Reason,
+    },
+    /// Write a new CRL, before the last one lapses
+    Crl {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        /// How long this CRL and later ones are current [default: as last time, at first 30d]
+        #[arg(long, value_name = "DURATION")]
+        valid_for: Option<Span>,
+    },
+    /// List the certificates that it has issued
+    List {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        /// Print one JSON object for each
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Issue {
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    /// The certificate request. Only its key is used
+    #[arg(value_name = "CSR")]
+    request: PathBuf,
+    /// The holder's name, as on the roster
+    #[arg(long, value_parser = text::name)]
+    name: String,
+    /// The holder's role, or `operator`
+    #[arg(long, value_parser = text::name)]
+    role: String,
+    /// How long the certificate lasts
+    #[arg(long, default_value_t = 1095, value_parser = clap::value_parser!(u64).range(1..=3650))]
+    days: u64,
+    /// Write the certificate to this new file [default: standard output, and the roster entry to standard error]
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Create { folder, organization } => {
+            let ca = CaFolder::create(&folder, &organization, clock::now())?;
+            output::print(format_args!(
+                "Created the CA ({}). Keep its folder away from the broker, and back it up.\n\
+                 Give {} to `init --admin-ca`, or copy it to the policy folder as admin-ca.pem.",
+                ca.certificate().subject,
+                files::show(&ca.certificate_path()),
+            ))?;
+            report_crl(&ca, &folder)
+        }
+        Command::Issue(args) => issue(&args),
+        Command::Revoke { folder, certificate, reason } => revoke(&folder, &certificate, reason),
+        Command::Crl { folder, valid_for } => {
+            if valid_for.is_some_and(|span| span.is_zero()) {
+                return Err(usage("--valid-for must be longer than 0s"));
+            }
+            let mut ca = CaFolder::open(&folder)?;
+            ca.publish(valid_for, clock::now())?;
+            report_crl(&ca, &folder)
+        }
+        Command::List { folder, json } => list(&CaFolder::open(&folder)?, json),
+    }
+}
+
+fn report_crl(ca: &CaFolder, folder: &Path) -> Result<()> {
+    output::print(format_args!(
+        "Wrote {}. Put it where the broker's `crls` points, and renew it before {}:\n  countersign ca crl {}",
+        files::show(&ca.crl_path()),
+        ca.crl_lapses_at(),
+        shell_word(folder.display())
+    ))
+}
+
+fn issue(args: &Issue) -> Result<()> {
+    let Issue { folder, request, name, role, days, out } = args;
+    let key = RequestedKey::read(&files::read(request, limits::MIB)?).with_context(|| files::show(request))?;
+    if let Some(out) = out {
+        ensure!(!out.exists(), "{} exists already, and is left as it is; choose another --out", files::show(out));
+        let parent = std::path::absolute(out)?.with_file_name("");
+        ensure!(parent.is_dir(), "there is no folder {}; check --out", files::show(&parent));
+    }
+    let certificate = CaFolder::open(folder)?.issue(name, role, &key, clock::now(), Span::days(*days))?;
+    let (name, pin) = (json::line(name), certificate.key.pin);
+    let (list, entry) = match text::fold(role) == OPERATOR_ROLE {
+        true => ("operators", format!("  - {{name: {name}, key: \"{pin}\"}}")),
+        false => ("roster", format!("  - {{admin: {name}, role: {}, key: \"{pin}\"}}", json::line(role))),
+    };
+    match out {
+        Some(out) => files::create(out, certificate.to_pem(), Access::Public)?,
+        None => output::write(certificate.to_pem().as_bytes())?,
+    }
+    output::note(format_args!(
+        "Issued {} ({}), valid until {}. Its entry under `{list}`:",
+        serial(&certificate),
+        certificate.subject,
+        certificate.not_after
+    ));
+    if out.is_some() {
+        return output::print(entry);
+    }
+    output::note(entry);
+    Ok(())
+}
+
+fn serial(certificate: &Certificate) -> String {
+    hex::encode(&certificate.serial)
+}
+
+fn revoke(folder: &Path, which: &str, reason: Reason) -> Result<()> {
+    let mut ca = CaFolder::open(folder)?;
+    let certificate = if Path::new(which).exists() {
+        keys::read_certificate(Path::new(which))?
+    } else {
+        let digits = which.trim().to_lowercase().replace([':', ' '], "");
+        let digits = digits.trim_start_matches("serial=").trim_start_matches("0x");
+        let found = ca.issued().iter().map(|issued| &issued.certificate).find(|issued| serial(issued) == digits);
+        found.cloned().with_context(|| {
+            format!("{} is neither a file nor the serial of a certificate that `ca list` shows", text::quote(which))
+        })?
+    };
+    ca.revoke(&certificate, reason, clock::now())?;
+    output::print(format_args!("Revoked {} ({}).", serial(&certificate), certificate.subject))?;
+    for other in ca.issued().iter().filter(|other| status(other) == "valid").map(|other| &other.certificate) {
+        if other.key.secret_id == certificate.key.secret_id {
+            output::warn(format!("the same key can still sign with {}; if it is lost, revoke that too", serial(other)));
+        }
+    }
+    report_crl(&ca, folder)
+}
+
+fn status(issued: &Issued) -> &'static str {
+    match issued.revoked {
+        Some(_) => "revoked",
+        None if issued.certificate.not_after < clock::now() => "expired",
+        None => "valid",
+    }
+}
+
+fn list(ca: &CaFolder, json: bool) -> Result<()> {
+    if json {
+        return ca.issued().iter().try_for_each(|issued| {
+            let Issued { certificate, revoked } = issued;
+            output::print_json(&json!({
+                "certificate_serial": serial(certificate),
+                "name": certificate.subject.common_name(),
+                "role": certificate.subject.units.first(),
+                "key": certificate.key.pin,
+                "not_after": certificate.not_after,
+                "status": status(issued),
+                "revoked": revoked,
+            }))
+        });
+    }
+    let rows = ca.issued().iter().map(|issued| {
+        let (certificate, subject) = (&issued.certificate, &issued.certificate.subject);
+        let (name, role) = (subject.common_names.join(", "), subject.units.join(", "));
+        [serial(certificate), name, role, certificate.not_after.to_string(), status(issued).into()]
+    });
+    let head = ["SERIAL", "NAME", "ROLE", "EXPIRES", "STATUS"].map(String::from);
+    output::print(output::table("", std::iter::once(head).chain(rows)))?;
+    output::note(format_args!("The CRL is current until {}.", ca.crl_lapses_at()));
+    Ok(())
+}

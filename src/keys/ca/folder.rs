@@ -1,0 +1,239 @@
+//! A CA kept in a folder: its certificate, its key, its CRL and the index of all that it has issued.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use rcgen::{
+    CertificateRevocationListParams, Issuer, KeyIdMethod, KeyPair, PublicKeyData, RevocationReason, RevokedCertParams,
+};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::{Ca, CaKey, Holder, RequestedKey, date};
+use crate::files::{self, Access};
+use crate::keys::{file, read_certificate};
+use crate::protocol::{Span, Timestamp, json, limits, word_enum};
+use crate::trust::Crl;
+use crate::x509::Certificate;
+
+const CERTIFICATE: &str = "ca.pem";
+const KEY: &str = "ca.key";
+const CRL: &str = "ca.crl";
+const INDEX: &str = "index.json";
+const INDEX_VERSION: u32 = 1;
+const INDEX_BYTES: usize = 64 * limits::MIB;
+const LIFETIME: Span = Span::days(7305);
+const CRL_LIFETIME: Span = Span::days(30);
+
+word_enum! {
+    /// Why a certificate is revoked.
+    Reason {
+        Unspecified = "unspecified",
+        KeyCompromise = "key-compromise",
+        AffiliationChanged = "affiliation-changed",
+        Superseded = "superseded",
+        CessationOfOperation = "cessation-of-operation",
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Index {
+    version: u32,
+    crl_number: u64,
+    crl_this_update: Timestamp,
+    crl_valid_for: Span,
+    certificates: Vec<Issued>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Issued {
+    pub certificate: Certificate,
+    pub revoked: Option<Revocation>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Revocation {
+    pub at: Timestamp,
+    pub reason: Reason,
+}
+
+pub struct CaFolder {
+    path: PathBuf,
+    certificate: Certificate,
+    index: Index,
+    /// Held while it is open, so that two commands cannot lose each other's entries.
+    _lock: File,
+}
+
+impl CaFolder {
+    pub fn create(path: &Path, organization: &str, now: Timestamp) -> Result<Self> {
+        files::create_private_folder(path)?;
+        let lock = lock(path)?;
+        if let Some(name) = [INDEX, CERTIFICATE, KEY, CRL].into_iter().find(|name| path.join(name).exists()) {
+            bail!("{} exists already, and is left as it is; choose another folder", files::show(&path.join(name)));
+        }
+        let pair = KeyPair::generate()?;
+        files::create(&path.join(KEY), Zeroizing::new(pair.serialize_pem()).as_bytes(), Access::Private)?;
+        let key = CaKey(Box::new(pair));
+        // The suffix tells an organization's CAs apart when one replaces another.
+        let name = format!("countersign CA {}", hex::encode(crate::protocol::random::<4>()));
+        let ca = Ca::with_key(key, &name, organization, now, LIFETIME)?;
+        files::create(&path.join(CERTIFICATE), ca.certificate.to_pem(), Access::Public)?;
+        let index = Index {
+            version: INDEX_VERSION,
+            crl_number: 0,
+            crl_this_update: now,
+            crl_valid_for: CRL_LIFETIME,
+            certificates: Vec::new(),
+        };
+        let mut folder = Self { path: path.into(), certificate: ca.certificate.clone(), index, _lock: lock };
+        folder.publish_with(&ca, now)?;
+        Ok(folder)
+    }
+
+    pub fn open(path: &Path) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let file = path.join(INDEX);
+        ensure!(file.exists(), "{} holds no CA, as it has no {INDEX}; `ca create` makes one", files::show(path));
+        let lock = lock(path)?;
+        let content = files::read_text(&file, INDEX_BYTES)?;
+        let damaged = |why| anyhow!("{} is damaged ({why}); restore it from a backup", files::show(&file));
+        let Versioned { version } = json::parse(content.as_bytes()).map_err(damaged)?;
+        ensure!(version == INDEX_VERSION, "{} is of version {version}; upgrade countersign", files::show(&file));
+        let index = json::parse(content.as_bytes()).map_err(damaged)?;
+        Ok(Self { path: path.into(), certificate: read_certificate(&path.join(CERTIFICATE))?, index, _lock: lock })
+    }
+
+    pub fn certificate(&self) -> &Certificate {
+        &self.certificate
+    }
+
+    pub fn certificate_path(&self) -> PathBuf {
+        self.path.join(CERTIFICATE)
+    }
+
+    pub fn crl_path(&self) -> PathBuf {
+        self.path.join(CRL)
+    }
+
+    pub fn crl_lapses_at(&self) -> Timestamp {
+        self.index.crl_this_update + self.index.crl_valid_for
+    }
+
+    pub fn issued(&self) -> &[Issued] {
+        &self.index.certificates
+    }
+
+    /// Records the certificate before anyone sees it, so that each one can be revoked. None outlives the CA.
+    pub fn issue(
+        &mut self,
+        name: &str,
+        role: &str,
+        key: &RequestedKey,
+        now: Timestamp,
+        lifetime: Span,
+    ) -> Result<Certificate> {
+        let end = self.certificate.not_after;
+        ensure!(now < end, "the CA expired at {end}; create a new one");
+        let is_compromised = |issued: &Issued| {
+            issued.certificate.key.secret_id == key.0.secret_id
+                && issued.revoked.is_some_and(|revoked| revoked.reason == Reason::KeyCompromise)
+        };
+        ensure!(!self.issued().iter().any(is_compromised), "this key was revoked as compromised; enrol a new one");
+        let organization = self.certificate.subject.organizations.first().context("the CA's certificate has no O")?;
+        let holder = Holder { name, role, organization };
+        let certificate = self.signer()?.issue(&holder, &key.info()?, now, lifetime.min(now.until(end)))?;
+        ensure!(certificate.is_issued_by(&self.certificate), "the CA's key made a signature that does not verify");
+        self.index.certificates.push(Issued { certificate: certificate.clone(), revoked: None });
+        self.save()?;
+        Ok(certificate)
+    }
+
+    /// Revokes and publishes. Doing it again keeps the first date, and can only make the reason a compromise.
+    pub fn revoke(&mut self, certificate: &Certificate, reason: Reason, now: Timestamp) -> Result<()> {
+        let issued = self.index.certificates.iter_mut().find(|issued| issued.certificate == *certificate);
+        let revocation = match issued {
+            Some(issued) => issued.revoked.get_or_insert(Revocation { at: now.whole_seconds(), reason }),
+            // An index restored from a backup may lack it, and it must be revocable all the same.
+            None if certificate.is_issued_by(&self.certificate) && *certificate != self.certificate => {
+                self.index.certificates.push(Issued { certificate: certificate.clone(), revoked: None });
+                return self.revoke(certificate, reason, now);
+            }
+            None => bail!("this CA did not issue the certificate ({}); `ca list` shows its own", certificate.subject),
+        };
+        if reason == Reason::KeyCompromise {
+            revocation.reason = reason;
+        }
+        self.publish(None, now)
+    }
+
+    /// Writes a new CRL. `valid_for` is kept for the later ones.
+    pub fn publish(&mut self, valid_for: Option<Span>, now: Timestamp) -> Result<()> {
+        self.index.crl_valid_for = valid_for.unwrap_or(self.index.crl_valid_for);
+        self.publish_with(&self.signer()?, now)
+    }
+
+    fn publish_with(&mut self, ca: &Ca, now: Timestamp) -> Result<()> {
+        // Readers keep the CRL with the latest date, and none dated further ahead than clocks differ.
+        let last = self.index.crl_this_update;
+        self.index.crl_this_update = now.max(last.min(now + Span::CLOCK_SKEW)).whole_seconds();
+        self.index.crl_number += 1;
+        let revoked = self.issued().iter().filter_map(|issued| Some(crl_entry(&issued.certificate, issued.revoked?)));
+        let params = CertificateRevocationListParams {
+            this_update: date(self.index.crl_this_update)?,
+            next_update: date(self.crl_lapses_at())?,
+            crl_number: self.index.crl_number.into(),
+            issuing_distribution_point: None,
+            revoked_certs: revoked.collect::<Result<_>>()?,
+            key_identifier_method: KeyIdMethod::Sha256,
+        };
+        let crl = params.signed_by(&ca.issuer)?;
+        let verifies = Crl::from_der(crl.der().to_vec()).is_ok_and(|crl| crl.is_issued_by(&self.certificate));
+        ensure!(verifies, "the CA's key made a signature that does not verify");
+        // The index first: a CRL that it does not know of would be undone by the next.
+        self.save()?;
+        Ok(files::replace(&self.crl_path(), crl.pem()?, Access::Public)?)
+    }
+
+    fn save(&self) -> Result<()> {
+        Ok(files::replace(&self.path.join(INDEX), serde_json::to_string_pretty(&self.index)? + "\n", Access::Public)?)
+    }
+
+    fn signer(&self) -> Result<Ca> {
+        let path = self.path.join(KEY);
+        let content = Zeroizing::new(files::read(&path, limits::MIB)?);
+        let key = CaKey(Box::new(file::read_pair(&content).with_context(|| files::show(&path))?));
+        ensure!(
+            key.der_bytes() == self.certificate.key.bits,
+            "the CA's key does not belong to {}; restore the right one",
+            files::show(&self.certificate_path())
+        );
+        let issuer = Issuer::from_ca_cert_der(&self.certificate.der.as_slice().into(), key)?;
+        Ok(Ca { issuer, certificate: self.certificate.clone() })
+    }
+}
+
+fn crl_entry(certificate: &Certificate, revocation: Revocation) -> Result<RevokedCertParams> {
+    let reason_code = match revocation.reason {
+        // RFC 5280 asks for no code in place of this one.
+        Reason::Unspecified => None,
+        Reason::KeyCompromise => Some(RevocationReason::KeyCompromise),
+        Reason::AffiliationChanged => Some(RevocationReason::AffiliationChanged),
+        Reason::Superseded => Some(RevocationReason::Superseded),
+        Reason::CessationOfOperation => Some(RevocationReason::CessationOfOperation),
+    };
+    let serial_number = certificate.serial.clone().into();
+    Ok(RevokedCertParams { serial_number, revocation_time: date(revocation.at)?, reason_code, invalidity_date: None })
+}
+
+fn lock(folder: &Path) -> Result<File> {
+    let locked = File::open(folder).and_then(|file| file.lock().map(|()| file));
+    Ok(locked.map_err(|error| files::failed(folder, &error))?)
+}
