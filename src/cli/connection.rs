@@ -1,6 +1,7 @@
 //! Which broker to call, and as whom. Flags beat the environment, which beats the profile.
 
 use std::env::{self, VarError};
+use std::ffi::OsStr;
 use std::fmt::Display;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -10,11 +11,12 @@ use anyhow::{Result, bail};
 use super::profile::{self, Profile};
 use super::{output, usage};
 use crate::client::{BrokerUrl, Caller, Client};
-use crate::keys::{Key, KeySource};
+use crate::keys::{self, Key, KeySource};
 use crate::request::RequestView;
 
 pub const TOKEN_VARIABLE: &str = "COUNTERSIGN_TOKEN";
 pub const BOOTSTRAP_VARIABLE: &str = "COUNTERSIGN_BOOTSTRAP_TOKEN";
+pub const KEY_VARIABLE: &str = "COUNTERSIGN_KEY";
 const URL_VARIABLE: &str = "COUNTERSIGN_URL";
 
 #[derive(clap::Args, Clone)]
@@ -23,7 +25,7 @@ pub struct Connection {
     /// The broker. A credential for it goes in COUNTERSIGN_TOKEN; without one, your key signs in [env: COUNTERSIGN_URL]
     #[arg(long)]
     pub url: Option<BrokerUrl>,
-    /// Your key: a file, PEM or DER [env: COUNTERSIGN_KEY]
+    /// Your key: yubikey[:SERIAL], a pkcs11: URI or a file. Without it or a token, the one plugged in [env: COUNTERSIGN_KEY]
     #[arg(long)]
     pub key: Option<KeySource>,
     /// Your certificate, unless it is kept with the key [env: COUNTERSIGN_CERT]
@@ -32,6 +34,27 @@ pub struct Connection {
     /// Refuse a broker that speaks for any other tenant [env: COUNTERSIGN_TENANT]
     #[arg(long, value_name = "NAME")]
     pub tenant: Option<String>,
+}
+
+/// clap's own parser would repeat a faulty value, and with it a `pin-value`.
+#[derive(Clone)]
+pub struct KeyParser;
+
+impl clap::builder::TypedValueParser for KeyParser {
+    type Value = KeySource;
+
+    fn parse_ref(&self, _: &clap::Command, _: Option<&clap::Arg>, value: &OsStr) -> Result<KeySource, clap::Error> {
+        let source = value.to_str().ok_or_else(|| "it is not UTF-8".to_owned()).and_then(str::parse);
+        source.map_err(|why| clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("--key: {why}\n")))
+    }
+}
+
+impl clap::builder::ValueParserFactory for KeySource {
+    type Parser = KeyParser;
+
+    fn value_parser() -> KeyParser {
+        KeyParser
+    }
 }
 
 /// An environment variable. An empty one counts as unset.
@@ -51,7 +74,7 @@ fn flag_or_variable<T: FromStr<Err: Display> + Clone>(flag: &Option<T>, name: &s
 impl Connection {
     /// The settings in effect, with `saved` for whatever is not given.
     pub fn over(&self, saved: Profile) -> Result<Profile> {
-        let key = flag_or_variable(&self.key, "COUNTERSIGN_KEY")?;
+        let key = flag_or_variable(&self.key, KEY_VARIABLE)?;
         // The saved certificate belongs to the saved key.
         let saved_cert = saved.cert.filter(|_| key.is_none() || key == saved.key);
         Ok(Profile {
@@ -110,10 +133,13 @@ pub fn connect(settings: &Profile) -> Result<Client> {
 }
 
 fn open(url: BrokerUrl, token: Option<String>, settings: &Profile) -> Result<Client> {
-    if token.is_none() && settings.key.is_none() {
-        return Err(usage(format!("say who you are: give --key, or set {TOKEN_VARIABLE} and {URL_VARIABLE}")));
+    let mut source = settings.key.clone();
+    if token.is_none() && source.is_none() {
+        let ask = format!("say who you are: plug in your key, give --key, or set {TOKEN_VARIABLE} and {URL_VARIABLE}");
+        let found = keys::plugged_in().map_err(|why| usage(format!("{ask} ({why:#})")))?;
+        source = Some(found.ok_or_else(|| usage(ask))?);
     }
-    let key = settings.key.clone().map(|source| Key::new(source, settings.cert.clone()));
+    let key = source.map(|source| Key::new(source, settings.cert.clone()));
     let sessions = profile::folder().map(|folder| folder.join("sessions"));
     Client::new(url, Caller { token, key, tenant: settings.tenant.clone(), sessions })
 }

@@ -10,7 +10,7 @@ use super::output::{self, shell_word};
 use super::{policy, usage};
 use crate::files::{self, Access};
 use crate::policy::{AUTHORIZATION, PolicyFiles, names};
-use crate::protocol::{json, text};
+use crate::protocol::{Digest, json, text};
 use crate::trust::{Authority, Occasion};
 use crate::x509::Certificate;
 use crate::{clock, keys};
@@ -126,7 +126,7 @@ fn quoted(name: &str) -> String {
 }
 
 impl Admin {
-    fn roster_entry(&self) -> Result<String> {
+    pub fn roster_entry(&self) -> Result<String> {
         let subject = &self.certificate.subject;
         let name = subject.common_name().with_context(|| format!("the certificate ({subject}) must have one CN"))?;
         let units: Vec<String> = subject.units.iter().map(|unit| text::fold(unit)).collect();
@@ -134,10 +134,13 @@ impl Admin {
         let role = known.or(units.first().map(String::as_str)).with_context(|| {
             format!("the certificate ({subject}) has no OU; have it issued with its role, such as OU=sysadmin")
         })?;
-        let serial = self.serial.map(|serial| format!("    serial: {serial}\n")).unwrap_or_default();
-        let (name, role, pin) = (quoted(name), quoted(role), self.certificate.key.pin);
-        Ok(format!("  - admin: {name}\n    role: {role}\n{serial}    key: {pin}\n"))
+        Ok(roster_entry(name, role, self.serial, self.certificate.key.pin))
     }
+}
+
+pub fn roster_entry(name: &str, role: &str, serial: Option<u32>, pin: Digest) -> String {
+    let serial = serial.map(|serial| format!("    serial: {serial}\n")).unwrap_or_default();
+    format!("  - admin: {}\n    role: {}\n{serial}    key: {pin}\n", quoted(name), quoted(role))
 }
 
 impl Tenant<'_> {

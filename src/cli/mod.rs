@@ -8,7 +8,9 @@ mod cert;
 mod claim;
 mod connection;
 mod demo;
+mod enroll;
 mod init;
+mod key;
 mod list;
 mod login;
 mod output;
@@ -47,6 +49,11 @@ enum Command {
     Demo(demo::Args),
     /// Write a new tenant's config and policy
     Init(init::Args),
+    /// Make a key on a YubiKey or token, and put its certificate there
+    Enroll(enroll::Args),
+    /// List and check keys
+    #[command(subcommand)]
+    Key(key::Command),
     /// Run the broker
     Serve(serve::Args),
     /// Check the connection, and save it for later commands
@@ -93,6 +100,8 @@ impl Command {
         match self {
             Self::Demo(args) => demo::run(&args),
             Self::Init(args) => init::run(&args),
+            Self::Enroll(args) => enroll::run(&args),
+            Self::Key(command) => key::run(command),
             Self::Serve(args) => serve::run(&args),
             Self::Login(args) => login::run(&args),
             Self::Request(args) => request::run(&args),

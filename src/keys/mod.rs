@@ -1,6 +1,7 @@
 //! People's keys, behind one signing trait.
 
 pub mod ca;
+pub mod enroll;
 mod file;
 pub mod pin;
 #[cfg(feature = "yubikey")]
@@ -14,7 +15,7 @@ use std::{fmt, str};
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use self::token::{Token, TokenKey};
+use self::token::{Description, Token, TokenKey};
 use crate::files;
 use crate::protocol::{limits, string_form, text};
 use crate::x509::Certificate;
@@ -82,6 +83,32 @@ fn yubikeys(serial: Option<u32>) -> Result<Vec<Box<dyn Token>>> {
     find(serial)
 }
 
+/// Every key slot that is found. A way of reaching YubiKeys that fails goes to `warn`, and hides no other token.
+pub fn list(warn: impl Fn(anyhow::Error)) -> Result<Vec<Description>> {
+    let describe =
+        |tokens: Vec<Box<dyn Token>>| tokens.iter().map(|token| token.describe()).collect::<Result<Vec<_>>>();
+    let mut found = Vec::new();
+    if pkcs11::chosen_module().is_none() {
+        found = yubikeys(None).and_then(describe).map_err(warn).unwrap_or_default();
+    }
+    found.extend(describe(pkcs11::all(found.is_empty(), true)?)?);
+    Ok(found)
+}
+
+/// The key to use when none is named: the only YubiKey, or else the only other card's key that has a certificate.
+pub fn plugged_in() -> Result<Option<KeySource>> {
+    let cards = if pkcs11::chosen_module().is_none() { yubikeys(None) } else { Ok(Vec::new()) };
+    let token = match cards {
+        Ok(cards) if !cards.is_empty() => only(cards)?,
+        none => {
+            let mut others = pkcs11::all(true, false)?;
+            others.retain(|token| token.describe().is_ok_and(|slot| slot.certificate.is_some()));
+            only(if others.is_empty() { none? } else { others })?
+        }
+    };
+    token.map(|token| token.describe()?.source.parse().map_err(|why: String| anyhow!(why))).transpose()
+}
+
 /// Several are refused, since a guess could spend another key's PIN tries.
 fn only(mut tokens: Vec<Box<dyn Token>>) -> Result<Option<Box<dyn Token>>> {
     if tokens.len() > 1 {
@@ -104,6 +131,8 @@ impl str::FromStr for KeySource {
             "" => Err("name a key: yubikey, a pkcs11: URI or a file".into()),
             "yubikey" => Ok(Self::YubiKey(None)),
             uri if uri.starts_with(pkcs11::SCHEME) => source.parse().map(Self::Pkcs11),
+            // As a file's name, it would be shown in errors.
+            other if other.contains("pin-value=") => Err("a URI must start with pkcs11:".into()),
             _ => Ok(Self::File(source.into())),
         }
     }

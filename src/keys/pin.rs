@@ -28,7 +28,7 @@ pub enum Tries {
 }
 
 impl Tries {
-    fn remark(self) -> String {
+    pub fn remark(self) -> String {
         match self {
             Self::Unknown => String::new(),
             Self::Low => " (a wrong PIN has used up a try)".into(),

@@ -11,10 +11,11 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 use serde_json::Value;
 
-use crate::cli::connection::{BOOTSTRAP_VARIABLE, TOKEN_VARIABLE};
+use crate::cli::connection::{BOOTSTRAP_VARIABLE, KEY_VARIABLE, TOKEN_VARIABLE};
 use crate::cli::usage;
 use crate::evidence::Receipt;
 use crate::files;
+use crate::keys::pin::{MANAGEMENT_KEY_VARIABLE, PIN_VARIABLE};
 use crate::protocol::wire::{Outcome, ResultReport};
 use crate::protocol::{Action, json, text};
 
@@ -37,6 +38,10 @@ impl Guarded {
         })?;
         let mut command = Command::new(path);
         command.args(arguments).env_remove(TOKEN_VARIABLE).env_remove(BOOTSTRAP_VARIABLE);
+        command.env_remove(PIN_VARIABLE).env_remove(MANAGEMENT_KEY_VARIABLE);
+        if env::var(KEY_VARIABLE).is_ok_and(|key| key.to_ascii_lowercase().contains("pin-value")) {
+            command.env_remove(KEY_VARIABLE);
+        }
         // An inherited parameter would pass for a signed one.
         for (inherited, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with(PARAM_PREFIX)) {
             command.env_remove(inherited);

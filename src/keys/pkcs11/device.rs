@@ -1,0 +1,159 @@
+//! A session with one token, and its PIN.
+
+use std::cell::Cell;
+use std::path::Path;
+
+use anyhow::{Result, anyhow, ensure};
+use cryptoki::context::Pkcs11;
+use cryptoki::error::{Error, RvError};
+use cryptoki::mechanism::MechanismType;
+use cryptoki::session::{Session, UserType};
+use cryptoki::slot::{Slot, TokenInfo};
+use cryptoki::types::AuthPin;
+
+use super::Uri;
+use crate::keys::pin::{self, Pin, Tries};
+use crate::protocol::text;
+
+pub struct Device {
+    pub name: String,
+    /// Selects this token, and no object on it.
+    pub uri: Uri,
+    pub info: TokenInfo,
+    pub session: Session,
+    pub pin: Pin,
+    module: Pkcs11,
+    slot: Slot,
+    logged_in: Cell<bool>,
+}
+
+impl Device {
+    /// `None` unless the token in `slot` is set up and matches `wanted`.
+    pub fn open(module: &Pkcs11, path: &Path, slot: Slot, wanted: &Uri) -> Result<Option<Self>> {
+        let unread = |error| failed("a token", &error);
+        let info = module.get_token_info(slot).map_err(unread)?;
+        let (reader, library) =
+            (module.get_slot_info(slot).map_err(unread)?, module.get_library_info().map_err(unread)?);
+        let version = library.library_version();
+        let facts = [
+            ("token", info.label()),
+            ("serial", info.serial_number()),
+            ("manufacturer", info.manufacturer_id()),
+            ("model", info.model()),
+            ("slot-id", &slot.id().to_string()),
+            ("slot-description", reader.slot_description()),
+            ("slot-manufacturer", reader.manufacturer_id()),
+            ("library-description", library.library_description()),
+            ("library-manufacturer", library.manufacturer_id()),
+            ("library-version", &format!("{}.{}", version.major(), version.minor())),
+        ];
+        let differs = |(name, fact): &(&str, &str)| wanted.text(name).is_some_and(|value| value != *fact);
+        if !info.token_initialized() || facts.iter().any(differs) {
+            return Ok(None);
+        }
+        let name = match yubikey_serial(&info) {
+            Some(serial) => format!("YubiKey {serial}"),
+            None => format!("the token {}", text::quote(info.label())),
+        };
+        let session = module.open_rw_session(slot).or_else(|_| module.open_ro_session(slot));
+        let session = session.map_err(|error| failed(&name, &error))?;
+        let uri = Uri::default().with("token", info.label()).with("serial", info.serial_number());
+        let uri = uri.with("module-path", path.as_os_str().as_encoded_bytes());
+        let (pin, module) = (Pin::new(wanted.pin_source()), module.clone());
+        Ok(Some(Self { name, uri, info, session, pin, module, slot, logged_in: Cell::new(false) }))
+    }
+
+    pub fn yubikey_serial(&self) -> Option<u32> {
+        yubikey_serial(&self.info)
+    }
+
+    /// Whether it is a PIV card, as ykcs11 or OpenSC shows one.
+    pub fn is_piv(&self) -> bool {
+        self.info.label().starts_with("YubiKey PIV") || self.info.manufacturer_id() == "piv_II"
+    }
+
+    pub fn firmware(&self) -> String {
+        let version = self.info.firmware_version();
+        match self.yubikey_serial() {
+            // ykcs11 packs the last two numbers into one.
+            Some(_) => format!("{}.{}.{}", version.major(), version.minor() / 10, version.minor() % 10),
+            None => format!("{}.{}", version.major(), version.minor()),
+        }
+    }
+
+    pub fn has(&self, mechanism: MechanismType) -> bool {
+        self.module.get_mechanism_info(self.slot, mechanism).is_ok()
+    }
+
+    pub fn check<T>(&self, outcome: Result<T, Error>) -> Result<T> {
+        outcome.map_err(|error| failed(&self.name, &error))
+    }
+
+    pub fn log_in(&self) -> Result<()> {
+        if !self.logged_in.get() && self.info.login_required() {
+            self.present_pin(UserType::User)?;
+            self.logged_in.set(true);
+        }
+        Ok(())
+    }
+
+    pub fn present_pin(&self, user: UserType) -> Result<()> {
+        let (name, tries) = (&self.name, self.tries());
+        if tries == Tries::Left(0) {
+            return Err(pin::blocked(name));
+        }
+        let secret = if self.info.protected_authentication_path() && !self.pin.is_given() {
+            pin::tell(format_args!("Enter the PIN for {name} on its own keypad{}.", tries.remark()));
+            None
+        } else {
+            let secret = self.pin.get(name, tries)?;
+            // ykcs11 reports the management key's length as the longest, and some tokens report none.
+            let (least, most) = (self.info.min_pin_length(), self.info.max_pin_length());
+            ensure!(
+                secret.len() >= least && (most == 0 || secret.len() <= most),
+                "a PIN for {name} has {least} to {most} characters, so this one was not tried"
+            );
+            Some(AuthPin::from(secret.as_str()))
+        };
+        match self.session.login(user, secret.as_ref()) {
+            Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
+            Err(Error::Pkcs11(RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange, _)) => {
+                Err(self.pin.wrong(name, self.tries()))
+            }
+            Err(error) => Err(failed(name, &error)),
+        }
+    }
+
+    fn tries(&self) -> Tries {
+        match self.module.get_token_info(self.slot) {
+            Ok(info) if info.user_pin_locked() => Tries::Left(0),
+            Ok(info) if info.user_pin_final_try() => Tries::Left(1),
+            Ok(info) if info.user_pin_count_low() => Tries::Low,
+            _ => Tries::Unknown,
+        }
+    }
+}
+
+fn yubikey_serial(info: &TokenInfo) -> Option<u32> {
+    info.label().strip_prefix("YubiKey PIV #")?.parse().ok()
+}
+
+pub fn failed(name: &str, error: &Error) -> anyhow::Error {
+    let Error::Pkcs11(code, function) = error else { return anyhow!("{name} failed: {error}") };
+    let remedy = match code {
+        RvError::PinLocked => return pin::blocked(name),
+        RvError::PinExpired | RvError::UserPinNotInitialized => "set a new PIN with the token's own tool",
+        RvError::DeviceRemoved | RvError::TokenNotPresent | RvError::SessionHandleInvalid => "plug it in again",
+        RvError::MechanismInvalid | RvError::CurveNotSupported | RvError::KeySizeRange => {
+            "it does not have this algorithm; choose another"
+        }
+        RvError::TokenWriteProtected | RvError::SessionReadOnly | RvError::FunctionNotSupported => {
+            "its module cannot do this; use the token's own tool"
+        }
+        _ => {
+            "if it is a card, touch it when it blinks, and check that pcscd runs and that no other program holds it \
+             (gpg lets go with `gpgconf --kill scdaemon`)"
+        }
+    };
+    anyhow!("{name} answered {code:?} to C_{function:?}; {remedy}")
+}
