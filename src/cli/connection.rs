@@ -101,8 +101,8 @@ impl Connection {
             Some((broker, id)) => {
                 let linked: BrokerUrl = broker.parse().map_err(usage)?;
                 let client = match &settings.url {
-                    // A link comes from somebody else, so it never decides where a token goes.
-                    None => open(linked, None, &settings)?,
+                    // A link comes from somebody else, so it never decides where a token or an unnamed key goes.
+                    None => open(linked, None, settings.key.clone(), &settings)?,
                     Some(url) if *url == linked => connect(&settings)?,
                     // Nor where a key signs in: that server could pass the sign-in on to the real broker.
                     Some(url) => {
@@ -129,15 +129,20 @@ pub fn connect(settings: &Profile) -> Result<Client> {
         output::warn(format!("{TOKEN_VARIABLE} goes with {URL_VARIABLE}, so it is not sent to {url}"));
         token = None;
     }
-    open(url, token, settings)
+    let mut key = settings.key.clone();
+    if token.is_none() && key.is_none() {
+        key = keys::plugged_in().map_err(|why| usage(format!("{} ({why:#})", who_are_you())))?;
+    }
+    open(url, token, key, settings)
 }
 
-fn open(url: BrokerUrl, token: Option<String>, settings: &Profile) -> Result<Client> {
-    let mut source = settings.key.clone();
+fn who_are_you() -> String {
+    format!("say who you are: give --key, or set {TOKEN_VARIABLE} and {URL_VARIABLE}")
+}
+
+fn open(url: BrokerUrl, token: Option<String>, source: Option<KeySource>, settings: &Profile) -> Result<Client> {
     if token.is_none() && source.is_none() {
-        let ask = format!("say who you are: plug in your key, give --key, or set {TOKEN_VARIABLE} and {URL_VARIABLE}");
-        let found = keys::plugged_in().map_err(|why| usage(format!("{ask} ({why:#})")))?;
-        source = Some(found.ok_or_else(|| usage(ask))?);
+        return Err(usage(who_are_you()));
     }
     let key = source.map(|source| Key::new(source, settings.cert.clone()));
     let sessions = profile::folder().map(|folder| folder.join("sessions"));

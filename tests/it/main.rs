@@ -17,3 +17,4 @@ mod log;
 mod openssl;
 mod revocation;
 mod signers;
+mod tokens;
