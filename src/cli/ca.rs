@@ -8,6 +8,7 @@ use serde_json::json;
 use super::output::{self, shell_word};
 use super::usage;
 use crate::files::{self, Access};
+use crate::keys::KeySource;
 use crate::keys::ca::{CaFolder, Issued, Reason, RequestedKey};
 use crate::policy::OPERATOR_ROLE;
 use crate::protocol::{Span, json, limits, text};
@@ -23,6 +24,9 @@ pub enum Command {
         /// The O of every certificate that it issues: the tenant's name, or the policy's `organization`
         #[arg(long, value_name = "NAME", value_parser = text::name)]
         organization: String,
+        /// Keep the CA's key on this PKCS#11 token: the key that the URI names, or else a new one [default: a file]
+        #[arg(long, value_name = "pkcs11:…")]
+        key: Option<String>,
     },
     /// Certify the key of a certificate request, and print its roster entry
     Issue(Issue),
@@ -78,8 +82,10 @@ pub struct Issue {
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::Create { folder, organization } => {
-            let ca = CaFolder::create(&folder, &organization, clock::now())?;
+        Command::Create { folder, organization, key } => {
+            // Parsed here, since clap would repeat a faulty URI with its PIN.
+            let key = key.map(|key| key.parse::<KeySource>().map_err(usage)).transpose()?;
+            let ca = CaFolder::create(&folder, &organization, key.as_ref(), clock::now())?;
             output::print(format_args!(
                 "Created the CA ({}). Keep its folder away from the broker, and back it up.\n\
                  Give {} to `init --admin-ca`, or copy it to the policy folder as admin-ca.pem.",

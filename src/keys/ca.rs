@@ -1,17 +1,19 @@
 //! A small certificate authority.
 
 mod folder;
+mod key;
 
 use anyhow::{Context, Result, anyhow, ensure};
 pub use folder::{CaFolder, Issued, Reason};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose,
-    PublicKeyData, SignatureAlgorithm, SigningKey, SubjectPublicKeyInfo,
+    PublicKeyData, SubjectPublicKeyInfo,
 };
 use time::OffsetDateTime;
 use x509_parser::prelude::{FromDer, X509CertificationRequest};
 use zeroize::Zeroizing;
 
+use self::key::CaKey;
 use crate::protocol::{Span, Timestamp};
 use crate::x509::{Certificate, PublicKey, SignedData, pem};
 
@@ -46,25 +48,6 @@ impl RequestedKey {
     }
 }
 
-/// A CA's key, in software or on a token.
-struct CaKey(Box<dyn SigningKey>);
-
-impl PublicKeyData for CaKey {
-    fn der_bytes(&self) -> &[u8] {
-        self.0.der_bytes()
-    }
-
-    fn algorithm(&self) -> &'static SignatureAlgorithm {
-        self.0.algorithm()
-    }
-}
-
-impl SigningKey for CaKey {
-    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
-        self.0.sign(message)
-    }
-}
-
 /// A root that issues people's certificates itself.
 pub struct Ca {
     issuer: Issuer<'static, CaKey>,
@@ -73,7 +56,7 @@ pub struct Ca {
 
 impl Ca {
     pub fn new(name: &str, organization: &str, now: Timestamp, lifetime: Span) -> Result<Self> {
-        Self::with_key(CaKey(Box::new(KeyPair::generate()?)), name, organization, now, lifetime)
+        Self::with_key(CaKey::Software(KeyPair::generate()?.into()), name, organization, now, lifetime)
     }
 
     fn with_key(key: CaKey, name: &str, organization: &str, now: Timestamp, lifetime: Span) -> Result<Self> {
@@ -81,7 +64,7 @@ impl Ca {
             params(&[(DnType::OrganizationName, organization), (DnType::CommonName, name)], now, lifetime)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let certificate = parsed(&params.self_signed(&key)?)?;
+        let certificate = parsed(&params.self_signed(&key).map_err(|error| key.explain(error))?)?;
         Ok(Self { issuer: Issuer::new(params, key), certificate })
     }
 
@@ -105,7 +88,7 @@ impl Ca {
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.use_authority_key_identifier_extension = true;
-        parsed(&params.signed_by(key, &self.issuer)?)
+        parsed(&params.signed_by(key, &self.issuer).map_err(|error| self.issuer.key().explain(error))?)
     }
 
     /// Makes a P-256 key in software. Gives its certificate, and the text of a key file that holds both.

@@ -1,13 +1,21 @@
 //! The small CA.
 
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use serde_json::{Value, json};
 
 use crate::harness::*;
 
+const PIN: &str = "pin-of-the-vault";
+
 fn ca(tenant: &Tenant, args: &[&str]) -> Ran {
-    run(tenant.cli(&["ca"]).args(args))
+    run(with_token(tenant, &mut tenant.cli(&["ca"])).args(args))
+}
+
+/// SoftHSM2's tokens, if a test makes any, are in the tenant's folder.
+fn with_token<'a>(tenant: &Tenant, command: &'a mut Command) -> &'a mut Command {
+    command.env("SOFTHSM2_CONF", tenant.path("softhsm2.conf")).env("COUNTERSIGN_PIN", PIN)
 }
 
 fn with_ca() -> Tenant {
@@ -25,7 +33,7 @@ fn request(key: &rcgen::KeyPair) -> Vec<u8> {
 }
 
 fn issue(tenant: &Tenant, request: &str, more: &[&str]) -> Ran {
-    run(tenant.cli(&["ca", "issue", "ca", request, "--name", "John Doe", "--role", "sysadmin"]).args(more))
+    ca(tenant, &[&["issue", "ca", request, "--name", "John Doe", "--role", "sysadmin"], more].concat())
 }
 
 fn listed(tenant: &Tenant) -> Vec<Value> {
@@ -137,4 +145,31 @@ fn openssl_accepts_its_certificates_and_crls() {
 
     openssl(&tenant, "req -newkey rsa:1024 -nodes -keyout it.key -subj /CN=x -out weak.csr").exits(0);
     assert!(issue(&tenant, "weak.csr", &[]).exits(1).stderr.contains("2048"));
+}
+
+#[test]
+#[ignore = "needs SoftHSM2 and openssl"]
+fn its_key_can_live_on_a_token() {
+    let tenant = Tenant::new();
+    std::fs::create_dir(tenant.path("tokens")).unwrap();
+    tenant.write("softhsm2.conf", format!("directories.tokendir = {}\n", tenant.path("tokens").display()));
+    let init = ["--init-token", "--free", "--label", "vault", "--so-pin", "87654321", "--pin", PIN];
+    run(with_token(&tenant, &mut tenant.command("softhsm2-util")).args(init)).exits(0);
+    let create = |folder: &str, path: &str| {
+        let uri = format!("pkcs11:{path}?module-name=softhsm2&pin-value={PIN}");
+        ca(&tenant, &["create", folder, "--organization", TENANT, "--key", &uri]).exits(0);
+        openssl(&tenant, &format!("x509 -in {folder}/ca.pem -noout -pubkey")).exits(0).stdout
+    };
+    let first = create("ca", "token=vault");
+    assert!(!tenant.path("ca/ca.key").exists() && !tenant.read("ca/index.json").contains(PIN));
+    // A key that is there is used and never replaced, and a second one does not hide the first.
+    assert_eq!(create("again", "token=vault"), first);
+    assert_ne!(create("second", "token=vault;object=second"), first);
+    issue_and_revoke(&tenant, "ed25519");
+
+    let before = tenant.read("ca/index.json");
+    let mut renew = tenant.cli(&["ca", "crl", "ca"]);
+    let told = run(with_token(&tenant, &mut renew).env("COUNTERSIGN_PIN", "not-the-pin")).exits(1).stderr;
+    assert!(told.contains("PIN") && told.contains("wrong"), "{told}");
+    assert_eq!(tenant.read("ca/index.json"), before);
 }

@@ -12,7 +12,8 @@ use zeroize::Zeroizing;
 
 use super::{Ca, CaKey, Holder, RequestedKey, date};
 use crate::files::{self, Access};
-use crate::keys::{file, read_certificate};
+use crate::keys::token::BareKey;
+use crate::keys::{KeySource, file, read_certificate};
 use crate::protocol::{Span, Timestamp, json, limits, word_enum};
 use crate::trust::Crl;
 use crate::x509::Certificate;
@@ -41,6 +42,9 @@ word_enum! {
 #[serde(deny_unknown_fields)]
 struct Index {
     version: u32,
+    /// The token that holds the key, if no file does. It is written without any PIN.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    key: Option<KeySource>,
     crl_number: u64,
     crl_this_update: Timestamp,
     crl_valid_for: Span,
@@ -70,21 +74,27 @@ pub struct CaFolder {
 }
 
 impl CaFolder {
-    pub fn create(path: &Path, organization: &str, now: Timestamp) -> Result<Self> {
+    pub fn create(path: &Path, organization: &str, token: Option<&KeySource>, now: Timestamp) -> Result<Self> {
         files::create_private_folder(path)?;
         let lock = lock(path)?;
         if let Some(name) = [INDEX, CERTIFICATE, KEY, CRL].into_iter().find(|name| path.join(name).exists()) {
             bail!("{} exists already, and is left as it is; choose another folder", files::show(&path.join(name)));
         }
-        let pair = KeyPair::generate()?;
-        files::create(&path.join(KEY), Zeroizing::new(pair.serialize_pem()).as_bytes(), Access::Private)?;
-        let key = CaKey(Box::new(pair));
+        let (key, source) = match token.map(CaKey::on_token).transpose()? {
+            Some((key, source)) => (key, Some(source)),
+            None => {
+                let pair = KeyPair::generate()?;
+                files::create(&path.join(KEY), Zeroizing::new(pair.serialize_pem()).as_bytes(), Access::Private)?;
+                (CaKey::Software(pair.into()), None)
+            }
+        };
         // The suffix tells an organization's CAs apart when one replaces another.
         let name = format!("countersign CA {}", hex::encode(crate::protocol::random::<4>()));
         let ca = Ca::with_key(key, &name, organization, now, LIFETIME)?;
         files::create(&path.join(CERTIFICATE), ca.certificate.to_pem(), Access::Public)?;
         let index = Index {
             version: INDEX_VERSION,
+            key: source,
             crl_number: 0,
             crl_this_update: now,
             crl_valid_for: CRL_LIFETIME,
@@ -194,7 +204,7 @@ impl CaFolder {
             revoked_certs: revoked.collect::<Result<_>>()?,
             key_identifier_method: KeyIdMethod::Sha256,
         };
-        let crl = params.signed_by(&ca.issuer)?;
+        let crl = params.signed_by(&ca.issuer).map_err(|error| ca.issuer.key().explain(error))?;
         let verifies = Crl::from_der(crl.der().to_vec()).is_ok_and(|crl| crl.is_issued_by(&self.certificate));
         ensure!(verifies, "the CA's key made a signature that does not verify");
         // The index first: a CRL that it does not know of would be undone by the next.
@@ -207,9 +217,20 @@ impl CaFolder {
     }
 
     fn signer(&self) -> Result<Ca> {
-        let path = self.path.join(KEY);
-        let content = Zeroizing::new(files::read(&path, limits::MIB)?);
-        let key = CaKey(Box::new(file::read_pair(&content).with_context(|| files::show(&path))?));
+        let key = match &self.index.key {
+            Some(source) => {
+                let token = source.token()?;
+                let found = token.describe()?;
+                // Some tokens show no public key before the PIN. A wrong key then fails when its signature is checked.
+                let public = found.key.unwrap_or_else(|| self.certificate.key.clone());
+                CaKey::Token(BareKey::new(token, found.name, public)?.into())
+            }
+            None => {
+                let path = self.path.join(KEY);
+                let content = Zeroizing::new(files::read(&path, limits::MIB)?);
+                CaKey::Software(file::read_pair(&content).with_context(|| files::show(&path))?.into())
+            }
+        };
         ensure!(
             key.der_bytes() == self.certificate.key.bits,
             "the CA's key does not belong to {}; restore the right one",
