@@ -1,6 +1,7 @@
 //! The real binary with PIV cards behind a real pcscd.
 
 mod applet;
+mod enrolment;
 mod reader;
 mod signing;
 mod slot;
