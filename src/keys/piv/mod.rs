@@ -203,11 +203,11 @@ impl Token for Slot {
     }
 }
 
-/// `None` for an empty slot, and before firmware 5.3.
+/// `None` for an empty slot, before firmware 5.3, and for what the crate cannot parse, such as a fingerprint policy.
 fn metadata(card: &mut YubiKey, slot: SlotId) -> Result<Option<SlotMetadata>> {
     match piv::metadata(card, slot) {
         Ok(about) => Ok(Some(about)),
-        Err(Error::NotFound | Error::NotSupported | Error::GenericError) => Ok(None),
+        Err(Error::NotFound | Error::NotSupported | Error::GenericError | Error::ParseError) => Ok(None),
         Err(error) => Err(explain(error)),
     }
 }
