@@ -166,9 +166,8 @@ impl Token for Slot {
 
     fn attest(&self) -> Result<Option<Attested>> {
         card::read(self.serial, |card| {
-            let (Some(slot), Some(device)) = (attestation(card)?, object(card, F9_CERTIFICATE)?) else {
-                return Ok(None);
-            };
+            let Some(slot) = attestation(card)? else { return Ok(None) };
+            let Some(device) = object(card, F9_CERTIFICATE)? else { return Ok(None) };
             let device = encoding::read_certificate(&device).context("the f9 certificate is unreadable")?;
             Ok(Some(Attested { slot, device }))
         })
