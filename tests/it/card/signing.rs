@@ -7,7 +7,7 @@ use super::applet::{CERTIFICATE, certificate_object};
 use super::reader::{Pcscd, isolated};
 use super::slot::{NEVER, PIN_ALWAYS, Slot, TOUCH_ALWAYS};
 use super::{PIN, SERIAL, approval, approves, blank, fails_with, issued, issued_with};
-use crate::harness::{Daemon, Tenant, id};
+use crate::harness::{Daemon, Tenant, id, run};
 
 const OTP: &str = "cccccbtrlgnvkdhejuifcbrtvnlkgdhjeiufcbtrvnlk";
 
@@ -198,5 +198,22 @@ fn firmware_without_metadata_signs_too() {
         card.state().firmware = [5, 2, 7];
         let told = approves(&mut approval(&tenant.start(), "yubikey", PIN));
         assert!(told.contains("If YubiKey 1002 blinks"), "{told}");
+    });
+}
+
+#[test]
+#[ignore = "needs pcscd"]
+fn the_only_key_is_listed_checked_and_signs_in_without_a_flag() {
+    isolated(|| {
+        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
+        let (daemon, card) = (tenant.start(), pcscd.insert(0, issued(&tenant)));
+        let listed = run(&mut tenant.cli(&["key", "list", "--json"])).exits(0).json();
+        assert_eq!(listed["keys"].as_array().unwrap().len(), 1, "{listed}");
+        assert_eq!(listed["keys"][0]["key"], "yubikey:1002");
+        assert_eq!(card.state().pins_seen, 0);
+        let checked = run(tenant.cli(&["key", "check"]).env("COUNTERSIGN_PIN", PIN)).exits(0).stdout;
+        assert!(["5.7.4", "signed by the device", "verified"].iter().all(|fact| checked.contains(fact)), "{checked}");
+        let request = daemon.ask("open_ticket");
+        assert!(run(daemon.cli(&["list"]).env("COUNTERSIGN_PIN", PIN)).exits(0).stdout.contains(id(&request)));
     });
 }
