@@ -107,7 +107,7 @@ impl Device {
             None
         } else {
             let secret = self.pin.get(name, tries)?;
-            // ykcs11 reports the management key's length as the longest, and some tokens report none.
+            // Some tokens report no longest length.
             let (least, most) = (self.info.min_pin_length(), self.info.max_pin_length());
             ensure!(
                 secret.len() >= least && (most == 0 || secret.len() <= most),
@@ -118,7 +118,8 @@ impl Device {
         match self.session.login(user, secret.as_ref()) {
             Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
             Err(Error::Pkcs11(RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange, _)) => {
-                Err(self.pin.wrong(name, self.tries()))
+                // OpenSC goes on reporting the count from before the try.
+                Err(self.pin.wrong(name, if tries == Tries::Left(1) { Tries::Left(0) } else { self.tries() }))
             }
             Err(error) => Err(failed(name, &error)),
         }

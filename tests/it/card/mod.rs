@@ -2,6 +2,7 @@
 
 mod applet;
 mod enrolment;
+mod modules;
 mod reader;
 mod signing;
 mod slot;

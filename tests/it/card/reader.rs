@@ -46,7 +46,8 @@ impl Pcscd {
     pub fn start() -> Self {
         assert!(std::env::var_os(INSIDE).is_some(), "pcscd may run only inside `isolated`");
         let driver = "/usr/lib/pcsc/drivers/serial/libifdvpcd.so";
-        let reader = format!("FRIENDLYNAME \"Simulated\"\nDEVICENAME /dev/null:{FIRST_PORT}\nLIBPATH {driver}\n");
+        let reader =
+            format!("FRIENDLYNAME \"Yubico YubiKey Simulated\"\nDEVICENAME /dev/null:{FIRST_PORT}\nLIBPATH {driver}\n");
         std::fs::create_dir("/run/readers").unwrap();
         std::fs::write("/run/readers/vpcd", reader).unwrap();
         let mut command = Command::new("/usr/sbin/pcscd");
