@@ -32,12 +32,13 @@ impl Endpoint {
         self.0.clone()
     }
 
-    pub fn client(&self, timeout: Duration, redirects: redirect::Policy) -> Result<Client, String> {
+    pub fn client(&self, timeout: Duration, redirects: usize) -> Result<Client, String> {
         let agent = concat!("countersign/", env!("CARGO_PKG_VERSION"));
-        let builder = Client::builder().timeout(timeout).redirect(redirects).user_agent(agent);
+        let policy = || if redirects == 0 { redirect::Policy::none() } else { redirect::Policy::limited(redirects) };
+        let builder = || Client::builder().timeout(timeout).redirect(policy()).user_agent(agent);
         // Plain HTTP must work on a host that has no CA certificates.
-        let builder = if self.0.scheme() == "http" { builder.tls_certs_only([]) } else { builder };
-        builder.build().map_err(explain)
+        let plain = |error| if self.0.scheme() == "http" { builder().tls_certs_only([]).build() } else { Err(error) };
+        builder().build().or_else(plain).map_err(explain)
     }
 }
 

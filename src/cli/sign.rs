@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 
-use super::connection::Connection;
+use super::connection::{Connection, broker_url};
 use super::{list, output, show, usage};
 use crate::client::{Client, Review};
 use crate::protocol::base64::{self, Bytes};
@@ -31,12 +31,17 @@ pub struct Args {
 }
 
 pub fn run(args: Args, decision: Decision) -> Result<()> {
-    let Args { id, yes, signature, json, connection } = args;
+    let Args { id, yes, signature, json, mut connection } = args;
     if let (Some(id), Some(signature)) = (&id, &signature) {
         return report(&relay(connection, id, signature, decision)?, decision, json);
     }
-    if connection.settings()?.key.is_none() {
-        return Err(usage("no key is named; give --key, or save one with `countersign login`"));
+    let settings = connection.settings()?;
+    if settings.key.is_none() {
+        // A key that is merely plugged in is offered to no broker that only a link names.
+        let no_key = "no key is named; plug one in, give --key, or save one with `countersign login`";
+        let found = keys::plugged_in().map_err(|why| usage(format!("{no_key} ({why:#})")))?;
+        connection.key = Some(found.ok_or_else(|| usage(no_key))?);
+        broker_url(&settings)?;
     }
     ensure!(
         yes || output::has_terminal(),

@@ -50,6 +50,12 @@ impl Config {
         let mut config: Self = yaml::parse(&name, &files::read(path, limits::MIB)?)?;
         config.tenant = text::name(&config.tenant).map_err(|why| FileError::new(&name, format!("`tenant`: {why}")))?;
         let folder = std::path::absolute(path).map_err(|error| files::failed(path, &error))?.with_file_name("");
+        if config.crls.as_ref().is_some_and(Vec::is_empty) {
+            return Err(FileError::new(
+                &name,
+                "`crls` is empty; list a file or URL, or remove the key to check no revocation",
+            ));
+        }
         if config.crl_refresh.is_zero() {
             return Err(FileError::new(&name, "`crl_refresh` must be longer than 0s"));
         }

@@ -4,7 +4,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use reqwest::redirect;
 use serde::Deserialize;
 
 use crate::broker::Broker;
@@ -15,6 +14,7 @@ use crate::{clock, files};
 
 const FILE_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+const MOST_REDIRECTS: usize = 3;
 const FETCH_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Deserialize)]
@@ -102,7 +102,7 @@ impl Feed {
 }
 
 async fn fetch(url: &Endpoint) -> Result<Vec<u8>, String> {
-    let call = url.client(FETCH_TIME, redirect::Policy::limited(3))?.get(url.url());
+    let call = url.client(FETCH_TIME, MOST_REDIRECTS)?.get(url.url());
     let mut response = call.send().await.map_err(outbound::explain)?;
     if !response.status().is_success() {
         return Err(format!("it answered {}", response.status()));

@@ -85,7 +85,7 @@ impl PublicKey {
 }
 
 /// An ECDSA signature r‖s as DER.
-pub fn ecdsa_der(raw: &[u8]) -> Vec<u8> {
+fn ecdsa_der(raw: &[u8]) -> Vec<u8> {
     let (r, s) = raw.split_at(raw.len() / 2);
     yasna::construct_der(|writer| {
         writer.write_sequence(|sequence| {

@@ -6,7 +6,7 @@ pub mod pem;
 mod signed;
 
 pub use certificate::{Certificate, Subject};
-pub use key::{KeyKind, PublicKey, ecdsa_der};
+pub use key::{KeyKind, PublicKey};
 pub use signed::{ALGORITHMS, SignedData};
 use x509_parser::prelude::{DistributionPointName, GeneralName};
 

@@ -8,21 +8,20 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::applet::Applet;
-use crate::harness::{run, wait_for, wait_until};
+use crate::harness::{OWN_PCSCD, run, wait_for, wait_until};
 
-const INSIDE: &str = "CARD_TEST_IS_ISOLATED";
 const FIRST_PORT: u16 = 35963;
 /// T=1, with no historical bytes.
 const ANSWER_TO_RESET: [u8; 5] = [0x3b, 0x80, 0x80, 0x01, 0x01];
 
 /// Runs the calling test again under `wrapper`, and `body` only there.
 pub fn within(wrapper: &mut Command, body: impl FnOnce()) {
-    if std::env::var_os(INSIDE).is_some() {
+    if std::env::var_os(OWN_PCSCD).is_some() {
         return body();
     }
     let test = std::thread::current().name().unwrap().to_owned();
     wrapper.arg(std::env::current_exe().unwrap()).args([&test, "--exact", "--include-ignored", "--nocapture"]);
-    let ran = run(wrapper.env(INSIDE, "1").stdin(Stdio::null()));
+    let ran = run(wrapper.env(OWN_PCSCD, "1").stdin(Stdio::null()));
     assert!(ran.code == Some(0) && ran.stdout.contains(" 1 passed"), "{}\n{}", ran.stdout, ran.stderr);
 }
 
@@ -44,7 +43,7 @@ pub struct Pcscd {
 
 impl Pcscd {
     pub fn start() -> Self {
-        assert!(std::env::var_os(INSIDE).is_some(), "pcscd may run only inside `isolated`");
+        assert!(std::env::var_os(OWN_PCSCD).is_some(), "pcscd may run only inside `isolated`");
         let driver = "/usr/lib/pcsc/drivers/serial/libifdvpcd.so";
         let reader =
             format!("FRIENDLYNAME \"Yubico YubiKey Simulated\"\nDEVICENAME /dev/null:{FIRST_PORT}\nLIBPATH {driver}\n");

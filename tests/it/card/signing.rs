@@ -215,5 +215,7 @@ fn the_only_key_is_listed_checked_and_signs_in_without_a_flag() {
         assert!(["5.7.4", "signed by the device", "verified"].iter().all(|fact| checked.contains(fact)), "{checked}");
         let request = daemon.ask("open_ticket");
         assert!(run(daemon.cli(&["list"]).env("COUNTERSIGN_PIN", PIN)).exits(0).stdout.contains(id(&request)));
+        run(daemon.cli(&["approve", id(&request), "--yes"]).env("COUNTERSIGN_PIN", PIN)).exits(0);
+        assert_eq!(daemon.show(&request)["state"], "approved");
     });
 }

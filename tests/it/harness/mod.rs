@@ -16,7 +16,7 @@ use base64::engine::general_purpose::STANDARD;
 pub use daemon::{BOOTSTRAP_TOKEN, Daemon};
 pub use pki::{Ca, Person, leaf, new_key};
 use serde_json::Value;
-pub use tenant::{OPERATIONS, ROSTER, TENANT, Tenant};
+pub use tenant::{OPERATIONS, OWN_PCSCD, ROSTER, TENANT, Tenant};
 
 pub const STATEMENT_TYPE: &str = "application/vnd.countersign.statement+json";
 pub const SIGN_IN_TYPE: &str = "application/vnd.countersign.sign-in+json";

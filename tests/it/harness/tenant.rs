@@ -7,6 +7,8 @@ use tempfile::TempDir;
 
 use super::{Ca, Daemon, Person, leaf, new_key};
 
+/// Set where a card test runs with a pcscd of its own.
+pub const OWN_PCSCD: &str = "TEST_HAS_OWN_PCSCD";
 pub const TENANT: &str = "acme-corp";
 
 /// Ends inside `operations`, so that a test can append more.
@@ -123,6 +125,10 @@ impl Tenant {
             }
         }
         command.env("HOME", &home).env("XDG_CONFIG_HOME", home.join(".config"));
+        // Only a test with a reader of its own may find a card: any other would find the developer's.
+        if std::env::var_os(OWN_PCSCD).is_none() {
+            command.env("PCSCLITE_CSOCK_NAME", self.path("no-pcscd"));
+        }
         command.current_dir(self.folder()).stdin(Stdio::null());
         command
     }
