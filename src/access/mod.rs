@@ -17,6 +17,7 @@ word_enum! {
         PolicyReload = "policy.reload",
         AuditRead = "audit.read",
         AuditExport = "audit.export",
+        MetricsRead = "metrics.read",
     }
 }
 

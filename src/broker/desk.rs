@@ -2,18 +2,19 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{Committed, Offers, policy};
+use super::{Committed, Folder, Offers, policy};
 use crate::clock;
 use crate::evidence::merkle::Frontier;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::{Refusal, Timestamp};
-use crate::request::{Actor, Event, Request, Step};
+use crate::request::{Actor, Event, Request, State, Step, changes_policy};
 use crate::store::{self, Ledger, Store};
 use crate::trust::Authority;
 
 /// What a desk needs that is not in the database. It outlives a desk that fails.
 pub struct Surroundings {
     pub store: Store,
+    pub policy_folder: std::path::PathBuf,
     pub offers: Mutex<Offers>,
 }
 
@@ -23,7 +24,10 @@ pub struct Desk {
     pub now: Timestamp,
     /// No timer is due before this.
     pub next_due: Timestamp,
-    surroundings: Arc<Surroundings>,
+    pub folder: Arc<Folder>,
+    pub surroundings: Arc<Surroundings>,
+    /// The requests that have become approved, and that [`Self::settle`] has not seen yet.
+    released: Vec<Arc<Request>>,
 }
 
 /// A log entry, and the tree as it was just before it.
@@ -43,10 +47,20 @@ impl Desk {
     pub async fn open(surroundings: Arc<Surroundings>) -> store::Result<Self> {
         let mut ledger = Ledger::open(&surroundings.store).await?;
         let authority = policy::in_force(&mut ledger).await?;
-        let mut desk =
-            Self { now: ledger.last_time(), ledger, authority, next_due: Timestamp::default(), surroundings };
+        let folder = Folder::read(authority.tenant(), &surroundings.policy_folder, None);
+        let mut desk = Self {
+            now: ledger.last_time(),
+            ledger,
+            authority,
+            next_due: Timestamp::default(),
+            folder,
+            surroundings,
+            released: Vec::new(),
+        };
         desk.read_clock();
         desk.load_revocations().await?;
+        desk.follow_folder().await?;
+        desk.settle().await?;
         desk.ledger.commit().await?;
         Ok(desk)
     }
@@ -61,7 +75,11 @@ impl Desk {
     }
 
     pub fn committed(&self) -> Committed {
-        Committed { authority: self.authority.clone(), frontier: self.ledger.frontier().clone() }
+        Committed {
+            authority: self.authority.clone(),
+            frontier: self.ledger.frontier().clone(),
+            folder: self.folder.clone(),
+        }
     }
 
     pub fn log(&mut self, entry: Entry, by: Option<&Actor>) -> String {
@@ -96,6 +114,19 @@ impl Desk {
                 claim = Some(Placed { before, line });
             }
         }
-        Applied { request: if changed { self.keep(next) } else { request }, refusal, claim }
+        let is_released = next.state() == State::Approved && request.state() != State::Approved;
+        let request = if changed { self.keep(next) } else { request };
+        self.released.extend(is_released.then(|| request.clone()));
+        Applied { request, refusal, claim }
+    }
+
+    /// Does what the broker itself owes the requests just released, in the same transaction as their release.
+    pub async fn settle(&mut self) -> store::Result<()> {
+        while let Some(request) = self.released.pop() {
+            if changes_policy(request.action()) {
+                self.follow_folder().await?;
+            }
+        }
+        Ok(())
     }
 }

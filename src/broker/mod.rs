@@ -2,7 +2,10 @@
 
 mod audit;
 mod auth;
+mod changes;
 mod desk;
+mod folder;
+mod metrics;
 mod policy;
 mod requests;
 mod revocation;
@@ -13,6 +16,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use desk::{Desk, Surroundings};
+use folder::Folder;
 pub use revocation::Offers;
 use tokio::sync::watch;
 use writer::Writer;
@@ -38,6 +42,7 @@ pub struct Settings {
 struct Committed {
     authority: Authority,
     frontier: Frontier,
+    folder: Arc<Folder>,
 }
 
 pub struct Broker {
@@ -46,18 +51,18 @@ pub struct Broker {
     committed: watch::Receiver<Committed>,
     log_key: LogKey,
     gate: auth::Gate,
-    folder: policy::Folder,
 }
 
 impl Broker {
     pub async fn start(store: Store, settings: Settings) -> anyhow::Result<Arc<Self>> {
         let log_key = LogKey::new(&settings.tenant, &settings.log_key).map_err(anyhow::Error::msg)?;
-        let folder = policy::Folder::read(&settings.tenant, &settings.policy_folder);
+        let folder = Folder::read(&settings.tenant, &settings.policy_folder, None);
         policy::adopt_or_check(&store, &settings.tenant, &folder, log_key.verifier()).await?;
         let gate = auth::Gate::new(&store, &settings).await?;
-        let surroundings = Surroundings { store: store.clone(), offers: settings.crls.into() };
+        let surroundings =
+            Surroundings { store: store.clone(), policy_folder: settings.policy_folder, offers: settings.crls.into() };
         let (writer, committed) = Writer::start(Arc::new(surroundings)).await?;
-        Ok(Arc::new(Self { store, writer, committed, log_key, gate, folder }))
+        Ok(Arc::new(Self { store, writer, committed, log_key, gate }))
     }
 
     pub fn authority(&self) -> Authority {

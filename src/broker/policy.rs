@@ -1,22 +1,19 @@
-//! The policy in force, which lives in the database, and the folder beside it.
-
-use std::path::Path;
+//! The policy in force, which lives in the database.
 
 use anyhow::{bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::Broker;
+use super::{Broker, Folder};
+use crate::clock;
 use crate::evidence::{Entry, LogEvent, VerifierKey};
-use crate::policy::{Policy, names};
-use crate::protocol::wire::{PendingPolicy, PolicyStatus};
+use crate::policy::Policy;
 use crate::protocol::{Code, Digest, Refusal, text};
 use crate::store::{self, Ledger, Record, Store, StoreError};
 use crate::trust::Authority;
-use crate::{clock, files};
 
 /// Whose database this is.
 #[derive(Serialize, Deserialize)]
-struct Tenant {
+pub struct Tenant {
     name: String,
     log_key: String,
     policy: Digest,
@@ -30,17 +27,16 @@ impl Record for Policy {
     const KIND: &'static str = "policy";
 }
 
-/// What the policy folder held when it was read.
-pub struct Folder(Result<Authority, String>);
+impl Tenant {
+    pub async fn put_in_force(ledger: &mut Ledger, policy: &Policy) -> store::Result<()> {
+        let tenant = Self { policy: policy.digest(), ..Self::read(ledger).await? };
+        ledger.put(&tenant.policy.to_string(), policy);
+        ledger.put("", &tenant);
+        Ok(())
+    }
 
-impl Folder {
-    pub fn read(tenant: &str, path: &Path) -> Self {
-        let authority = files::read_policy(path).and_then(|files| Authority::new(tenant, files.parse()?));
-        Self(authority.map_err(|error| error.to_string()).and_then(|authority| {
-            let (ca, brought) = (names::ADMIN_CA, names::TRUSTED_CERTS);
-            let trusts_nobody = || format!("the policy folder trusts no admin's certificate; add {ca} or {brought}");
-            authority.policy().trusts_an_admin().then_some(authority).ok_or_else(trusts_nobody)
-        }))
+    async fn read(ledger: &mut Ledger) -> store::Result<Self> {
+        ledger.record("").await?.ok_or_else(|| StoreError::Damaged("it names no policy in force".into()))
     }
 }
 
@@ -51,22 +47,16 @@ pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &Ve
         let (theirs, ours) = (text::quote(&tenant.name), text::quote(name));
         ensure!(tenant.name == name, "the database belongs to the tenant {theirs}, not {ours}; correct the config");
         ensure!(tenant.log_key == key.to_string(), "log.key is not the key of this database's log; restore that file");
-        match &folder.0 {
-            Ok(found) if found.digest() == tenant.policy => {}
-            Ok(found) => {
-                tracing::warn!(in_force = %tenant.policy, folder = %found.digest(), "the policy folder differs from the policy in force, and is ignored")
-            }
-            Err(error) => {
-                tracing::warn!(in_force = %tenant.policy, %error, "the policy folder is invalid, and is ignored")
-            }
-        }
         return Ok(());
     }
     ensure!(ledger.frontier().size() == 0, StoreError::Damaged("it has a log but no policy in force".into()));
-    let authority = match &folder.0 {
+    let authority = match &folder.policy {
         Ok(authority) => authority,
         Err(error) => bail!("{error}"),
     };
+    if let Some(why) = authority.policy().lock_out() {
+        tracing::warn!("this policy can never be changed: {why}");
+    }
     let policy = authority.digest();
     ledger.put(&policy.to_string(), authority.policy());
     ledger.put("", &Tenant { name: name.into(), log_key: key.to_string(), policy });
@@ -87,28 +77,20 @@ pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &Ve
 
 pub async fn in_force(ledger: &mut Ledger) -> store::Result<Authority> {
     let damaged = |why: &str| StoreError::Damaged(format!("the policy in force {why}"));
-    let tenant: Tenant = ledger.record("").await?.ok_or_else(|| damaged("is not named"))?;
+    let tenant = Tenant::read(ledger).await?;
     let policy = ledger.record(&tenant.policy.to_string()).await?.ok_or_else(|| damaged("is missing"))?;
     let authority = Authority::new(&tenant.name, policy).map_err(|error| damaged(&format!("is invalid ({error})")))?;
     if authority.digest() == tenant.policy { Ok(authority) } else { Err(damaged("does not match its digest")) }
 }
 
 impl Broker {
-    pub fn policy_status(&self) -> PolicyStatus {
-        let authority = self.authority();
-        let other = self.folder.0.as_ref().ok().map(Authority::digest).filter(|digest| *digest != authority.digest());
-        PolicyStatus {
-            tenant: authority.tenant().into(),
-            digest: authority.digest(),
-            pending: other.map(|digest| PendingPolicy { digest, request: None }),
-            crls: self.crl_status(),
-            error: self.folder.0.as_ref().err().cloned(),
-        }
-    }
-
     pub async fn policy(&self, digest: &str) -> Result<Policy, Refusal> {
         let unknown = || Code::NotFound.because(format!("no policy has the digest {}", text::quote(digest)));
         let digest: Digest = digest.parse().map_err(|_| unknown())?;
+        let folder = self.committed.borrow().folder.clone();
+        if let Some(pending) = folder.policy.as_ref().ok().filter(|pending| pending.digest() == digest) {
+            return Ok(pending.policy().clone());
+        }
         self.store.read().await?.record(&digest.to_string()).await?.ok_or_else(unknown)
     }
 }

@@ -102,6 +102,8 @@ impl Broker {
         let apply = async move |desk: &mut Desk| {
             let request = desk.request(&id).await?;
             let mut applied = desk.apply(request, event, Some(&by));
+            desk.settle().await?;
+            applied.request = desk.request(&id).await?;
             applied.refusal.take().map_or(Ok(applied), |refusal| Err(refusal.into()))
         };
         self.writer.run(apply).await

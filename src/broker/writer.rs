@@ -122,6 +122,7 @@ impl Worker {
         for job in batch {
             desk.read_clock();
             answers.push(job(&mut desk).await?);
+            desk.settle().await?;
         }
         desk.ledger.commit().await?;
         self.publisher.send_replace(desk.committed());

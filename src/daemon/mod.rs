@@ -2,6 +2,7 @@
 
 mod config;
 mod crls;
+mod watch;
 
 use std::io::Write;
 use std::path::Path;
@@ -32,6 +33,7 @@ pub fn serve(config: &Path) -> anyhow::Result<()> {
 
 async fn run(config: Config) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let hangup = signal(SignalKind::hangup())?;
     files::create_private_folder(&config.data)?;
     let store = Store::open(&config.data).await?;
     let listener = TcpListener::bind(&config.listen).await.with_context(|| {
@@ -46,11 +48,12 @@ async fn run(config: Config) -> anyhow::Result<()> {
     let settings = Settings {
         crls: feeds.iter().map(|feed| (feed.number, feed.crls.clone())).collect(),
         tenant: config.tenant,
-        policy_folder: config.policy,
+        policy_folder: config.policy.clone(),
         log_key: log_key(&config.data.join("log.key"), is_new)?,
         bootstrap_token: std::env::var("COUNTERSIGN_BOOTSTRAP_TOKEN").ok(),
     };
     let broker = Broker::start(store, settings).await?;
+    tokio::spawn(watch::follow(config.policy, broker.clone(), hangup));
     for feed in feeds {
         tokio::spawn(feed.follow(broker.clone(), config.crl_refresh.into()));
     }

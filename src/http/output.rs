@@ -66,6 +66,23 @@ impl<T: Serialize + JsonSchema> Output for Created<T> {
     }
 }
 
+/// 200 once it is done, and 202 while it waits.
+pub struct Progress<T> {
+    pub is_done: bool,
+    pub body: T,
+}
+
+impl<T: Serialize + JsonSchema> Output for Progress<T> {
+    fn into_response(self) -> Response {
+        respond(if self.is_done { StatusCode::OK } else { StatusCode::ACCEPTED }, JSON, json::line(&self.body))
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.answer::<T>(StatusCode::OK, JSON);
+        operation.answer::<T>(StatusCode::ACCEPTED, JSON);
+    }
+}
+
 impl Output for String {
     fn into_response(self) -> Response {
         respond(StatusCode::OK, TEXT, self)

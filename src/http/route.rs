@@ -95,6 +95,10 @@ impl Route {
         Self { idempotent: true, ..self }
     }
 
+    pub fn with_body_limit(self, body_limit: usize) -> Self {
+        Self { body_limit, ..self }
+    }
+
     pub fn into_handler(self) -> MethodRouter<Arc<Broker>> {
         let Self { method, handler, body_limit, .. } = self;
         let handle = move |State(broker), request| async move {

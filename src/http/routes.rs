@@ -9,14 +9,14 @@ use serde_json::Value;
 
 use super::input::{Json, Query};
 use super::openapi;
-use super::output::{Created, Export};
+use super::output::{Created, Export, Progress};
 use super::route::Access::{AnyCaller, Needs, Open};
 use super::route::{Call, Route};
 use crate::access::Permission::*;
 use crate::evidence::{AuditPage, Receipt};
 use crate::policy::Policy;
 use crate::protocol::wire::*;
-use crate::protocol::{Action, Refusal, SignInChallenge};
+use crate::protocol::{Action, Refusal, SignInChallenge, limits};
 use crate::request::{RequestPage, RequestView};
 
 type Answer<T> = Result<T, Refusal>;
@@ -31,6 +31,7 @@ pub fn all() -> Vec<Route> {
         Route::new(GET, "/healthz", Open, "Whether the daemon runs", health),
         Route::new(GET, "/readyz", Open, "Whether the daemon can serve", ready),
         Route::new(GET, "/openapi.json", Open, "This document", openapi),
+        Route::new(GET, "/metrics", Needs(&[MetricsRead]), "Prometheus metrics", metrics),
 
         Route::new(POST, "/v1/auth/bootstrap", Open, "Get the first credential, once", bootstrap),
         Route::new(POST, "/v1/auth/challenge", Open, "Get a challenge to sign in with", sign_in_challenge),
@@ -46,6 +47,9 @@ pub fn all() -> Vec<Route> {
 
         Route::new(GET, "/v1/policy", Needs(&[PolicyRead]), "The policy in force, and what is pending", policy_status),
         Route::new(GET, "/v1/policies/{digest}", Needs(&[PolicyRead]), "A policy's normal form", get_policy),
+        Route::new(POST, "/v1/policy/proposals", Needs(&[PolicyPropose]), "Ask for a change of policy", propose)
+            .with_body_limit(limits::PROPOSAL_BYTES),
+        Route::new(POST, "/v1/policy/reload", Needs(&[PolicyReload]), "Read the folder, and ask for what it holds", reload),
 
         Route::new(GET, "/v1/audit", Needs(&[AuditRead]), "Read the log", read_log),
         Route::new(GET, "/v1/audit/export", Needs(&[AuditExport]), "Export the log", export_log),
@@ -66,6 +70,10 @@ async fn ready(call: Call, (): ()) -> Answer<Json<Health>> {
 async fn openapi(_: Call, (): ()) -> Answer<Json<&'static Value>> {
     static DOCUMENT: LazyLock<Value> = LazyLock::new(|| openapi::document(&all()));
     Ok(Json(&DOCUMENT))
+}
+
+async fn metrics(call: Call, (): ()) -> Answer<String> {
+    call.broker.metrics().await
 }
 
 async fn bootstrap(call: Call, Json(body): Json<Bootstrap>) -> Answer<Created<IssuedCredential>> {
@@ -109,7 +117,16 @@ async fn report(call: Call, Json(body): Json<ResultReport>) -> Answer<Json<Reque
 }
 
 async fn policy_status(call: Call, (): ()) -> Answer<Json<PolicyStatus>> {
-    Ok(Json(call.broker.policy_status()))
+    call.broker.policy_status().await.map(Json)
+}
+
+async fn propose(call: Call, Json(body): Json<Proposal>) -> Answer<Created<RequestView>> {
+    call.broker.propose(&call.caller, body).await.map(Created)
+}
+
+async fn reload(call: Call, (): ()) -> Answer<Progress<PolicyStatus>> {
+    let status = call.broker.reload(&call.caller).await?;
+    Ok(Progress { is_done: status.pending.is_none(), body: status })
 }
 
 async fn get_policy(call: Call, (): ()) -> Answer<Json<Policy>> {

@@ -169,7 +169,7 @@ impl<'a> People<'a> {
     }
 
     /// As many holders of each eligible role as there are signatures: if anyone can meet the quorum, these can.
-    fn candidates(&self, quorum: &Quorum, ranks: &[String]) -> Vec<&[String]> {
+    pub fn candidates(&self, quorum: &Quorum, ranks: &[String]) -> Vec<&[String]> {
         let mut chosen = BTreeSet::new();
         for role in quorum.eligible(ranks) {
             match self.by_role.get(role.as_str()) {

@@ -1,5 +1,6 @@
 //! The policy: what its files say, as one document with one digest.
 
+mod change;
 mod check;
 mod files;
 mod quorum;
@@ -8,6 +9,7 @@ mod source;
 
 use std::collections::BTreeMap;
 
+pub use change::{Change, Difference, Effect};
 pub use files::{AUTHORIZATION, PolicyFiles, names};
 pub use quorum::{ANY_ROLE, Quorum, Who};
 pub use rule::{Rule, Sensitivity, Terms};

@@ -53,6 +53,24 @@ impl Quorum {
         fits(self.eligible(ranks), roles)
     }
 
+    /// Whether people who meet this quorum surely meet `other` too. It may say no where that is true but not plain.
+    pub fn implies(&self, ranks: &[String], other: &Self, other_ranks: &[String]) -> bool {
+        let count = |seats: &[String], role| seats.iter().filter(|seat| *seat == role).count();
+        let fills_seats = match (&self.who, &other.who) {
+            (_, Who::Role(_)) => {
+                self.eligible(ranks).iter().all(|role| other.admits(other_ranks, std::slice::from_ref(role)))
+            }
+            (Who::Roles(ours), Who::Roles(theirs)) if ours == theirs => true,
+            (Who::Roles(ours), Who::Roles(theirs)) => {
+                let shared =
+                    theirs.chunk_by(|a, b| a == b).filter_map(|same| Some(same.len().min(count(ours, same.first()?))));
+                self.sigs_required >= ours.len() && shared.sum::<usize>() >= other.sigs_required
+            }
+            (Who::Role(_), Who::Roles(_)) => false,
+        };
+        fills_seats && self.sigs_required >= other.sigs_required
+    }
+
     fn seats<'a>(&'a self, ranks: &'a [String]) -> Vec<Seat<'a>> {
         let mut seats: Vec<Seat<'a>> = match &self.who {
             Who::Role(_) => Vec::new(),

@@ -1,7 +1,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Quorum;
+use super::{Quorum, RosterEntry};
 use crate::protocol::{Action, Code, Refusal, Span, text, word_enum};
 
 word_enum! {
@@ -62,6 +62,8 @@ impl Rule {
             cancellable: self.cancellable,
             operator_cosign: self.operator_cosign,
             valid_for: self.valid_for,
+            cannot_cancel: Vec::new(),
+            any_admin_cancels: false,
         }
     }
 }
@@ -77,6 +79,12 @@ pub struct Terms {
     pub cancellable: bool,
     pub operator_cosign: bool,
     pub valid_for: Span,
+    /// The roster entries that a policy change removes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cannot_cancel: Vec<RosterEntry>,
+    /// For a recovery.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub any_admin_cancels: bool,
 }
 
 impl Terms {
@@ -104,7 +112,9 @@ impl Terms {
     /// Who must still sign, in words.
     pub fn describe_missing(&self, ranks: &[String], people: &[&[String]]) -> String {
         let mut parts: Vec<String> = Vec::new();
-        for part in self.quorums.iter().filter_map(|quorum| quorum.describe_missing(ranks, people)) {
+        let covers = |a: &Quorum, b| a.implies(ranks, b, ranks) && !Quorum::implies(b, ranks, a, ranks);
+        let telling = self.quorums.iter().filter(|quorum| !self.quorums.iter().any(|other| covers(other, *quorum)));
+        for part in telling.filter_map(|quorum| quorum.describe_missing(ranks, people)) {
             if !parts.contains(&part) {
                 parts.push(part);
             }

@@ -22,6 +22,12 @@ impl Action {
         Digest::of(&json::canonical(self))
     }
 
+    /// The `from` and `to` of a change of policy.
+    pub fn policy_step(&self) -> Option<(Digest, Digest)> {
+        let digest = |name| self.params.get(name)?.as_str()?.parse().ok();
+        digest("from").zip(digest("to")).filter(|_| self.params.len() == 2)
+    }
+
     /// Checks the limits, and rewrites the numbers as the digest spells them, so that what is shown is what is signed.
     pub fn admit(self) -> Result<Self, Refusal> {
         if 1 + self.params.values().map(depth).max().unwrap_or(0) > limits::PARAMS_DEPTH {

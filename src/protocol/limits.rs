@@ -6,6 +6,7 @@ pub const MIB: usize = 1024 * KIB;
 pub const BODY_BYTES: usize = MIB;
 /// For routes that need no credential.
 pub const OPEN_BODY_BYTES: usize = 64 * KIB;
+pub const PROPOSAL_BYTES: usize = 8 * MIB;
 pub const PARAMS_BYTES: usize = 64 * KIB;
 pub const PARAMS_DEPTH: usize = 32;
 /// For a reason, and for the detail of a result.

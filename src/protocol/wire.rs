@@ -124,6 +124,17 @@ pub struct PendingPolicy {
     pub request: Option<String>,
 }
 
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Proposal {
+    /// The whole of the new policy folder: each file's name, and its text.
+    pub files: std::collections::BTreeMap<String, String>,
+    /// `change_policy`, the default, or `rotate_intermediate` or `recover_policy`.
+    pub operation: Option<String>,
+    #[serde(default)]
+    pub reason: String,
+}
+
 /// Filters for a list of requests, which comes newest first.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

@@ -1,7 +1,7 @@
 //! The transitions. Every event is judged after, and followed by, whatever time and the policy have done.
 
-use super::{Actor, Claim, Request, State, Vote, terms_of};
-use crate::policy::CHANGE_OPERATIONS;
+use super::{Actor, Claim, Request, State, Vote, changes_policy, terms_of};
+use crate::policy::RosterEntry;
 use crate::protocol::wire::Outcome;
 use crate::protocol::{Code, Decision, Refusal, Timestamp, text};
 use crate::trust::{Authority, Identity, Leniency, Occasion, Signer, VerifiedSignature};
@@ -97,7 +97,7 @@ impl Life<'_> {
     }
 
     fn occasion(&self, signed_at: Timestamp, stale_crl: bool) -> Occasion {
-        let lapsed_pin = CHANGE_OPERATIONS.contains(&self.request.action.operation.as_str());
+        let lapsed_pin = changes_policy(&self.request.action);
         Occasion { signed_at, now: self.now, leniency: Leniency { stale_crl, lapsed_pin } }
     }
 
@@ -141,6 +141,10 @@ impl Life<'_> {
             Some((State::Void, "the policy changed while it was collecting signatures; ask again".into()))
         } else if let Some(what) = self.contradiction() {
             Some((State::Void, format!("as stored, {what}; check the database")))
+        } else if changes_policy(&request.action) {
+            let from = request.action.policy_step().map(|(from, _)| from);
+            let outdated = from != Some(self.authority.digest()) || request.challenge.policy != self.authority.digest();
+            outdated.then(|| (State::Void, "it changes a policy that is no longer in force; propose it again".into()))
         } else if terms_of(&request.action, self.authority).ok().as_ref() != Some(&request.terms) {
             Some((State::Void, "its rule in the policy has changed; ask again".into()))
         } else {
@@ -314,8 +318,20 @@ impl Life<'_> {
         let has_a_say = if identity.is_operator() {
             terms.operator_cosign
         } else {
-            terms.quorums.iter().any(|quorum| quorum.admits(self.authority.ranks(), &identity.roles))
+            terms.any_admin_cancels
+                || terms.quorums.iter().any(|quorum| quorum.admits(self.authority.ranks(), &identity.roles))
         };
+        let is_signer = |entry: &RosterEntry| {
+            text::fold(&entry.admin) == identity.person
+                && entry.key.is_none_or(|key| key == signature.certificate().key.pin)
+                && entry.serial.zip(identity.serial).is_none_or(|(removed, used)| removed == used)
+        };
+        if terms.cannot_cancel.iter().any(is_signer) {
+            let name = &identity.name;
+            return Err(
+                Code::RoleNotAllowed.because(format!("this change removes {name}'s entry, so {name} cannot cancel it"))
+            );
+        }
         if !has_a_say {
             return Err(Code::RoleNotAllowed.because(format!(
                 "{} is {}, and only someone whose signature could count on `{}` can cancel it",
@@ -328,6 +344,11 @@ impl Life<'_> {
     }
 
     fn claim(&mut self, by: Actor, idempotency_key: Option<String>) -> Result<(), Refusal> {
+        if changes_policy(&self.request.action) && by != Actor::broker() {
+            return Err(
+                Code::Forbidden.because("only the broker claims a policy change, once its folder holds the new files")
+            );
+        }
         if let Some(claim) = &self.request.claim {
             let same_call =
                 claim.by.id == by.id && idempotency_key.is_some() && claim.idempotency_key == idempotency_key;

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 pub use view::{Needed, RequestPage, RequestView, SignatureView};
 pub use vote::Vote;
 
-use crate::policy::Terms;
-use crate::protocol::{Action, Challenge, Code, LogHead, Refusal, Timestamp, word_enum};
+use crate::policy::{CHANGE_OPERATIONS, Terms};
+use crate::protocol::{Action, Challenge, Code, Digest, LogHead, Refusal, Timestamp, word_enum};
 use crate::trust::Authority;
 
 word_enum! {
@@ -42,6 +42,13 @@ impl State {
 pub struct Actor {
     pub id: String,
     pub name: String,
+}
+
+impl Actor {
+    /// The broker, where it claims a request itself. No caller can have this id.
+    pub fn broker() -> Self {
+        Self { id: "broker".into(), name: "countersign".into() }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -92,17 +99,18 @@ pub struct Request {
 impl Request {
     /// Opens a request for an ordinary operation.
     pub fn open(action: Action, opening: Opening, authority: &Authority, now: Timestamp) -> Result<Self, Refusal> {
-        if crate::policy::CHANGE_OPERATIONS.contains(&action.operation.as_str()) {
+        if changes_policy(&action) {
             return Err(Code::InvalidParams.because(format!(
                 "`{}` changes the policy, so it starts from the new files; use `countersign policy propose`",
                 action.operation
             )));
         }
         let terms = terms_of(&action, authority)?;
-        Ok(Self::new(action, terms, opening, authority, now))
+        Ok(Self::with_terms(action, terms, opening, authority, now))
     }
 
-    fn new(action: Action, terms: Terms, opening: Opening, authority: &Authority, now: Timestamp) -> Self {
+    /// For a [`change_action`], whose terms come from [`Authority::change_terms`].
+    pub fn with_terms(action: Action, terms: Terms, opening: Opening, authority: &Authority, now: Timestamp) -> Self {
         let issued_at = now.whole_seconds();
         let challenge = Challenge {
             v: Challenge::VERSION,
@@ -199,6 +207,16 @@ impl Request {
             state => state.is_live().then(|| self.deadline()),
         }
     }
+}
+
+pub fn changes_policy(action: &Action) -> bool {
+    CHANGE_OPERATIONS.contains(&action.operation.as_str())
+}
+
+pub fn change_action(operation: String, from: Digest, to: Digest, reason: String) -> Action {
+    let params =
+        [("from", from), ("to", to)].into_iter().map(|(name, digest)| (name.into(), digest.to_string().into()));
+    Action { operation, params: params.collect(), reason }
 }
 
 fn terms_of(action: &Action, authority: &Authority) -> Result<Terms, Refusal> {

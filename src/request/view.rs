@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Request, State, Vote};
+use super::{Request, State, Vote, changes_policy};
 use crate::policy::{Sensitivity, Terms};
 use crate::protocol::base64::Bytes;
 use crate::protocol::{Action, Challenge, Decision, Digest, Timestamp, text};
@@ -147,6 +147,9 @@ impl Request {
                 let wait = now.until(self.release_at().unwrap_or(now)).roughly();
                 let cosign = if self.lacks_cosign() { ", and it still needs an operator's co-sign" } else { "" };
                 format!("Its delay ends in {wait}{cosign}")
+            }
+            (State::Approved, _) if changes_policy(&self.action) => {
+                format!("It takes force when the broker's folder holds the new policy, which must be within {left}")
             }
             (State::Approved, _) => format!("It can be claimed within {left}"),
             (State::Claimed, _) => format!("{claimant} claimed it, and has not reported a result"),

@@ -40,6 +40,11 @@ impl Db {
         Ok(found)
     }
 
+    pub async fn count_requests(&mut self, state: State) -> Result<u64> {
+        let sql = Sql::new("SELECT count(*) FROM requests").with(" WHERE state = ", state.as_str());
+        Ok(self.first(sql, Row::number).await?.unwrap_or(0))
+    }
+
     /// The requests whose timers come first, each with its time.
     pub async fn next_due(&mut self, limit: u64) -> Result<Vec<(Timestamp, String)>> {
         let sql =

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use super::chain::out_of_date;
 use super::roster::Roster;
 use super::{Attestation, CaFile, Identity, Member, Revocations};
-use crate::policy::{AUTHORIZATION, OPERATOR_ROLE, Policy, names};
+use crate::policy::{AUTHORIZATION, Change, OPERATOR_ROLE, Policy, Terms, names};
 use crate::protocol::yaml::FileError;
 use crate::protocol::{Code, Digest, Refusal, Timestamp, text};
 use crate::x509::Certificate;
@@ -119,6 +119,11 @@ impl Authority {
 
     pub fn unused_attestations(&self) -> &[Attestation] {
         &self.fixed.roster.unused_attestations
+    }
+
+    /// What it takes to replace this policy with `to`, as `operation`.
+    pub fn change_terms(&self, to: &Policy, operation: &str) -> Result<Terms, Refusal> {
+        Change::new(self.policy(), to).terms(operation, self.members().iter().all(|member| member.pin.is_some()))
     }
 
     /// Every certificate that a CRL can be checked against.

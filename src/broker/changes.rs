@@ -1,0 +1,153 @@
+//! Changing the policy. A new one takes force once the folder holds it and a request for that very step is approved.
+
+use std::sync::Arc;
+
+use super::policy::Tenant;
+use super::{Broker, Desk, Failure};
+use crate::access::Caller;
+use crate::evidence::{Entry, LogEvent};
+use crate::policy::{CHANGE_OPERATIONS, CHANGE_POLICY, Policy, PolicyFiles};
+use crate::protocol::wire::{Outcome, PendingPolicy, PolicyStatus, Proposal};
+use crate::protocol::{Action, Code, Digest, Refusal};
+use crate::request::{Actor, Event, Request, RequestView, State, change_action};
+use crate::store::{self, Db, RequestFilter};
+use crate::trust::Authority;
+
+const LIVE_CHANGES: u64 = 1000;
+
+/// The requests in these states to change the policy, newest first.
+async fn changes(db: &mut Db, states: &[State]) -> store::Result<Vec<Request>> {
+    let filter = RequestFilter {
+        states: states.into(),
+        operations: CHANGE_OPERATIONS.map(String::from).into(),
+        ..Default::default()
+    };
+    db.requests(&filter, LIVE_CHANGES).await
+}
+
+/// The live request for this step that has come furthest.
+async fn live_change(db: &mut Db, from: Digest, to: Digest) -> store::Result<Option<Request>> {
+    let live = changes(db, &State::LIVE).await?.into_iter();
+    Ok(live.filter(|request| request.action().policy_step() == Some((from, to))).max_by_key(Request::state))
+}
+
+impl Desk {
+    async fn propose(&mut self, action: Action, to: &Policy, by: Actor) -> Result<Arc<Request>, Failure> {
+        let (terms, digest) = (self.authority.change_terms(to, &action.operation)?, to.digest());
+        // The log holds each policy once, before the first request that names it.
+        if self.ledger.record::<Policy>(&digest.to_string()).await?.is_none() {
+            self.ledger.put(&digest.to_string(), to);
+            let entry = Entry {
+                policy: Some(digest),
+                normal_form: Some(to.clone().into()),
+                ..Entry::new(LogEvent::PolicyProposed)
+            };
+            self.log(entry, Some(&by));
+        }
+        let request = Request::with_terms(action, terms, self.opening(by), &self.authority, self.now);
+        Ok(self.create(request))
+    }
+
+    /// Reads the folder, and puts it in force if that is approved.
+    pub(super) async fn follow_folder(&mut self) -> store::Result<()> {
+        self.read_folder().await?;
+        let folder = self.folder.clone();
+        let Some(next) = folder.policy.as_ref().ok().filter(|next| next.digest() != self.authority.digest()) else {
+            return Ok(());
+        };
+        for request in changes(self.ledger.db().await?, &[State::Approved]).await? {
+            // The terms are worked out again, so that the stored ones are never what lets a change through.
+            let is_this_step = request.action().policy_step() == Some((self.authority.digest(), next.digest()))
+                && self.authority.change_terms(next.policy(), &request.action().operation).as_ref()
+                    == Ok(request.terms());
+            if is_this_step && self.enact(request, next).await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn enact(&mut self, request: Request, next: &Authority) -> store::Result<bool> {
+        let broker = Actor::broker();
+        let claim = Event::Claim { by: broker.clone(), idempotency_key: None };
+        let claimed = self.apply(Arc::new(request), claim, Some(&broker));
+        if claimed.refusal.is_some() {
+            return Ok(false);
+        }
+        let policy = next.digest();
+        Tenant::put_in_force(&mut self.ledger, next.policy()).await?;
+        self.log(
+            Entry { policy: Some(policy), ..Entry::about(&claimed.request, LogEvent::PolicyChanged) },
+            Some(&broker),
+        );
+        for entry in Entry::attestations(next, Some(&self.authority)) {
+            self.log(entry, None);
+        }
+        self.authority = next.with_revocations(self.authority.revocations().clone());
+        let report =
+            Event::Report { by: broker.clone(), outcome: Outcome::Applied, detail: format!("{policy} is in force") };
+        self.apply(claimed.request, report, Some(&broker));
+        tracing::info!(%policy, "a new policy takes force");
+        self.learn_crls().await?;
+        self.review_all().await?;
+        Ok(true)
+    }
+}
+
+impl Broker {
+    pub async fn propose(&self, caller: &Caller, proposal: Proposal) -> Result<RequestView, Refusal> {
+        let Proposal { files: texts, operation, reason } = proposal;
+        let tenant = self.authority().tenant().to_owned();
+        let next = tokio::task::block_in_place(|| {
+            let mut files = PolicyFiles::default();
+            texts.into_iter().try_for_each(|(name, text)| files.insert(&name, text.into_bytes()))?;
+            Authority::new(&tenant, files.parse()?)
+        });
+        let next = next.map_err(|error| Code::InvalidPolicy.because(error.to_string()))?;
+        let (operation, by) = (operation.unwrap_or_else(|| CHANGE_POLICY.into()), caller.actor.clone());
+        let propose = async move |desk: &mut Desk| {
+            let action = change_action(operation, desk.authority.digest(), next.digest(), reason).admit()?;
+            desk.propose(action, next.policy(), by).await
+        };
+        Ok(self.view(&*self.writer.run(propose).await?))
+    }
+
+    /// Reads the folder, and opens no request.
+    pub async fn follow_folder(&self) -> Result<(), Refusal> {
+        self.writer.run(async |desk| Ok(desk.follow_folder().await?)).await
+    }
+
+    /// Reads the folder, and opens a request for it if none is live.
+    pub async fn reload(&self, caller: &Caller) -> Result<PolicyStatus, Refusal> {
+        let by = caller.actor.clone();
+        let reload = async move |desk: &mut Desk| {
+            desk.follow_folder().await?;
+            let folder = desk.folder.clone();
+            let next = folder.policy.as_ref().map_err(|why| Code::InvalidPolicy.because(why))?;
+            let (from, to) = (desk.authority.digest(), next.digest());
+            if from != to && live_change(desk.ledger.db().await?, from, to).await?.is_none() {
+                let action = change_action(CHANGE_POLICY.into(), from, to, "The policy folder has changed".into());
+                desk.propose(action, next.policy(), by).await?;
+            }
+            Ok(())
+        };
+        self.writer.run(reload).await?;
+        self.policy_status().await
+    }
+
+    pub async fn policy_status(&self) -> Result<PolicyStatus, Refusal> {
+        let super::Committed { authority, folder, .. } = self.committed.borrow().clone();
+        let mut pending = None;
+        if let Some(digest) = folder.digest().filter(|digest| *digest != authority.digest()) {
+            let request = live_change(&mut self.store.read().await?, authority.digest(), digest).await?;
+            pending = Some(PendingPolicy { digest, request: request.map(|request| request.id().into()) });
+        }
+        Ok(PolicyStatus {
+            tenant: authority.tenant().into(),
+            digest: authority.digest(),
+            pending,
+            error: folder.policy.as_ref().err().cloned(),
+            crls: self.crl_status(),
+        })
+    }
+}

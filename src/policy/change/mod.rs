@@ -1,0 +1,165 @@
+//! What a change of policy alters, and whose signatures that takes. No rule can be loosened faster than it could be used.
+
+mod differences;
+mod rules;
+
+use std::collections::BTreeSet;
+
+pub use differences::{Difference, Effect, Subject};
+
+use super::check::People;
+use super::{
+    ADD_ADMIN, ANY_ROLE, CHANGE_OPERATIONS, CHANGE_POLICY, Policy, Quorum, RECOVER_POLICY, REMOVE_ADMIN,
+    ROTATE_INTERMEDIATE, Rule, Sensitivity, Terms, Who, names,
+};
+use crate::protocol::{Code, Refusal, Span, text};
+
+impl Policy {
+    /// The rule of `change_policy`: the policy's own, or else a founder and a sysadmin within five minutes.
+    pub fn change_rule(&self) -> Rule {
+        self.operations.get(CHANGE_POLICY).cloned().unwrap_or_else(|| Rule {
+            sensitivity: Sensitivity::Critical,
+            quorum: Quorum { sigs_required: 2, who: Who::Roles(vec!["founder".into(), "sysadmin".into()]) },
+            window: Rule::DEFAULT_WINDOW,
+            delay: Span::ZERO,
+            cancellable: false,
+            operator_cosign: false,
+            valid_for: Rule::default_valid_for(Span::ZERO),
+            params: None,
+            description: String::new(),
+        })
+    }
+
+    /// Why nobody could ever change this policy, if that is so.
+    pub fn lock_out(&self) -> Option<String> {
+        let (rule, people) = (self.change_rule(), People::of(&self.roster));
+        if !self.trusts_an_admin() {
+            return Some(format!(
+                "it trusts no admin's certificate; add {} or {}",
+                names::ADMIN_CA,
+                names::TRUSTED_CERTS
+            ));
+        }
+        let missing = rule.quorum.describe_missing(&self.ranks, &people.candidates(&rule.quorum, &self.ranks))?;
+        Some(format!(
+            "changing it would take {missing}, whom its roster lacks; define `{CHANGE_POLICY}`, or add that admin"
+        ))
+    }
+}
+
+/// One step from a policy to another.
+pub struct Change<'a> {
+    from: &'a Policy,
+    to: &'a Policy,
+    pub differences: Vec<Difference>,
+}
+
+impl<'a> Change<'a> {
+    pub fn new(from: &'a Policy, to: &'a Policy) -> Self {
+        Self { from, to, differences: differences::between(from, to) }
+    }
+
+    /// What it takes to make this change as `operation`. `all_pinned` is whether every key of the old roster is pinned.
+    pub fn terms(&self, operation: &str, all_pinned: bool) -> Result<Terms, Refusal> {
+        let invalid = |why: String| Code::InvalidPolicy.because(why);
+        if self.from == self.to {
+            return Err(invalid("this policy is in force already; there is nothing to change".into()));
+        } else if let Some(why) = self.to.lock_out() {
+            return Err(invalid(format!("the new policy would lock everyone out: {why}")));
+        }
+        match operation {
+            CHANGE_POLICY => match self.from.lock_out() {
+                Some(why) => Err(invalid(format!("the policy in force cannot be changed: {why}"))),
+                None => Ok(self.full_terms()),
+            },
+            ROTATE_INTERMEDIATE | RECOVER_POLICY => self.narrow_terms(operation, all_pinned),
+            other => Err(Code::UnknownOperation.because(format!(
+                "a policy is not changed by {}; use {}, which also asks for the rules of `{ADD_ADMIN}` and `{REMOVE_ADMIN}`",
+                text::quote(other),
+                text::list(&CHANGE_OPERATIONS.map(|name| format!("`{name}`")), "or")
+            ))),
+        }
+    }
+
+    fn widens_trust(&self) -> bool {
+        self.differences.iter().any(Difference::could_let_others_sign)
+    }
+
+    /// The operations of the old policy whose rules this change must meet, besides that of `change_policy`.
+    pub fn guarding_operations(&self) -> Vec<&'a str> {
+        let guards = self.differences.iter().filter_map(|difference| match (&difference.subject, difference.effect) {
+            (Subject::Operation(name), Effect::Looser | Effect::Removed) => Some(name.as_str()),
+            (Subject::Admin(_), Effect::Removed) => Some(REMOVE_ADMIN),
+            _ => None,
+        });
+        let guards: BTreeSet<&str> = guards.chain(self.widens_trust().then_some(ADD_ADMIN)).collect();
+        let defined = guards.into_iter().filter_map(|name| Some(self.from.operations.get_key_value(name)?.0.as_str()));
+        defined.filter(|name| *name != CHANGE_POLICY).collect()
+    }
+
+    fn full_terms(&self) -> Terms {
+        let operations = &self.from.operations;
+        let mut terms = self.from.change_rule().terms();
+        self.guarding_operations().into_iter().filter_map(|name| operations.get(name)).for_each(|rule| terms.add(rule));
+        // Whoever adds admins could add their own puppets, so it takes as many people as any operation does.
+        let most_people = operations.values().map(|rule| rule.quorum.sigs_required).max().unwrap_or(0);
+        if self.widens_trust() && terms.quorums.iter().all(|quorum| quorum.sigs_required < most_people) {
+            terms.quorums.push(Quorum { sigs_required: most_people, who: Who::Role(ANY_ROLE.into()) });
+        }
+        let alters_operators = self.differences.iter().any(|difference| difference.subject == Subject::OperatorTrust);
+        terms.operator_cosign |= alters_operators && operations.values().any(|rule| rule.operator_cosign);
+        terms.operator_cosign &= !self.from.operator_ca.is_empty();
+        let removed = self.differences.iter().filter_map(|difference| match (&difference.subject, difference.effect) {
+            (Subject::Admin(entry), Effect::Removed) => Some(entry.clone()),
+            _ => None,
+        });
+        Terms { cannot_cancel: removed.collect(), ..terms }
+    }
+
+    fn narrow_terms(&self, operation: &str, all_pinned: bool) -> Result<Terms, Refusal> {
+        let (from, to, rule) = (self.from, self.to.clone(), self.from.rule(operation)?);
+        let is_recovery = operation == RECOVER_POLICY;
+        let (rest, scope) = if is_recovery {
+            (
+                Policy { roster: from.roster.clone(), attestations: from.attestations.clone(), ..to },
+                "the roster and attestations.pem",
+            )
+        } else {
+            (Policy { admin_ca: from.admin_ca.clone(), ..to }, names::ADMIN_CA)
+        };
+        let why = if rest != *from {
+            let other = differences::between(from, &rest)
+                .into_iter()
+                .next()
+                .map(|other| format!(" (here also: {})", other.words));
+            format!("may change only {scope}{}", other.unwrap_or_default())
+        } else if !is_recovery && !all_pinned {
+            "needs every roster key pinned, or the new CA could mint any admin".into()
+        } else if rule.operator_cosign && from.operator_ca.is_empty() {
+            "needs a co-sign, and the policy in force trusts no operator".into()
+        } else {
+            return Ok(Terms { any_admin_cancels: is_recovery, ..rule.terms() });
+        };
+        Err(Code::InvalidPolicy.because(format!("`{operation}` {why}; propose this as `{CHANGE_POLICY}`")))
+    }
+}
+
+impl Terms {
+    /// Makes these terms at least as hard to meet as `rule`.
+    fn add(&mut self, rule: &Rule) {
+        if !self.quorums.contains(&rule.quorum) {
+            self.quorums.push(rule.quorum.clone());
+        }
+        // The wait for a co-sign and a merge goes with the delay that it follows.
+        self.valid_for = match rule.delay.cmp(&self.delay) {
+            std::cmp::Ordering::Greater => rule.valid_for,
+            std::cmp::Ordering::Equal => self.valid_for.min(rule.valid_for),
+            std::cmp::Ordering::Less => self.valid_for,
+        };
+        self.sensitivity = self.sensitivity.max(rule.sensitivity);
+        self.window = self.window.min(rule.window);
+        self.delay = self.delay.max(rule.delay);
+        self.cancellable |= rule.cancellable;
+        self.operator_cosign |= rule.operator_cosign;
+    }
+}

@@ -1,0 +1,59 @@
+//! How one operation's rule differs. Whatever is not plainly tighter counts as looser.
+
+use std::fmt::Display;
+
+use super::Effect;
+use crate::policy::{Rule, Who};
+use crate::protocol::{Span, text};
+
+/// A rule, with the ranks that give its roles their meaning.
+#[derive(Clone, Copy)]
+pub struct Ranked<'a>(pub &'a Rule, pub &'a [String]);
+
+pub fn between(Ranked(old, old_ranks): Ranked<'_>, Ranked(new, new_ranks): Ranked<'_>) -> Vec<(Effect, String)> {
+    let mut found = Vec::new();
+    let mut note = |label: &str, from: &dyn Display, to: &dyn Display, effect| {
+        let (from, to) = (from.to_string(), to.to_string());
+        if from != to {
+            found.push((effect, format!("{label} {from} → {to}")));
+        }
+    };
+    let tighter_if = |holds| if holds { Effect::Tighter } else { Effect::Looser };
+
+    let (old_signers, new_signers) = (old.quorum.eligible(old_ranks), new.quorum.eligible(new_ranks));
+    // Who may sign may also cancel, so narrowing the signers of a cancellable operation takes a safeguard away.
+    let keeps_cancellers =
+        !old.cancellable || old_signers.iter().all(|role| new.quorum.admits(new_ranks, std::slice::from_ref(role)));
+    let stricter_quorum = new.quorum.implies(new_ranks, &old.quorum, old_ranks) && keeps_cancellers;
+    let signers = |rule: &Rule, eligible: &[String]| {
+        let mut eligible = eligible.to_vec();
+        eligible.sort();
+        let shape = if matches!(rule.quorum.who, Who::Role(_)) { "of" } else { "of the seats" };
+        format!("{} {shape} [{}]", rule.quorum.sigs_required, eligible.join(", "))
+    };
+    if old.quorum != new.quorum || old_signers != new_signers {
+        note("signers", &signers(old, old_signers), &signers(new, new_signers), tighter_if(stricter_quorum));
+    }
+
+    let span = |span: Span| if span.is_zero() { "none".into() } else { span.to_string() };
+    let yes_no = |flag| if flag { "yes" } else { "no" };
+    note("window", &old.window, &new.window, tighter_if(new.window < old.window));
+    note("delay", &span(old.delay), &span(new.delay), tighter_if(new.delay > old.delay));
+    note("cancellable", &yes_no(old.cancellable), &yes_no(new.cancellable), tighter_if(new.cancellable));
+    note(
+        "operator co-sign",
+        &yes_no(old.operator_cosign),
+        &yes_no(new.operator_cosign),
+        tighter_if(new.operator_cosign),
+    );
+    // Adding a delay must not count as loosening for the longer default that comes with it.
+    let follows_default = [old, new].iter().all(|rule| rule.valid_for == Rule::default_valid_for(rule.delay));
+    let validity = if follows_default { Effect::Neutral } else { tighter_if(new.valid_for < old.valid_for) };
+    note("valid for", &old.valid_for, &new.valid_for, validity);
+    note("sensitivity", &old.sensitivity, &new.sensitivity, tighter_if(new.sensitivity > old.sensitivity));
+    let params = |rule: &Rule| rule.params.as_ref().map_or("any".into(), |names| format!("{names:?}"));
+    note("params", &params(old), &params(new), tighter_if(old.params.is_none()));
+    let description = |rule: &Rule| format!("\"{}\"", text::escape(&rule.description));
+    note("description", &description(old), &description(new), Effect::Neutral);
+    found
+}
