@@ -33,9 +33,15 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, String> {
     text.filter(|_| rest.is_empty()).ok_or_else(|| "this is broken UTF-32; save the file as UTF-8".into())
 }
 
-/// A name as it is kept and shown: composed, with single spaces.
+/// A name as it is kept and shown: composed, with single spaces, and with a word processor's punctuation undone.
 pub fn tidy(name: &str) -> String {
-    name.split_whitespace().collect::<Vec<_>>().join(" ").nfc().collect()
+    let as_typed = |c| match c {
+        '‘' | '’' => '\'',
+        '“' | '”' => '"',
+        '\u{2010}'..='\u{2014}' => '-',
+        other => other,
+    };
+    name.split_whitespace().collect::<Vec<_>>().join(" ").replace('…', "...").nfc().map(as_typed).collect()
 }
 
 /// A name as it is compared: without regard to case, normal form or spacing.
@@ -144,6 +150,7 @@ mod tests {
         assert_eq!(fold("ANNE  LEFE\u{300}VRE "), fold("Anne Lefèvre"));
         assert_eq!(fold("STRASSE"), fold("Straße"));
         assert_eq!(fold("John\u{a0}Doe"), fold("john doe"));
+        assert_eq!(fold("O’Brien–Roy"), fold("o'brien-roy"));
         assert_ne!(fold("Lefevre"), fold("Lefèvre"));
     }
 

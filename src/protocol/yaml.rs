@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::de::DeserializeOwned;
+use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle};
 use serde_saphyr::{Error, Location, MessageFormatter, UserMessageFormatter};
 
 use super::{limits, text};
@@ -40,6 +41,10 @@ impl std::error::Error for FileError {}
 
 pub fn parse<T: DeserializeOwned>(file: &str, bytes: &[u8]) -> Result<T, FileError> {
     let source = text::decode(bytes).map_err(|message| FileError::new(file, message))?;
+    if source.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with('#')) {
+        return Err(FileError::new(file, "the file is empty, or holds only comments; restore its content"));
+    }
+    refuse_curly_quotes(file, &source)?;
     let options = serde_saphyr::options! {
         budget: serde_saphyr::budget! {
             max_nodes: limits::YAML_NODES,
@@ -54,10 +59,42 @@ pub fn parse<T: DeserializeOwned>(file: &str, bytes: &[u8]) -> Result<T, FileErr
     serde_saphyr::from_str_with_options(&source, options).map_err(|error| {
         let message = explain(error.original_error());
         match error.location() {
-            Some(location) => FileError::at(file, location, message),
+            Some(location) => FileError::at(file, location, message + &pasting_hint(&source, location)),
             None => FileError::new(file, message),
         }
     })
+}
+
+/// YAML takes curly quotes for part of the text, so `admin: “John Doe”` would name somebody else.
+fn refuse_curly_quotes(file: &str, source: &str) -> Result<(), FileError> {
+    const CURLY: [char; 8] = ['“', '”', '„', '‘', '’', '‚', '«', '»'];
+    if !source.contains(CURLY) {
+        return Ok(());
+    }
+    for (event, span) in Parser::new_from_str(source).take(3 * limits::YAML_NODES).map_while(Result::ok) {
+        if let Event::Scalar { value, style: ScalarStyle::Plain { .. }, .. } = event
+            && value.starts_with(CURLY)
+            && value.ends_with(CURLY)
+        {
+            let message = format!("{} is in curly quotes; use straight ones", text::quote(&value));
+            let place = Some((span.start.line() as u64, span.start.col() as u64 + 1));
+            return Err(FileError { place, ..FileError::new(file, message) });
+        }
+    }
+    Ok(())
+}
+
+/// Names what copying from a page or a chat has left on the line of an error.
+fn pasting_hint(source: &str, location: Location) -> String {
+    let line = source.lines().nth((location.line() as usize).saturating_sub(1)).unwrap_or_default();
+    match line.chars().find(|&c| !c.is_ascii() && (c.is_whitespace() || text::is_hidden(c))) {
+        _ if line.trim_start().starts_with("```") => "; this line is a Markdown code fence, so remove it".into(),
+        Some(c) => {
+            format!("; this line holds a no-break space or invisible character (U+{:04X}), so retype it", u32::from(c))
+        }
+        None if line.trim_start_matches(' ').starts_with('\t') => "; indent with spaces".into(),
+        None => String::new(),
+    }
 }
 
 fn explain(error: &Error) -> String {
@@ -69,10 +106,11 @@ fn explain(error: &Error) -> String {
         Error::DuplicateMappingKey { key: Some(key), .. } => {
             format!("the key {} is repeated; keep one of them", text::quote(key))
         }
+        Error::NullIntoString { .. } => "this key has no value; give it one".into(),
         Error::MultipleDocuments { .. } => "there is more than one YAML document; keep one".into(),
         Error::InvalidScalar { ty: "boolean" | "bool", .. } => "this must be true or false".into(),
         Error::InvalidScalar { ty, .. } if ty.starts_with(['u', 'i']) => {
-            "this must be a whole number in plain digits, with no minus sign or leading zero".into()
+            "this must be a whole number in plain digits, with no quotes, minus sign or leading zero".into()
         }
         Error::Budget { .. } | Error::AliasReplayLimitExceeded { .. } | Error::AliasReplayStackDepthExceeded { .. } => {
             "the file is too large or too deep once its aliases are expanded; write it out plainly".into()

@@ -8,10 +8,13 @@ pub fn read(bytes: &[u8], labels: &[&str]) -> Result<Vec<Vec<u8>>, String> {
     if let Some(documents) = der_documents(bytes) {
         return Ok(documents);
     }
-    // Text around the blocks may be in any code page.
-    let source = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
+    let source = armoured(bytes).or_else(|| text::decode(bytes).ok());
+    let source = source.unwrap_or_else(|| String::from_utf8_lossy(bytes).into_owned());
     let wanted = labels.first().unwrap_or(&"").to_lowercase();
     let (mut blocks, mut others) = (Vec::new(), Vec::new());
+    if source.matches("-----END ").count() > source.matches("-----BEGIN ").count() {
+        return Err("a PEM block has lost its BEGIN line; copy the file again".into());
+    }
     for block in source.split("-----BEGIN ").skip(1) {
         let cut_short = || "a PEM block is cut short; copy the file again".to_owned();
         let (label, rest) = block.split_once("-----").ok_or_else(cut_short)?;
@@ -19,6 +22,8 @@ pub fn read(bytes: &[u8], labels: &[&str]) -> Result<Vec<Vec<u8>>, String> {
         if labels.contains(&label) {
             let damaged = || format!("{wanted} number {} is not valid base64; copy the file again", blocks.len() + 1);
             blocks.push(base64::decode(body).ok_or_else(damaged)?);
+        } else if label == "TRUSTED CERTIFICATE" && labels.contains(&"CERTIFICATE") {
+            return Err("it holds a TRUSTED CERTIFICATE block; convert that with `openssl x509 -in FILE`".into());
         } else {
             others.push(label);
         }
@@ -32,6 +37,13 @@ pub fn read(bytes: &[u8], labels: &[&str]) -> Result<Vec<Vec<u8>>, String> {
             .and_then(|der| der_documents(&der))
             .ok_or_else(|| format!("it holds no {wanted} in PEM or DER form")),
     }
+}
+
+/// The text of a file with PEM in it. The blocks are ASCII, so without its zero bytes it reads alike in every encoding,
+/// even where PowerShell's `>>` has put UTF-16 after UTF-8.
+fn armoured(bytes: &[u8]) -> Option<String> {
+    let narrow: Vec<u8> = bytes.iter().copied().filter(|&byte| byte != 0).collect();
+    Some(String::from_utf8_lossy(&narrow).into_owned()).filter(|source| source.contains("-----BEGIN "))
 }
 
 /// Splits `bytes` if they are nothing but DER sequences. A line ending that an editor added is passed over.

@@ -18,3 +18,4 @@ mod openssl;
 mod revocation;
 mod signers;
 mod tokens;
+mod variants;

@@ -113,6 +113,15 @@ pub fn signed_bytes(request: &Value, decision: &str) -> Vec<u8> {
     pae(STATEMENT_TYPE, &canonical(&statement))
 }
 
+/// A small policy whose `<<` merges expand to 9^12 mappings.
+pub fn alias_bomb() -> String {
+    let mut policy = "operations:\n  op0: &op0 {sensitivity: low, sigs_required: 1, role: any}\n".to_owned();
+    for level in 1..=12 {
+        policy += &format!("  op{level}: &op{level} {{<<: [{}]}}\n", vec![format!("*op{}", level - 1); 9].join(", "));
+    }
+    policy + ROSTER
+}
+
 pub fn moment(value: &Value) -> time::OffsetDateTime {
     time::OffsetDateTime::parse(value.as_str().unwrap(), &time::format_description::well_known::Rfc3339).unwrap()
 }
