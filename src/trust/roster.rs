@@ -53,9 +53,10 @@ impl Roster {
         let mut attestations = Attestation::verify_all(&policy.attestations, &makers)
             .map_err(|message| FileError::new(names::ATTESTATIONS, message))?;
         let (mut people, mut owners) = (HashMap::<String, Vec<Member>>::new(), HashMap::new());
+        let index = Attested::new(&attestations);
         for entry in &policy.roster {
             let wrong = |why: &str| FileError::new(AUTHORIZATION, format!("{}: {why}", entry.admin));
-            let member = Member::new(entry, &attestations).map_err(|why| wrong(&why))?;
+            let member = Member::new(entry, &index).map_err(|why| wrong(&why))?;
             member.check(policy.keys).map_err(wrong)?;
             let person = text::fold(&entry.admin);
             if member.pin.is_some_and(|pin| *owners.entry(pin).or_insert_with(|| person.clone()) != person) {
@@ -148,12 +149,31 @@ impl Roster {
     }
 }
 
+/// Attestations, found by key or by device.
+#[derive(Default)]
+struct Attested<'a> {
+    by_key: HashMap<Digest, &'a Attestation>,
+    by_serial: HashMap<u32, Vec<&'a Attestation>>,
+}
+
+impl<'a> Attested<'a> {
+    fn new(attestations: &'a [Attestation]) -> Self {
+        let mut index = Self::default();
+        for attestation in attestations {
+            index.by_key.entry(attestation.key).or_insert(attestation);
+            if let Some(serial) = attestation.serial {
+                index.by_serial.entry(serial).or_default().push(attestation);
+            }
+        }
+        index
+    }
+}
+
 impl Member {
-    fn new(entry: &RosterEntry, attestations: &[Attestation]) -> Result<Self, String> {
-        let of_device: Vec<&Attestation> =
-            attestations.iter().filter(|a| a.serial.is_some() && a.serial == entry.serial).collect();
+    fn new(entry: &RosterEntry, attested: &Attested<'_>) -> Result<Self, String> {
+        let of_device = entry.serial.and_then(|serial| attested.by_serial.get(&serial)).map_or(&[][..], Vec::as_slice);
         let attestation = match entry.key {
-            Some(key) => attestations.iter().find(|attestation| attestation.key == key),
+            Some(key) => attested.by_key.get(&key).copied(),
             None if of_device.iter().any(|a| Some(a.key) != of_device.first().map(|first| first.key)) => {
                 return Err("its device has attestations of several keys; keep one, or choose with `key`".into());
             }
