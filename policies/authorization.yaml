@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=./authorization.schema.json
 # Who must sign what. Check your edits with `countersign policy check`.
 #
 #   sensitivity      low, medium, high or critical; shown to signers and logged

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::output::{self, shell_word};
-use super::{policy, usage};
+use super::usage;
 use crate::files::{self, Access};
-use crate::policy::{AUTHORIZATION, PolicyFiles, names};
+use crate::policy::{self, AUTHORIZATION, PolicyFiles, SCHEMA_FILE, names};
 use crate::protocol::{Digest, json, text};
 use crate::trust::{Authority, Occasion};
 use crate::x509::Certificate;
@@ -78,7 +78,7 @@ pub fn run(args: &Args) -> Result<()> {
         operator_ca: read_cas(&args.operator_ca)?,
     };
     let authority = tenant.write(&args.folder)?;
-    policy::warnings(&authority, true).iter().for_each(output::warn);
+    [authority.rule_warnings(), authority.trust_warnings(clock::now())].iter().flatten().for_each(output::warn);
     let members = authority.members();
     let roster = members.iter().map(|member| {
         [
@@ -154,7 +154,7 @@ impl Tenant<'_> {
         let authority = self.check(&contents).context("nothing was written")?;
         let (config, policies) = (folder.join(CONFIG_FILE), folder.join(POLICY_FOLDER));
         // Any policy file that is there already would become part of the new policy.
-        for path in names::ALL.iter().map(|name| policies.join(name)).chain([config.clone()]) {
+        for path in names::ALL.iter().chain([&SCHEMA_FILE]).map(|name| policies.join(name)).chain([config.clone()]) {
             ensure!(
                 path.symlink_metadata().is_err(),
                 "{} exists already, so nothing was written; choose another folder",
@@ -165,6 +165,7 @@ impl Tenant<'_> {
         for (name, content) in contents {
             files::create(&policies.join(name), content, Access::Public)?;
         }
+        files::create(&policies.join(SCHEMA_FILE), policy::schema(), Access::Public)?;
         files::create(&config, self.config(), Access::Public)?;
         Ok(authority)
     }

@@ -7,7 +7,7 @@ use super::{output, show};
 use crate::client::Client;
 use crate::protocol::wire::RequestQuery;
 use crate::protocol::{limits, text};
-use crate::request::{RequestPage, RequestView};
+use crate::request::{RequestPage, RequestView, changes_policy};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -67,10 +67,14 @@ pub fn fetch(client: &Client, mut query: RequestQuery, most: u32) -> Result<Requ
 }
 
 fn row(request: &RequestView) -> [String; 5] {
+    let parameters = match request.action.policy_step().filter(|_| changes_policy(&request.action)) {
+        Some((_, to)) => format!("to {to}"),
+        None => show::parameters(request).join(" "),
+    };
     [
         request.id.clone(),
         request.action.operation.clone(),
-        text::clip(&show::parameters(request).join(" "), 32),
+        text::clip(&parameters, 32),
         text::clip(&request.requested_by, 24),
         show::standing(request),
     ]

@@ -74,6 +74,15 @@ pub fn table<const N: usize>(indent: &str, rows: impl IntoIterator<Item = [Strin
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
+/// Labels, each beside its lines. A label with no lines is left out.
+pub fn sections<'a>(indent: &str, sections: impl IntoIterator<Item = (&'a str, Vec<String>)>) -> String {
+    let rows = sections.into_iter().flat_map(|(label, lines)| {
+        let labels = std::iter::once(label).chain(std::iter::repeat(""));
+        labels.zip(lines).map(|(label, line)| [label.into(), line])
+    });
+    table(indent, rows)
+}
+
 /// A word as a POSIX shell reads it back, for commands that people will copy.
 pub fn shell_word(word: impl Display) -> String {
     let word = text::escape(&word.to_string());

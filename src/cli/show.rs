@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::connection::Connection;
 use super::output;
+use super::policy::words::Step;
 use crate::client::Review;
 use crate::clock;
 use crate::protocol::{Decision, json, text};
@@ -28,28 +29,31 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Everything that a signature would agree to, with nothing cut short.
 pub fn describe(review: &Review) -> String {
-    let (request, rule) = (review.request(), review.rule());
-    let mut rows: Vec<[String; 2]> = Vec::new();
-    let mut add = |label: &str, values: Vec<String>| {
-        let labels = std::iter::once(label).chain(std::iter::repeat(""));
-        rows.extend(labels.zip(values).map(|(label, value)| [label.into(), value]));
-    };
+    let (request, terms, authority) = (review.request(), review.terms(), review.authority());
+    let mut sections = Vec::new();
+    let mut add = |label: &'static str, values: Vec<String>| sections.push((label, values));
     let or = |values: Vec<String>, none: &str| if values.is_empty() { vec![none.into()] } else { values };
-    let about = if rule.description.is_empty() { String::new() } else { format!(": {}", rule.description) };
+    let rule = authority.policy().operations.get(&request.action.operation).filter(|rule| !rule.description.is_empty());
+    let about = rule.map(|rule| format!(": {}", rule.description)).unwrap_or_default();
     add("Request", vec![format!("{} at {}", request.id, request.challenge.tenant)]);
-    add("Operation", vec![format!("{} ({}){about}", request.action.operation, rule.sensitivity)]);
+    add("Operation", vec![format!("{} ({}){about}", request.action.operation, terms.sensitivity)]);
     add("Parameters", or(parameters(request), "none"));
+    if let Some(to) = review.successor() {
+        let step = Step { from: authority, to };
+        add("Changes", step.lines());
+        add("Caution", step.cautions());
+    }
     let reason = Some(&request.action.reason).filter(|reason| !reason.is_empty());
     add("Reason", or(reason.map(json::line).into_iter().collect(), "none given"));
     add("Asked by", vec![format!("{}, at {}", request.requested_by, request.challenge.issued_at)]);
-    add("Needs", vec![review.terms()]);
+    add("Needs", vec![terms.describe(authority.ranks())]);
     add("Signed by", or(request.signatures.iter().map(signer).collect(), "nobody yet"));
     add("State", vec![standing(request)]);
     if request.state == State::Collecting {
         let end = request.challenge.expires_at;
         add("Time left", vec![format!("{}, until {end}", clock::now().until(end).roughly())]);
     }
-    output::table("  ", rows)
+    output::sections("  ", sections)
 }
 
 /// Each parameter with its value as JSON, so that `"1"` differs from `1` and no value can pass for two.

@@ -1,5 +1,6 @@
 //! A typed client of the broker's API, which takes nothing that it signs on trust.
 
+mod policy;
 mod review;
 mod session;
 mod transport;
@@ -18,11 +19,10 @@ pub use transport::{BrokerUrl, is_transient, refusal_code};
 
 use crate::evidence::{AuditPage, Receipt};
 use crate::keys::{Key, SigningKey};
-use crate::policy::Policy;
 use crate::protocol::wire::{
     AuditQuery, Bootstrap, IssuedCredential, Me, RequestQuery, ResultReport, SignatureSubmission,
 };
-use crate::protocol::{Action, Code, Decision, Digest, random_id, text};
+use crate::protocol::{Action, Code, Decision, random_id, text};
 use crate::request::{RequestPage, RequestView};
 
 const IDEMPOTENCY_KEY: &str = "Idempotency-Key";
@@ -136,13 +136,6 @@ impl Client {
     pub fn report(&self, id: &str, report: &ResultReport) -> Result<RequestView> {
         let path = request_path(id)? + "/result";
         self.send(|http| http.post(&path, report))
-    }
-
-    /// The policy that has this digest, as hashed here.
-    pub fn policy(&self, digest: Digest) -> Result<Policy> {
-        let policy: Policy = self.send(|http| http.get(&format!("/v1/policies/{digest}")))?;
-        ensure!(policy.digest() == digest, "the policy that the broker sent does not have the digest {digest}");
-        Ok(policy)
     }
 
     pub fn audit(&self, query: &AuditQuery) -> Result<AuditPage> {

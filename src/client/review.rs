@@ -4,11 +4,11 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Client, session};
 use crate::clock;
-use crate::policy::{CHANGE_OPERATIONS, OPERATOR_ROLE, Rule};
+use crate::policy::{OPERATOR_ROLE, RosterEntry, Terms};
 use crate::protocol::base64::Bytes;
 use crate::protocol::wire::SignatureSubmission;
 use crate::protocol::{Challenge, Decision, Span, Timestamp, text};
-use crate::request::{RequestView, SignatureView, State};
+use crate::request::{RequestView, SignatureView, State, changes_policy};
 use crate::trust::{Authority, Identity};
 use crate::x509::Certificate;
 
@@ -17,7 +17,8 @@ use crate::x509::Certificate;
 pub struct Review {
     request: RequestView,
     authority: Authority,
-    rule: Rule,
+    successor: Option<Authority>,
+    terms: Terms,
     /// Whether the user named the tenant, and not only the broker.
     tenant_is_known: bool,
 }
@@ -33,11 +34,24 @@ impl Client {
         let distrust = || format!("request {} does not check out, so do not sign it", text::escape(&request.id));
         check_challenge(&request, clock::now()).with_context(distrust)?;
         let authority = Authority::new(&challenge.tenant, self.policy(challenge.policy)?).with_context(distrust)?;
-        let rule = check_rule(challenge, &authority).with_context(distrust)?;
+        let (terms, successor) = self.work_out_terms(&request, &authority).with_context(distrust)?;
+        check_terms(challenge, &terms).with_context(distrust)?;
         for signature in &request.signatures {
             check_signature(signature, challenge, &authority).with_context(distrust)?;
         }
-        Ok(Review { request, authority, rule, tenant_is_known: self.caller.tenant.is_some() })
+        Ok(Review { request, authority, successor, terms, tenant_is_known: self.caller.tenant.is_some() })
+    }
+
+    /// The terms, and for a change of policy the new one.
+    fn work_out_terms(&self, request: &RequestView, authority: &Authority) -> Result<(Terms, Option<Authority>)> {
+        let action = &request.action;
+        if !changes_policy(action) {
+            return Ok((authority.policy().rule(&action.operation)?.terms(), None));
+        }
+        let (from, to) = action.policy_step().context("it changes the policy, but does not say from which to which")?;
+        ensure!(from == authority.digest(), "it starts from another policy than its challenge names");
+        let successor = Authority::new(authority.tenant(), self.policy(to)?)?;
+        Ok((authority.change_terms(successor.policy(), &action.operation)?, Some(successor)))
     }
 
     /// Signs with the caller's key. Whether the signature counts is left to the broker, which logs a refusal.
@@ -64,15 +78,10 @@ fn check_challenge(request: &RequestView, now: Timestamp) -> Result<()> {
     Ok(())
 }
 
-fn check_rule(challenge: &Challenge, authority: &Authority) -> Result<Rule> {
-    ensure!(
-        !CHANGE_OPERATIONS.contains(&challenge.operation.as_str()),
-        "it changes the policy, and this release cannot show the difference; upgrade countersign"
-    );
-    let rule = authority.policy().rule(&challenge.operation)?;
-    ensure!(challenge.roles == rule.terms().roles(), "its challenge asks for other roles than its policy");
-    ensure!(challenge.expires_at == challenge.issued_at + rule.window, "its window is not its policy's");
-    Ok(rule.clone())
+fn check_terms(challenge: &Challenge, terms: &Terms) -> Result<()> {
+    ensure!(challenge.roles == terms.roles(), "its challenge asks for other roles than its policy");
+    ensure!(challenge.expires_at == challenge.issued_at + terms.window, "its window is not its policy's");
+    Ok(())
 }
 
 /// People sign more readily after a colleague has, so that claim is checked too.
@@ -94,22 +103,29 @@ impl Review {
         &self.request
     }
 
-    pub fn rule(&self) -> &Rule {
-        &self.rule
+    /// The policy under which it was asked.
+    pub fn authority(&self) -> &Authority {
+        &self.authority
     }
 
-    /// What the policy asks for, in words.
-    pub fn terms(&self) -> String {
-        self.rule.terms().describe(self.authority.ranks())
+    /// The policy that it would put in force, if it is a change of policy.
+    pub fn successor(&self) -> Option<&Authority> {
+        self.successor.as_ref()
+    }
+
+    /// What the policy asks for, as worked out here.
+    pub fn terms(&self) -> &Terms {
+        &self.terms
     }
 
     pub fn signed_bytes(&self, decision: Decision) -> Result<Vec<u8>> {
         let (challenge, now) = (&self.request.challenge, clock::now());
         ensure!(
             decision != Decision::Approve || now < challenge.expires_at,
-            "the time to approve it expired at {}, and here it is {}; ask again with `countersign request`",
+            "the time to approve it expired at {}, and here it is {}; ask again with `countersign {}`",
             challenge.expires_at,
-            now.whole_seconds()
+            now.whole_seconds(),
+            if self.successor.is_some() { "policy propose" } else { "request" }
         );
         Ok(challenge.signed_bytes(decision))
     }
@@ -147,8 +163,17 @@ impl Review {
                     && request.state == State::Scheduled
                     && needed.is_some_and(|needed| needed.cosign)
             }
-            Decision::Cancel if identity.is_operator() => request.cancellable && self.rule.operator_cosign,
-            Decision::Cancel => request.cancellable && self.rule.quorum.admits(ranks, &identity.roles),
+            Decision::Cancel if identity.is_operator() => request.cancellable && self.terms.operator_cosign,
+            Decision::Cancel => {
+                let is_theirs = |entry: &RosterEntry| {
+                    text::fold(&entry.admin) == identity.person
+                        && entry.key.is_none_or(|key| key == certificate.key.pin)
+                        && entry.serial.zip(identity.serial).is_none_or(|(removed, used)| removed == used)
+                };
+                let has_a_say = self.terms.any_admin_cancels
+                    || self.terms.quorums.iter().any(|quorum| quorum.admits(ranks, &identity.roles));
+                request.cancellable && has_a_say && !self.terms.cannot_cancel.iter().any(is_theirs)
+            }
         }
     }
 }

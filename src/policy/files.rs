@@ -16,6 +16,20 @@ pub mod names {
     pub const ATTESTATION_CA: &str = "attestation-ca.pem";
     pub const ALL: [&str; 6] =
         [super::AUTHORIZATION, ADMIN_CA, OPERATOR_CA, TRUSTED_CERTS, ATTESTATIONS, ATTESTATION_CA];
+
+    /// The policy file that `name` may have been meant for, though it is none.
+    pub fn nearly(name: &str) -> Option<&'static str> {
+        let name = name.to_lowercase();
+        if ALL.contains(&name.as_str()) || name.starts_with('.') || name.ends_with(".crl") {
+            return None;
+        }
+        let stem = name.rsplit_once('.').map_or(name.as_str(), |(stem, _)| stem);
+        let distance = |known: &str| {
+            let known_stem = known.split_once('.').map_or(known, |(stem, _)| stem);
+            strsim::osa_distance(stem, known_stem).min(strsim::osa_distance(stem, known))
+        };
+        ALL.into_iter().filter(|known| distance(known) <= 2).min_by_key(|known| distance(known))
+    }
 }
 
 /// The content of a policy folder.
@@ -48,6 +62,19 @@ impl PolicyFiles {
             attestation_ca: self.certificates(names::ATTESTATION_CA, limits::CAS_PER_FILE)?,
             ..source::parse(self.0.get(AUTHORIZATION).ok_or_else(missing)?)?
         })
+    }
+
+    /// The files as text that means the same: UTF-8, and for certificates PEM with nothing else. So a private key
+    /// that was left in a bundle goes nowhere.
+    pub fn texts(&self) -> Result<BTreeMap<String, String>, FileError> {
+        let as_text = |(&name, content): (&&str, &Vec<u8>)| {
+            let text = match name {
+                AUTHORIZATION => text::decode(content).map_err(|message| FileError::new(name, message))?,
+                _ => self.certificates(name, usize::MAX)?.iter().map(Certificate::to_pem).collect(),
+            };
+            Ok((name.into(), text))
+        };
+        self.0.iter().map(as_text).collect()
     }
 
     fn certificates(&self, name: &str, most: usize) -> Result<Vec<Certificate>, FileError> {

@@ -15,6 +15,7 @@ pub use quorum::{ANY_ROLE, Quorum, Who};
 pub use rule::{Rule, Sensitivity, Terms};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub use source::{SCHEMA_FILE, schema};
 
 use crate::protocol::{Code, Digest, Refusal, json, text};
 use crate::x509::Certificate;

@@ -3,15 +3,21 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use schemars::JsonSchema;
+use schemars::generate::SchemaSettings;
+use schemars::transform::RecursiveTransform;
+use schemars::{JsonSchema, Schema};
 use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
+use serde_json::Value;
 use serde_saphyr::Spanned;
 
 use super::check::{self, Part};
 use super::{AUTHORIZATION, KeyRules, OperatorEntry, Policy, Quorum, RosterEntry, Rule, Sensitivity, Who};
 use crate::protocol::yaml::{self, FileError, present};
 use crate::protocol::{Digest, Span, text};
+
+/// Where `authorization.yaml` tells editors to look for its schema.
+pub const SCHEMA_FILE: &str = "authorization.schema.json";
 
 const DEFAULT_RANKS: [&str; 3] = ["founder", "sysadmin", "office-mgr"];
 
@@ -173,6 +179,24 @@ impl RuleSource {
             params: self.params.map(|names| sorted(names.into_iter().map(|name| name.0))),
             description: text::tidy(&self.description.unwrap_or_default()),
         })
+    }
+}
+
+/// The JSON Schema of `authorization.yaml`, in the draft that editors know best.
+pub fn schema() -> String {
+    let generator = SchemaSettings::draft07().with_transform(RecursiveTransform(forbid_null)).into_generator();
+    format!("{:#}\n", generator.into_root_schema_for::<Source>().as_value())
+}
+
+/// An optional key may be left out, but not left empty.
+fn forbid_null(schema: &mut Schema) {
+    if schema.get("default").is_some_and(Value::is_null) {
+        schema.remove("default");
+    }
+    for keyword in ["type", "anyOf"] {
+        if let Some(Value::Array(choices)) = schema.get_mut(keyword) {
+            choices.retain(|choice| choice.get("type").unwrap_or(choice) != "null");
+        }
     }
 }
 

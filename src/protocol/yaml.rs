@@ -57,7 +57,12 @@ pub fn parse<T: DeserializeOwned>(file: &str, bytes: &[u8]) -> Result<T, FileErr
         with_snippet: false,
     };
     serde_saphyr::from_str_with_options(&source, options).map_err(|error| {
-        let message = explain(error.original_error());
+        let message = match error.location().and_then(|location| empty_key(&source, location)) {
+            Some(key) if concerns_a_value(error.original_error()) => {
+                format!("the key {} has no value; give it one", text::quote(key))
+            }
+            _ => explain(error.original_error()),
+        };
         match error.location() {
             Some(location) => FileError::at(file, location, message + &pasting_hint(&source, location)),
             None => FileError::new(file, message),
@@ -95,6 +100,32 @@ fn pasting_hint(source: &str, location: Location) -> String {
         None if line.trim_start_matches(' ').starts_with('\t') => "; indent with spaces".into(),
         None => String::new(),
     }
+}
+
+fn concerns_a_value(error: &Error) -> bool {
+    !matches!(
+        error,
+        Error::SerdeUnknownField { .. }
+            | Error::SerdeMissingField { .. }
+            | Error::DuplicateMappingKey { .. }
+            | Error::ExternalMessage { .. }
+            | Error::Budget { .. }
+    )
+}
+
+/// The key whose value is at `location`, if that value is missing or null.
+fn empty_key(source: &str, location: Location) -> Option<&str> {
+    let index = |counted: u64| usize::try_from(counted).ok()?.checked_sub(1);
+    let line = source.lines().nth(index(location.line())?)?;
+    let at = line.char_indices().nth(index(location.column())?).map_or(line.len(), |(at, _)| at);
+    let (before, after) = line.split_at(at);
+    let (before, after) = match after.strip_prefix(':') {
+        Some(after) => (before, after),
+        None => (before.trim_end().strip_suffix(':')?, after),
+    };
+    let value = after.split([',', '}', '#']).next()?.trim();
+    let key = before.trim_end().rsplit([' ', '{', ',']).next()?.trim_matches(['"', '\'']);
+    ["", "~", "null", "Null", "NULL"].contains(&value).then_some(key)
 }
 
 fn explain(error: &Error) -> String {

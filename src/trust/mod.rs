@@ -7,6 +7,7 @@ mod crl;
 mod revocations;
 mod roster;
 mod signer;
+mod warnings;
 
 pub use attestation::{Attestation, UsePolicy};
 pub use authority::{Authority, Leniency, Occasion};

@@ -2,6 +2,7 @@
 
 mod key_files;
 mod lying_broker;
+mod policy;
 mod setup;
 mod waiting;
 

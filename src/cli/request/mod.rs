@@ -12,6 +12,7 @@ use serde_json::{Map, Value};
 use super::connection::Connection;
 use super::{output, show, sign, usage};
 use crate::client::Client;
+use crate::policy::{ADD_ADMIN, REMOVE_ADMIN};
 use crate::protocol::wire::Outcome;
 use crate::protocol::{Action, Decision, json, text};
 use crate::request::{RequestView, State};
@@ -80,6 +81,11 @@ pub fn run(args: &Args) -> Result<()> {
     let id = request.id.clone();
     if !args.json {
         output::print(&id)?;
+    }
+    if [ADD_ADMIN, REMOVE_ADMIN].contains(&action.operation.as_str()) {
+        output::note(
+            "This does not alter the roster. To do that in one ceremony, edit it and run `countersign policy propose`.",
+        );
     }
     if may_sign {
         request = sign_at_once(&client, request, args.yes)

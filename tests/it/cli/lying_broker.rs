@@ -10,20 +10,20 @@ use super::{count, fails_with};
 use crate::harness::{Api, Daemon, Ran, Tenant, canonical, digest, id, run};
 
 /// One call, and the answer that is about to go back.
-struct Exchange {
-    path: String,
+pub struct Exchange {
+    pub path: String,
     /// No answer is sent if this is set to 0.
     status: u16,
-    answer: Value,
+    pub answer: Value,
 }
 
-struct Liar {
-    url: String,
+pub struct Liar {
+    pub url: String,
     paths: Arc<Mutex<Vec<String>>>,
 }
 
 impl Liar {
-    fn start(daemon: &Daemon, mut lie: impl FnMut(&mut Exchange) + Send + 'static) -> Self {
+    pub fn start(daemon: &Daemon, mut lie: impl FnMut(&mut Exchange) + Send + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let liar = Self { url: format!("http://{}", listener.local_addr().unwrap()), paths: Arc::default() };
         let (api, paths) = (daemon.anonymous(), liar.paths.clone());
@@ -41,12 +41,12 @@ impl Liar {
         liar
     }
 
-    fn saw(&self, ending: &str) -> bool {
+    pub fn saw(&self, ending: &str) -> bool {
         self.paths.lock().unwrap().iter().any(|path| path.ends_with(ending))
     }
 
     /// John runs a command against it.
-    fn serve(&self, tenant: &Tenant, args: &[&str]) -> Ran {
+    pub fn serve(&self, tenant: &Tenant, args: &[&str]) -> Ran {
         let (command, rest) = args.split_at(1);
         run(tenant.cli(command).args(["--url", &self.url]).args(tenant.john.flags()).args(rest))
     }

@@ -62,6 +62,8 @@ fn init_writes_a_pinned_tenant_that_serves() {
     init(&tenant, &[&tenant.marie, &odd]).exits(0);
     let checked = run(&mut tenant.cli(&["policy", "check", "policies"])).exits(0);
     assert_eq!(checked.stderr, "");
+    assert!(tenant.read("policies/authorization.yaml").contains("$schema=./authorization.schema.json"));
+    assert_eq!(tenant.read("policies/authorization.schema.json"), run(&mut tenant.cli(&["policy", "schema"])).stdout);
 
     let daemon = Daemon::start(&tenant, &[]);
     let token = run(daemon.cli(&["auth", "bootstrap"]).env("COUNTERSIGN_BOOTSTRAP_TOKEN", BOOTSTRAP_TOKEN)).exits(0);

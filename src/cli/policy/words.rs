@@ -1,0 +1,110 @@
+//! A change of policy as people read it. Nothing here is cut short.
+
+use std::collections::HashSet;
+
+use crate::policy::{
+    ADD_ADMIN, CHANGE_POLICY, Change, Difference, Effect, RECOVER_POLICY, REMOVE_ADMIN, ROTATE_INTERMEDIATE, Terms,
+    names,
+};
+use crate::protocol::text;
+use crate::trust::Authority;
+use crate::x509::Certificate;
+
+/// One policy, and the one that would replace it.
+#[derive(Clone, Copy)]
+pub struct Step<'a> {
+    pub from: &'a Authority,
+    pub to: &'a Authority,
+}
+
+impl<'a> Step<'a> {
+    fn change(self) -> Change<'a> {
+        Change::new(self.from.policy(), self.to.policy())
+    }
+
+    /// Whatever loosens comes first, so that it cannot hide among harmless edits.
+    pub fn differences(self) -> Vec<Difference> {
+        let mut differences = self.change().differences;
+        differences.sort_by_key(|difference| match difference.effect {
+            Effect::Looser => 0,
+            Effect::Added | Effect::Removed | Effect::Changed => 1,
+            Effect::Tighter => 2,
+            Effect::Neutral => 3,
+        });
+        differences
+    }
+
+    /// How it could shut out people who can sign today. A policy does not hold their certificates, so this is a "may".
+    pub fn cautions(self) -> Vec<String> {
+        let (from, to) = (self.from.policy(), self.to.policy());
+        let loses = |old: &[Certificate], new: &[Certificate]| {
+            let kept: HashSet<_> = new.iter().map(|certificate| certificate.fingerprint).collect();
+            old.iter().any(|certificate| !kept.contains(&certificate.fingerprint))
+        };
+        let renames = text::fold(self.from.organization()) != text::fold(self.to.organization());
+        let causes = [
+            (loses(&from.admin_ca, &to.admin_ca), format!("a CA leaves {}", names::ADMIN_CA), "admins"),
+            (renames, "the organization changes".into(), "admins"),
+            (
+                loses(&from.trusted_certs, &to.trusted_certs),
+                format!("a certificate leaves {}", names::TRUSTED_CERTS),
+                "admins",
+            ),
+            (loses(&from.operator_ca, &to.operator_ca), format!("a CA leaves {}", names::OPERATOR_CA), "operators"),
+        ];
+        let caution = |(_, cause, who)| {
+            format!("{cause}, so {who}' present certificates may no longer be trusted; have new ones issued first")
+        };
+        causes.into_iter().filter(|(holds, ..)| *holds).map(caution).collect()
+    }
+
+    /// Why it takes these terms.
+    pub fn reasons(self, operation: &str, terms: &Terms) -> Vec<String> {
+        let (policy, ranks) = (self.from.policy(), self.from.ranks());
+        if operation != CHANGE_POLICY {
+            return vec![format!("{operation}: a narrow change takes this rule alone")];
+        }
+        let mut rules = vec![(CHANGE_POLICY, policy.change_rule())];
+        let guards = self.change().guarding_operations().into_iter();
+        rules.extend(guards.filter_map(|name| Some((name, policy.operations.get(name)?.clone()))));
+        let reason = |name| match name {
+            CHANGE_POLICY => "as for every change",
+            ADD_ADMIN => "as this could let a new key or role sign, or eases that rule",
+            REMOVE_ADMIN => "as this removes a roster entry, or eases that rule",
+            _ => "as this loosens or removes that rule",
+        };
+        let mut reasons: Vec<String> = rules
+            .iter()
+            .map(|(name, rule)| format!("{name}, {}: {}", reason(name), rule.terms().describe(ranks)))
+            .collect();
+        for extra in terms.quorums.iter().filter(|quorum| rules.iter().all(|(_, rule)| rule.quorum != **quorum)) {
+            let count = extra.sigs_required;
+            reasons
+                .push(format!("{count} people, the most that any operation takes, as this could let a new key sign"));
+        }
+        if terms.operator_cosign && rules.iter().all(|(_, rule)| !rule.operator_cosign) {
+            reasons.push("a co-sign, as this alters which operators are trusted".into());
+        } else if !terms.operator_cosign && rules.iter().any(|(_, rule)| rule.operator_cosign) {
+            reasons.push("no co-sign, as the old policy trusts no operator".into());
+        }
+        reasons
+    }
+
+    /// The narrow operations, other than `chosen`, under which it could be proposed.
+    pub fn alternatives(self, chosen: &str) -> Vec<String> {
+        let alternative = |operation: &str| {
+            let needs = self.from.change_terms(self.to.policy(), operation).ok()?.describe(self.from.ranks());
+            let when = if operation == RECOVER_POLICY { "If a key is lost, " } else { "" };
+            Some(format!("{when}`--operation {operation}` would also do. It takes {needs}."))
+        };
+        [ROTATE_INTERMEDIATE, RECOVER_POLICY]
+            .into_iter()
+            .filter(|name| *name != chosen)
+            .filter_map(alternative)
+            .collect()
+    }
+
+    pub fn lines(self) -> Vec<String> {
+        self.differences().iter().map(ToString::to_string).collect()
+    }
+}

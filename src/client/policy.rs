@@ -1,0 +1,69 @@
+//! The calls that read and change the policy.
+
+use anyhow::{Result, ensure};
+
+use super::{Client, request_path, retry, session};
+use crate::policy::Policy;
+use crate::protocol::wire::{PolicyStatus, Proposal, RequestQuery};
+use crate::protocol::{Digest, limits};
+use crate::request::{RequestView, change_action};
+use crate::trust::Authority;
+
+impl Client {
+    /// The policy that has this digest, as hashed here.
+    pub fn policy(&self, digest: Digest) -> Result<Policy> {
+        let policy: Policy = self.send(|http| http.get(&format!("/v1/policies/{digest}")))?;
+        ensure!(policy.digest() == digest, "the policy that the broker sent does not have the digest {digest}");
+        Ok(policy)
+    }
+
+    pub fn policy_status(&self) -> Result<PolicyStatus> {
+        let status: PolicyStatus = self.send(|http| http.get("/v1/policy"))?;
+        session::check_tenant(&status.tenant, self.caller.tenant.as_deref())?;
+        Ok(status)
+    }
+
+    pub fn in_force(&self) -> Result<Authority> {
+        let status = self.policy_status()?;
+        Ok(Authority::new(&status.tenant, self.policy(status.digest)?)?)
+    }
+
+    pub fn reload(&self) -> Result<PolicyStatus> {
+        if self.caller.tenant.is_some() {
+            self.me()?;
+        }
+        retry(|| self.send(|http| http.post_empty("/v1/policy/reload")))
+    }
+
+    /// Opens the request for the step from `from` to `to`, which is the digest of the proposal's files.
+    pub fn propose(&self, proposal: &Proposal, from: Digest, to: Digest) -> Result<RequestView> {
+        let request: RequestView = self.send(|http| http.post("/v1/policy/proposals", proposal))?;
+        request_path(&request.id)?;
+        let (id, operation) = (&request.id, proposal.operation.clone().unwrap_or_default());
+        ensure!(
+            request.action == change_action(operation, from, to, proposal.reason.clone()),
+            "the broker opened request {id} for another change than was proposed, so do not sign it; \
+             if the policy has only just changed, propose again"
+        );
+        Ok(request)
+    }
+
+    /// The live request for this step, under one of `operations`, that has come furthest.
+    pub fn live_change(&self, from: Digest, to: Digest, operations: &[&str]) -> Result<Option<RequestView>> {
+        let mut found = Vec::new();
+        for &operation in operations {
+            let query = RequestQuery {
+                state: Some("live".into()),
+                operation: Some(operation.into()),
+                limit: Some(limits::PAGE_MAX),
+                ..Default::default()
+            };
+            found.extend(self.requests(&query)?.requests.into_iter().filter(|request| {
+                request.action.operation == operation
+                    && request.action.policy_step() == Some((from, to))
+                    && request_path(&request.id).is_ok()
+            }));
+        }
+        Ok(found.into_iter().max_by_key(|request| (request.state, request.signatures.len())))
+    }
+}
