@@ -22,12 +22,23 @@ pub struct Folder {
     pub policy: Result<Authority, String>,
 }
 
+/// Reading a pipe or a terminal would hold up the writer, and with it every cancel.
+fn read_plain_files(folder: &Path) -> Result<PolicyFiles, FileError> {
+    let entries = std::fs::read_dir(folder).map_err(|error| files::failed(folder, &error))?;
+    let is_read =
+        |path: &Path| names::ALL.iter().any(|name| path.file_name().is_some_and(|n| n.eq_ignore_ascii_case(name)));
+    match entries.flatten().map(|entry| entry.path()).find(|path| is_read(path) && path.exists() && !path.is_file()) {
+        Some(path) => Err(FileError::new(&files::show(&path), "this is not a plain file; put one in its place")),
+        None => files::read_policy(folder),
+    }
+}
+
 impl Folder {
     pub fn read(tenant: &str, path: &Path, last: Option<&Arc<Self>>) -> Arc<Self> {
         // Two equal reads in a row, so that a swap of the whole folder cannot give some files of each version.
-        let mut files = files::read_policy(path);
+        let mut files = read_plain_files(path);
         for _ in 0..READS_UNTIL_STILL {
-            if std::mem::replace(&mut files, files::read_policy(path)) == files {
+            if std::mem::replace(&mut files, read_plain_files(path)) == files {
                 break;
             }
         }

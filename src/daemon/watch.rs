@@ -44,7 +44,12 @@ pub async fn follow(folder: PathBuf, broker: Arc<Broker>, mut hangup: Signal) {
         }
         tokio::select! {
             _ = hangup.recv() => seen = None,
-            _ = tokio::time::timeout(LOOK_INTERVAL, stirred.notified()) => tokio::time::sleep(SETTLE).await,
+            () = stirred.notified() => {
+                // Two writes within one tick of the file system's clock leave the same stamp.
+                seen = None;
+                tokio::time::sleep(SETTLE).await;
+            }
+            () = tokio::time::sleep(LOOK_INTERVAL) => {}
         }
     }
 }

@@ -15,6 +15,7 @@ mod harness;
 mod known_faults;
 mod log;
 mod openssl;
+mod policy_changes;
 mod revocation;
 mod signers;
 mod tokens;

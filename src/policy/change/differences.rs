@@ -33,6 +33,8 @@ pub enum Subject {
     /// The ranks, the organization, the key rules, and every file of admins' certificates.
     AdminTrust,
     OperatorTrust,
+    /// What alters the digest and nothing else.
+    Form,
 }
 
 #[derive(Clone, Debug, Serialize, JsonSchema)]
@@ -52,7 +54,7 @@ impl Difference {
             }
             Subject::Admin(_) => self.effect == Effect::Added,
             Subject::AdminTrust => true,
-            Subject::OperatorTrust => false,
+            Subject::OperatorTrust | Subject::Form => false,
         }
     }
 }
@@ -99,11 +101,9 @@ pub fn between(from: &Policy, to: &Policy) -> Vec<Difference> {
         );
     }
     if *ranks != to.ranks {
-        found.push(
-            Subject::AdminTrust,
-            Effect::Changed,
-            format!("ranks [{}] → [{}]", ranks.join(", "), to.ranks.join(", ")),
-        );
+        let list =
+            |ranks: &[String]| ranks.iter().map(|rank| rules::plain_or_quoted(rank)).collect::<Vec<_>>().join(", ");
+        found.push(Subject::AdminTrust, Effect::Changed, format!("ranks [{}] → [{}]", list(ranks), list(&to.ranks)));
     }
     found.key_rules(*keys, to.keys);
     found.certificates(&Subject::AdminTrust, names::ADMIN_CA, admin_ca, &to.admin_ca);
@@ -112,6 +112,9 @@ pub fn between(from: &Policy, to: &Policy) -> Vec<Difference> {
     found.certificates(&Subject::AdminTrust, names::ATTESTATION_CA, attestation_ca, &to.attestation_ca);
     found.certificates(&Subject::OperatorTrust, names::OPERATOR_CA, operator_ca, &to.operator_ca);
     found.operators(operators, &to.operators);
+    if found.0.is_empty() && from != to {
+        found.push(Subject::Form, Effect::Neutral, "the same entries, repeated or in another order".into());
+    }
     found.0
 }
 

@@ -2,6 +2,8 @@
 
 mod differences;
 mod rules;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 

@@ -10,6 +10,11 @@ use crate::protocol::{Span, text};
 #[derive(Clone, Copy)]
 pub struct Ranked<'a>(pub &'a Rule, pub &'a [String]);
 
+/// One role named `a, b` must not read as two.
+pub fn plain_or_quoted(role: &str) -> String {
+    if role.chars().all(|c| c.is_alphanumeric() || "-_".contains(c)) { role.into() } else { format!("{role:?}") }
+}
+
 pub fn between(Ranked(old, old_ranks): Ranked<'_>, Ranked(new, new_ranks): Ranked<'_>) -> Vec<(Effect, String)> {
     let mut found = Vec::new();
     let mut note = |label: &str, from: &dyn Display, to: &dyn Display, effect| {
@@ -25,15 +30,14 @@ pub fn between(Ranked(old, old_ranks): Ranked<'_>, Ranked(new, new_ranks): Ranke
     let keeps_cancellers =
         !old.cancellable || old_signers.iter().all(|role| new.quorum.admits(new_ranks, std::slice::from_ref(role)));
     let stricter_quorum = new.quorum.implies(new_ranks, &old.quorum, old_ranks) && keeps_cancellers;
+    // Sorted and quoted, so that the words are equal only where the meaning is.
     let signers = |rule: &Rule, eligible: &[String]| {
-        let mut eligible = eligible.to_vec();
+        let mut eligible: Vec<String> = eligible.iter().map(|role| plain_or_quoted(role)).collect();
         eligible.sort();
         let shape = if matches!(rule.quorum.who, Who::Role(_)) { "of" } else { "of the seats" };
         format!("{} {shape} [{}]", rule.quorum.sigs_required, eligible.join(", "))
     };
-    if old.quorum != new.quorum || old_signers != new_signers {
-        note("signers", &signers(old, old_signers), &signers(new, new_signers), tighter_if(stricter_quorum));
-    }
+    note("signers", &signers(old, old_signers), &signers(new, new_signers), tighter_if(stricter_quorum));
 
     let span = |span: Span| if span.is_zero() { "none".into() } else { span.to_string() };
     let yes_no = |flag| if flag { "yes" } else { "no" };
