@@ -132,8 +132,11 @@ fn a_policy_is_invalid_while_a_key_falls_short_of_its_keys_rules() {
     }
     judge(&["4.3.7-1"], &format!("key: \"{}\"", pin("4.3.7-1")), "attested").exits(0);
     for rule in ["pinned", "attested", "touch", "pin", "fips"] {
-        assert_eq!(judge(&["4.4.5-2"], "serial: 10550341", rule).exits(0).stderr, "");
+        let warnings = judge(&["4.4.5-2"], "serial: 10550341", rule).exits(0).stderr;
+        assert!(!warnings.contains("not pinned") && !warnings.contains("attestations.pem"), "{warnings}");
     }
+    let spare = judge(&["4.4.5-2", "5.4.3-1"], "serial: 10550341", "attested").exits(0).stderr;
+    assert!(spare.contains("no roster entry has the key") && spare.contains("device 15732500"), "{spare}");
 
     // The attestation pins the entry, and is logged as it takes force.
     let daemon = tenant.start();
