@@ -28,3 +28,22 @@ fn the_worked_example_runs() {
     let ran = run(bash.env("PATH", path).args(["120", "bash", "-euo", "pipefail", "-c", &script])).exits(0);
     assert_eq!(ran.stdout, "collecting\napproved\nVerified OK\napplied\n", "{}", ran.stderr);
 }
+
+#[test]
+#[ignore = "needs bash"]
+fn the_walk_through_a_policy_change_runs() {
+    let page = include_str!("../../docs/policy-changes.md");
+    let blocks: String = page.split("```sh\n").skip(1).map(|block| block.split_once("```").unwrap().0).collect();
+    let tenant = Tenant::new();
+    for (name, person) in [("marie", &tenant.marie), ("john", &tenant.john)] {
+        std::fs::copy(&person.key_file, tenant.path(&format!("{name}.key"))).unwrap();
+        tenant.write(&format!("{name}.pem"), &person.certificate);
+    }
+    let (daemon, ada) = (tenant.start(), tenant.admin("Ada Okafor", "sysadmin"));
+    let folder = std::path::Path::new(env!("CARGO_BIN_EXE_countersign")).parent().unwrap();
+    let mut bash = tenant.command("bash");
+    bash.env("PATH", format!("{}:{}", folder.display(), std::env::var("PATH").unwrap())).env("ADA_PIN", ada.pin());
+    bash.env("COUNTERSIGN_URL", &daemon.url).env("COUNTERSIGN_TOKEN", &daemon.token);
+    run(bash.args(["-euo", "pipefail", "-c", &blocks])).exits(0);
+    assert_eq!(daemon.ask_and_approve("open_ticket", &[&ada])["state"], "approved");
+}

@@ -9,6 +9,7 @@ mod card;
 mod certificates;
 mod cli;
 mod daemon;
+mod deploy;
 mod docs;
 mod flow;
 mod harness;

@@ -1,0 +1,7 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources: [job.yaml]
+configMapGenerator:
+  - name: countersign-hook
+    files: [reload-policy]
+    options: {disableNameSuffixHash: true}
