@@ -74,16 +74,16 @@ impl Desk {
         if claimed.refusal.is_some() {
             return Ok(false);
         }
-        let policy = next.digest();
-        Tenant::put_in_force(&mut self.ledger, next.policy()).await?;
+        let (policy, next) = (next.digest(), self.authority.followed_by(next));
+        Tenant::put_in_force(&mut self.ledger, &next).await?;
         self.log(
             Entry { policy: Some(policy), ..Entry::about(&claimed.request, LogEvent::PolicyChanged) },
             Some(&broker),
         );
-        for entry in Entry::attestations(next, Some(&self.authority)) {
+        for entry in Entry::attestations(&next, Some(&self.authority)) {
             self.log(entry, None);
         }
-        self.authority = next.with_revocations(self.authority.revocations().clone());
+        self.authority = next;
         let report =
             Event::Report { by: broker.clone(), outcome: Outcome::Applied, detail: format!("{policy} is in force") };
         self.apply(claimed.request, report, Some(&broker));

@@ -10,6 +10,7 @@ use crate::policy::Policy;
 use crate::protocol::{Code, Digest, Refusal, text};
 use crate::store::{self, Ledger, Record, Store, StoreError};
 use crate::trust::Authority;
+use crate::x509::Certificate;
 
 /// Whose database this is.
 #[derive(Serialize, Deserialize)]
@@ -17,6 +18,7 @@ pub struct Tenant {
     name: String,
     log_key: String,
     policy: Digest,
+    former_admin_cas: Vec<Vec<Certificate>>,
 }
 
 impl Record for Tenant {
@@ -28,9 +30,9 @@ impl Record for Policy {
 }
 
 impl Tenant {
-    pub async fn put_in_force(ledger: &mut Ledger, policy: &Policy) -> store::Result<()> {
-        let tenant = Self { policy: policy.digest(), ..Self::read(ledger).await? };
-        ledger.put(&tenant.policy.to_string(), policy);
+    pub async fn put_in_force(ledger: &mut Ledger, next: &Authority) -> store::Result<()> {
+        let tenant = Self { policy: next.digest(), former_admin_cas: next.former_cas(), ..Self::read(ledger).await? };
+        ledger.put(&tenant.policy.to_string(), next.policy());
         ledger.put("", &tenant);
         Ok(())
     }
@@ -59,7 +61,7 @@ pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &Ve
     }
     let policy = authority.digest();
     ledger.put(&policy.to_string(), authority.policy());
-    ledger.put("", &Tenant { name: name.into(), log_key: key.to_string(), policy });
+    ledger.put("", &Tenant { name: name.into(), log_key: key.to_string(), policy, former_admin_cas: Vec::new() });
     let entry = Entry {
         tenant: Some(name.into()),
         policy: Some(policy),
@@ -80,6 +82,7 @@ pub async fn in_force(ledger: &mut Ledger) -> store::Result<Authority> {
     let tenant = Tenant::read(ledger).await?;
     let policy = ledger.record(&tenant.policy.to_string()).await?.ok_or_else(|| damaged("is missing"))?;
     let authority = Authority::new(&tenant.name, policy).map_err(|error| damaged(&format!("is invalid ({error})")))?;
+    let authority = authority.with_former_cas(&tenant.former_admin_cas);
     if authority.digest() == tenant.policy { Ok(authority) } else { Err(damaged("does not match its digest")) }
 }
 

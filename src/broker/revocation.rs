@@ -140,7 +140,9 @@ impl Broker {
     pub async fn offer_crls(&self, source: usize, crls: Vec<Arc<Crl>>) -> Result<(), Refusal> {
         let offer = async move |desk: &mut Desk| {
             desk.offers().insert(source, crls);
-            Ok(desk.learn_crls().await?)
+            desk.learn_crls().await?;
+            // An approved change may have been waiting for this CRL.
+            Ok(desk.follow_folder().await?)
         };
         self.writer.run(offer).await
     }

@@ -98,7 +98,7 @@ impl Life<'_> {
 
     fn occasion(&self, signed_at: Timestamp, stale_crl: bool) -> Occasion {
         let lapsed_pin = changes_policy(&self.request.action);
-        Occasion { signed_at, now: self.now, leniency: Leniency { stale_crl, lapsed_pin } }
+        Occasion { signed_at, now: self.now, leniency: Leniency { stale_crl, lapsed_pin, former_ca: false } }
     }
 
     fn roles(&self) -> Vec<&[String]> {
@@ -313,7 +313,9 @@ impl Life<'_> {
                 Code::WrongState.because(format!("`{}` cannot be cancelled after its quorum", action.operation))
             );
         }
-        let signer = Signer::either(signature, self.authority, self.occasion(self.now, true))?;
+        let mut occasion = self.occasion(self.now, true);
+        occasion.leniency.former_ca = true;
+        let signer = Signer::either(signature, self.authority, occasion)?;
         let identity = signer.identity();
         let has_a_say = if identity.is_operator() {
             terms.operator_cosign

@@ -23,6 +23,8 @@ pub struct Leniency {
     pub stale_crl: bool,
     /// For a policy change: a pinned key can replace a lapsed certificate, CA or CRL.
     pub lapsed_pin: bool,
+    /// For a cancel: a pinned key is not silenced by replacing the CA that certified it.
+    pub former_ca: bool,
 }
 
 impl Occasion {
@@ -32,7 +34,7 @@ impl Occasion {
 
     /// A session approves nothing, and must be had by everyone who may cancel or repair the policy.
     pub fn sign_in(now: Timestamp) -> Self {
-        Self { signed_at: now, now, leniency: Leniency { stale_crl: true, lapsed_pin: true } }
+        Self { signed_at: now, now, leniency: Leniency { stale_crl: true, lapsed_pin: true, former_ca: true } }
     }
 }
 
@@ -41,6 +43,8 @@ impl Occasion {
 pub struct Authority {
     fixed: Arc<Fixed>,
     revocations: Arc<Revocations>,
+    /// The admin CAs of each earlier policy that had others.
+    former: Arc<[CaFile]>,
 }
 
 struct Fixed {
@@ -77,11 +81,26 @@ impl Authority {
             brought,
             policy,
         };
-        Ok(Self { fixed: Arc::new(fixed), revocations: Arc::default() })
+        Ok(Self { fixed: Arc::new(fixed), revocations: Arc::default(), former: Arc::new([]) })
     }
 
     pub fn with_revocations(&self, revocations: Arc<Revocations>) -> Self {
-        Self { fixed: self.fixed.clone(), revocations }
+        Self { revocations, ..self.clone() }
+    }
+
+    pub fn with_former_cas(self, former: &[Vec<Certificate>]) -> Self {
+        Self { former: former.iter().map(|cas| CaFile::new(names::ADMIN_CA, cas)).collect(), ..self }
+    }
+
+    pub fn former_cas(&self) -> Vec<Vec<Certificate>> {
+        self.former.iter().map(|cas| cas.certificates().cloned().collect()).collect()
+    }
+
+    /// `next`, with what outlasts a policy: the known revocations, and the CAs that it leaves behind.
+    pub fn followed_by(&self, next: &Self) -> Self {
+        let (mut former, cas) = (self.former_cas(), &self.policy().admin_ca);
+        former.extend(cas.iter().any(|ca| !next.policy().admin_ca.contains(ca)).then(|| cas.clone()));
+        next.with_revocations(self.revocations.clone()).with_former_cas(&former)
     }
 
     pub fn revocations(&self) -> &Arc<Revocations> {
@@ -128,13 +147,14 @@ impl Authority {
 
     /// Every certificate that a CRL can be checked against.
     pub fn crl_issuers(&self) -> Vec<Certificate> {
-        issuers(self.policy()).cloned().collect()
+        issuers(self.policy()).chain(self.former.iter().flat_map(CaFile::certificates)).cloned().collect()
     }
 
     pub fn admin(&self, certificate: &Certificate, occasion: Occasion) -> Result<Identity, Refusal> {
         let Occasion { signed_at, now, leniency } = occasion;
         let identity = self.match_admin(certificate);
-        let lapsed = leniency.lapsed_pin && identity.as_ref().is_ok_and(|identity| identity.pinned);
+        let is_pinned = identity.as_ref().is_ok_and(|identity| identity.pinned);
+        let lapsed = leniency.lapsed_pin && is_pinned;
         if let Some(issuer) = self.fixed.brought.get(&certificate.fingerprint) {
             if !certificate.is_in_date(if lapsed { signed_at.min(certificate.not_after) } else { signed_at }) {
                 return Err(out_of_date(certificate, signed_at));
@@ -147,7 +167,10 @@ impl Authority {
             }
             return identity;
         }
-        let paths = self.fixed.admin_ca.signer_paths(certificate, signed_at, lapsed)?;
+        let paths = self.fixed.admin_ca.signer_paths(certificate, signed_at, lapsed).or_else(|refusal| {
+            let former = self.former.iter().filter(|_| leniency.former_ca && is_pinned);
+            former.filter_map(|cas| cas.signer_paths(certificate, signed_at, false).ok()).next().ok_or(refusal)
+        })?;
         let path = self.revocations.unrevoked(certificate, paths)?;
         let identity = identity?;
         // Last, so that this refusal always means that the signer would count otherwise.
@@ -176,7 +199,10 @@ impl Authority {
     pub fn recognise(&self, certificate: &Certificate) -> Option<Identity> {
         let chains = |cas: &CaFile| cas.signer_paths(certificate, Timestamp::MAX, true).is_ok();
         let is_admins = self.fixed.brought.contains_key(&certificate.fingerprint) || chains(&self.fixed.admin_ca);
-        let admin = self.match_admin(certificate).ok().filter(|_| is_admins);
+        let admin = self
+            .match_admin(certificate)
+            .ok()
+            .filter(|who| is_admins || (who.pinned && self.former.iter().any(chains)));
         admin.or_else(|| self.match_operator(certificate).ok().filter(|_| chains(&self.fixed.operator_ca)))
     }
 

@@ -104,3 +104,23 @@ fn recovery_replaces_a_lost_key_unless_any_admin_objects() {
     daemon.approve(&ticket, &tenant.marie).refused(403, "wrong_key");
     assert_eq!(approve(&daemon, &ticket, &[&new_key])["state"], "approved");
 }
+
+#[test]
+fn a_rotation_silences_nobody_who_could_cancel() {
+    let tenant = Tenant::new();
+    let delayed = "  slow: {sensitivity: high, sigs_required: 1, role: sysadmin, delay: 1h}\n";
+    let yaml = pinned(&tenant, &format!("{ROTATION}\n{delayed}"));
+    tenant.set_policy(&yaml);
+    let mut daemon = tenant.start();
+    let johns_own = Ca::root("John's own");
+    let john = johns_own.issue(leaf("John Doe", "sysadmin", TENANT), tenant.john.copy_of_key(), tenant.folder());
+    tenant.write("policies/admin-ca.pem", johns_own.pem());
+    let rotation = propose_as(&daemon, &tenant, &yaml, "rotate_intermediate").expect(201);
+    assert_eq!(approve(&daemon, &rotation, &[&tenant.john])["state"], "applied");
+    daemon.restart();
+
+    daemon.approve(&daemon.ask("slow"), &tenant.marie).refused(403, "untrusted_certificate");
+    let request = daemon.ask_and_approve("slow", &[&john]);
+    daemon.cancel(&request, &tenant.admin("Marie Schmidt", "founder")).refused(403, "untrusted_certificate");
+    assert_eq!(daemon.sign_in(&tenant.marie).cancel(&request, &tenant.marie).expect(200)["state"], "cancelled");
+}
