@@ -1,6 +1,6 @@
 //! The one place that reads the system's clock.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::protocol::Timestamp;
 
@@ -8,4 +8,9 @@ use crate::protocol::Timestamp;
 pub fn now() -> Timestamp {
     let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     Timestamp::from_millis(since_epoch.as_millis().try_into().unwrap_or(i64::MAX))
+}
+
+/// The time left until `moment`; zero once it has passed.
+pub fn until(moment: Timestamp) -> Duration {
+    Duration::from_millis((moment.millis() - now().millis()).try_into().unwrap_or(0))
 }

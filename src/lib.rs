@@ -1,6 +1,7 @@
 //! countersign puts dangerous operations behind people's hardware keys.
 
 mod access;
+mod actions;
 mod broker;
 mod cli;
 mod client;

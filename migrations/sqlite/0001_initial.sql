@@ -50,4 +50,4 @@ CREATE TABLE records (
     PRIMARY KEY (kind, id)
 ) STRICT;
 
-CREATE INDEX records_due ON records (kind, due_at) WHERE due_at IS NOT NULL;
+CREATE INDEX records_due ON records (kind, due_at, id) WHERE due_at IS NOT NULL;

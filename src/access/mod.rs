@@ -12,6 +12,7 @@ word_enum! {
         RequestRelay = "request.relay",
         RequestClaim = "request.claim",
         RequestClaimOwn = "request.claim_own",
+        RequestSettle = "request.settle",
         PolicyRead = "policy.read",
         PolicyPropose = "policy.propose",
         PolicyReload = "policy.reload",
@@ -21,12 +22,17 @@ word_enum! {
     }
 }
 
+impl Permission {
+    pub const TO_CLAIM: &[Self] = &[Self::RequestClaim, Self::RequestClaimOwn];
+}
+
 /// What an admin or operator may do after signing in by key.
 const SESSION: &[Permission] = &[
     Permission::RequestCreate,
     Permission::RequestRead,
     Permission::RequestRelay,
     Permission::RequestClaimOwn,
+    Permission::RequestSettle,
     Permission::PolicyRead,
     Permission::PolicyPropose,
     Permission::AuditRead,

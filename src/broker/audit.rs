@@ -1,17 +1,25 @@
 //! Reading the log. Only what is committed is ever shown or signed.
 
-use futures_util::{Stream, stream};
+use std::ops::Range;
+
+use futures_util::{Stream, StreamExt, stream};
 use serde_json::value::RawValue;
 
 use super::desk::Placed;
 use super::{Broker, cut_page, page_size};
-use crate::evidence::{AuditPage, LogProof, merkle};
-use crate::protocol::Refusal;
+use crate::evidence::{AuditPage, LogProof, csv, merkle};
 use crate::protocol::base64::Bytes;
-use crate::protocol::wire::AuditQuery;
+use crate::protocol::wire::{
+    AuditQuery, ConsistencyProof, ConsistencyQuery, ExportFormat, ExportQuery, InclusionQuery,
+};
+use crate::protocol::{Code, Refusal};
 use crate::store::{Line, StoreError};
 
 const LINES_PER_READ: u64 = 256;
+
+fn not_json(seq: u64) -> StoreError {
+    StoreError::Damaged(format!("log entry {seq} is not JSON"))
+}
 
 impl Broker {
     fn log_size(&self) -> u64 {
@@ -22,20 +30,55 @@ impl Broker {
         let size = page_size(query.limit)?;
         let mut lines = self.store.read().await?.lines(query, self.log_size(), size + 1).await?;
         let next = cut_page(&mut lines, size, |line| line.seq);
-        let raw = |Line { seq, text }| {
-            RawValue::from_string(text).map_err(|_| StoreError::Damaged(format!("log entry {seq} is not JSON")))
-        };
+        let raw = |Line { seq, text }| RawValue::from_string(text).map_err(|_| not_json(seq));
         Ok(AuditPage { entries: lines.into_iter().map(raw).collect::<Result<_, _>>()?, next })
     }
 
-    /// The entries that match, a few at a time, up to the size that the log has now.
-    pub fn export(&self, query: AuditQuery) -> impl Stream<Item = Result<Vec<Line>, Refusal>> + use<> {
-        let (store, size) = (self.store.clone(), self.log_size());
-        stream::try_unfold((store, query), move |(store, query)| async move {
+    /// `size`, if the log has reached it, or by default the size that it has now.
+    fn reached(&self, size: Option<u64>) -> Result<u64, Refusal> {
+        let now = self.log_size();
+        let beyond = || Code::InvalidRequest.because(format!("the log has only {now} entries; ask for no more"));
+        Some(size.unwrap_or(now)).filter(|size| *size <= now).ok_or_else(beyond)
+    }
+
+    /// The text of an export, a few entries at a time.
+    pub fn export(&self, query: ExportQuery) -> Result<impl Stream<Item = Result<String, Refusal>> + use<>, Refusal> {
+        let ExportQuery { format, size, category, request, operation, admin, since, until } = query;
+        let query = AuditQuery { category, request, operation, admin, since, until, ..AuditQuery::default() };
+        let (size, is_csv) = (self.reached(size)?, format == Some(ExportFormat::Csv));
+        let write =
+            move |Line { seq, text }| if is_csv { csv::row(&text).map_err(|_| not_json(seq)) } else { Ok(text + "\n") };
+        let rows = stream::try_unfold((self.store.clone(), query), move |(store, query)| async move {
             let lines = store.read().await?.lines(&query, size, LINES_PER_READ).await?;
             let cursor = lines.last().map(|line| line.seq);
-            Ok(cursor.is_some().then_some((lines, (store, AuditQuery { cursor, ..query }))))
-        })
+            let text = lines.into_iter().map(write).collect::<Result<String, _>>()?;
+            Ok(cursor.is_some().then_some((text, (store, AuditQuery { cursor, ..query }))))
+        });
+        Ok(stream::iter(is_csv.then(|| Ok(csv::header()))).chain(rows))
+    }
+
+    /// The checkpoint of the tree of `size`, and the hashes of these nodes in it.
+    async fn proof(&self, size: u64, nodes: &[Range<u64>]) -> Result<(String, Vec<Bytes>), Refusal> {
+        let mut db = self.store.read().await?;
+        let checkpoint = self.log_key.sign(size, &db.frontier(size).await?.root());
+        Ok((checkpoint, db.node_hashes(nodes).await?.iter().map(|hash| Bytes(hash.to_vec())).collect()))
+    }
+
+    pub async fn inclusion(&self, InclusionQuery { index, size }: InclusionQuery) -> Result<LogProof, Refusal> {
+        let size = self.reached(size)?;
+        let outside = || Code::InvalidRequest.because(format!("`index` must be less than the tree's size, {size}"));
+        let (checkpoint, proof) = self.proof(size, &merkle::inclusion_nodes(index, size).ok_or_else(outside)?).await?;
+        Ok(LogProof { checkpoint, index, entry: self.store.read().await?.line(index).await?, proof })
+    }
+
+    pub async fn consistency(
+        &self,
+        ConsistencyQuery { from, to }: ConsistencyQuery,
+    ) -> Result<ConsistencyProof, Refusal> {
+        let to = self.reached(to)?;
+        let outside = || Code::InvalidRequest.because(format!("`from` must be from 1 to the newer tree's size, {to}"));
+        let (checkpoint, proof) = self.proof(to, &merkle::consistency_nodes(from, to).ok_or_else(outside)?).await?;
+        Ok(ConsistencyProof { from, to, checkpoint, proof })
     }
 
     pub fn checkpoint(&self) -> String {

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{Committed, Folder, Offers, policy};
+use super::{Committed, Folder, Lane, Lanes, Offers, policy};
 use crate::clock;
 use crate::evidence::merkle::Frontier;
 use crate::evidence::{Entry, LogEvent};
@@ -15,6 +15,7 @@ use crate::trust::Authority;
 pub struct Surroundings {
     pub store: Store,
     pub policy_folder: std::path::PathBuf,
+    pub lanes: Lanes,
     pub offers: Mutex<Offers>,
 }
 
@@ -28,6 +29,8 @@ pub struct Desk {
     pub surroundings: Arc<Surroundings>,
     /// The requests that have become approved, and that [`Self::settle`] has not seen yet.
     released: Vec<Arc<Request>>,
+    /// The lanes to wake after the commit.
+    pub bells: Vec<Arc<Lane>>,
 }
 
 /// A log entry, and the tree as it was just before it.
@@ -56,11 +59,13 @@ impl Desk {
             folder,
             surroundings,
             released: Vec::new(),
+            bells: Vec::new(),
         };
         desk.read_clock();
         desk.load_revocations().await?;
         desk.follow_folder().await?;
         desk.settle().await?;
+        desk.follow_actions().await?;
         desk.ledger.commit().await?;
         Ok(desk)
     }
@@ -89,6 +94,7 @@ impl Desk {
 
     pub fn create(&mut self, request: Request) -> Arc<Request> {
         self.log(Entry::created(&request), Some(request.requested_by()));
+        self.notify(LogEvent::RequestCreated, &request);
         self.keep(request)
     }
 
@@ -108,7 +114,9 @@ impl Desk {
             changed |= entry.event != LogEvent::SignatureRefused;
             let before = (entry.event == LogEvent::RequestClaimed).then(|| self.ledger.frontier().clone());
             let by = by.filter(|_| entry.event.is_callers_doing());
+            let event = entry.event;
             let line = self.log(entry, by);
+            self.notify(event, &next);
             if let Some(before) = before {
                 next.note_claim_entry(before.size());
                 claim = Some(Placed { before, line });
@@ -125,6 +133,8 @@ impl Desk {
         while let Some(request) = self.released.pop() {
             if changes_policy(request.action()) {
                 self.follow_folder().await?;
+            } else if let Some(current) = self.ledger.request(request.id()).await? {
+                self.claim_for_action(current);
             }
         }
         Ok(())

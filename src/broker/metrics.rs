@@ -2,6 +2,7 @@
 
 use std::fmt::{Display, Write};
 
+use super::outbox::Delivery;
 use super::{Broker, Committed};
 use crate::protocol::Refusal;
 use crate::request::State;
@@ -59,6 +60,14 @@ impl Broker {
             open.push((labels(&[("state", state.as_str())]), db.count_requests(state).await?));
         }
         page.family("requests", "gauge", "Requests that have not ended.", open);
+        let (mut queued, mut late) = (Vec::new(), Vec::new());
+        for lane in self.lanes.keys().map(ToString::to_string) {
+            let next = db.first_due::<Delivery>(&lane, 1).await?;
+            late.push((labels(&[("lane", &lane)]), u8::from(next.iter().any(|(_, delivery)| delivery.has_failed()))));
+            queued.push((labels(&[("lane", &lane)]), db.count_records::<Delivery>(&lane).await?));
+        }
+        page.family("deliveries_queued", "gauge", "Actions and notices that are not delivered yet.", queued);
+        page.family("delivery_failing", "gauge", "1 while a lane's next delivery has failed before.", late);
         Ok(page.0)
     }
 }

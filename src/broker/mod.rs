@@ -6,6 +6,8 @@ mod changes;
 mod desk;
 mod folder;
 mod metrics;
+mod notices;
+mod outbox;
 mod policy;
 mod requests;
 mod revocation;
@@ -17,6 +19,8 @@ use std::sync::Arc;
 
 use desk::{Desk, Surroundings};
 use folder::Folder;
+pub use notices::{Notice, NoticeKind, Subscription};
+pub use outbox::{Attempt, Cargo, Ending, Lane, LaneName, Lanes};
 pub use revocation::Offers;
 use tokio::sync::watch;
 use writer::Writer;
@@ -35,6 +39,7 @@ pub struct Settings {
     pub bootstrap_token: Option<String>,
     /// Read before the start, so that no timer fires on what was revoked while the daemon was down.
     pub crls: Offers,
+    pub lanes: Lanes,
 }
 
 /// What was true at the last commit.
@@ -51,6 +56,7 @@ pub struct Broker {
     committed: watch::Receiver<Committed>,
     log_key: LogKey,
     gate: auth::Gate,
+    lanes: Lanes,
 }
 
 impl Broker {
@@ -59,10 +65,14 @@ impl Broker {
         let folder = Folder::read(&settings.tenant, &settings.policy_folder, None);
         policy::adopt_or_check(&store, &settings.tenant, &folder, log_key.verifier()).await?;
         let gate = auth::Gate::new(&store, &settings).await?;
-        let surroundings =
-            Surroundings { store: store.clone(), policy_folder: settings.policy_folder, offers: settings.crls.into() };
+        let surroundings = Surroundings {
+            store: store.clone(),
+            policy_folder: settings.policy_folder,
+            offers: settings.crls.into(),
+            lanes: settings.lanes.clone(),
+        };
         let (writer, committed) = Writer::start(Arc::new(surroundings)).await?;
-        Ok(Arc::new(Self { store, writer, committed, log_key, gate }))
+        Ok(Arc::new(Self { store, writer, committed, log_key, gate, lanes: settings.lanes }))
     }
 
     pub fn authority(&self) -> Authority {

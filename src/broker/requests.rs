@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::desk::{Applied, Placed};
-use super::{Broker, Desk, Failure, cut_page, page_size};
+use super::{Broker, Desk, Failure, LaneName, cut_page, page_size};
 use crate::access::{Caller, Permission};
 use crate::clock;
 use crate::evidence::Receipt;
@@ -69,7 +69,7 @@ impl Broker {
         Ok(self.view(&*self.writer.run(create).await?))
     }
 
-    async fn find(&self, id: &str) -> Result<Arc<Request>, Refusal> {
+    pub(super) async fn find(&self, id: &str) -> Result<Arc<Request>, Refusal> {
         self.store.request(id).await?.ok_or_else(|| not_found(id))
     }
 
@@ -129,10 +129,17 @@ impl Broker {
     }
 
     pub async fn claim(&self, caller: &Caller, id: &str, idempotency_key: Option<String>) -> Result<Receipt, Refusal> {
-        if !caller.holds(Permission::RequestClaim) && self.find(id).await?.requested_by().id != caller.actor.id {
+        let request = self.find(id).await?;
+        if !caller.holds(Permission::RequestClaim) && request.requested_by().id != caller.actor.id {
             let name = &caller.actor.name;
             return Err(
                 Code::Forbidden.because(format!("{name} did not ask for this, and may claim only their own requests"))
+            );
+        }
+        let operation = &request.action().operation;
+        if self.lanes.contains_key(&LaneName::Action(operation.clone())) && request.claim().is_none() {
+            return Err(
+                Code::WrongState.because(format!("the broker applies `{operation}` itself, once it is released"))
             );
         }
         let applied = self.apply(caller, id, Event::Claim { by: caller.actor.clone(), idempotency_key }).await?;
@@ -158,6 +165,8 @@ impl Broker {
             let limit = limits::size(limits::NOTE_BYTES);
             return Err(Code::TooLarge.because(format!("`detail` is longer than {limit}; shorten it")));
         }
+        let is_brokers = self.find(id).await?.claim().is_some_and(|claim| claim.by == Actor::broker());
+        caller.require_any(if is_brokers { &[Permission::RequestSettle] } else { Permission::TO_CLAIM })?;
         let event = Event::Report { by: caller.actor.clone(), outcome, detail };
         Ok(self.view(&self.apply(caller, id, event).await?.request))
     }

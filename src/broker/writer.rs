@@ -85,7 +85,7 @@ impl Worker {
         let mut batch = Vec::new();
         loop {
             let due = self.desk.as_ref().map_or(Timestamp::default(), |desk| desk.next_due);
-            let wait = Duration::from_millis((due.millis() - clock::now().millis()).try_into().unwrap_or(0));
+            let wait = clock::until(due);
             let now = tokio::time::Instant::now();
             // Timers get a commit of their own, so that one that cannot be stored fails no caller.
             if wait.is_zero() && now >= rest_until {
@@ -126,6 +126,7 @@ impl Worker {
         }
         desk.ledger.commit().await?;
         self.publisher.send_replace(desk.committed());
+        desk.bells.drain(..).for_each(|lane| lane.bell.notify_one());
         self.desk = Some(desk);
         answers.into_iter().for_each(|answer| answer());
         Ok(())

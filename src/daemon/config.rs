@@ -1,11 +1,15 @@
 //! `countersign.yaml`.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use anyhow::Context;
 use serde::Deserialize;
 
 use super::crls::CrlSource;
+use crate::actions::{ActionConfig, ChannelConfig, Courier};
 use crate::files;
+use crate::outbound::Endpoint;
 use crate::protocol::yaml::{self, FileError};
 use crate::protocol::{Span, limits, text};
 
@@ -25,6 +29,15 @@ pub struct Config {
     /// How often a CRL's URL is fetched.
     #[serde(default = "default_crl_refresh")]
     pub crl_refresh: Span,
+    /// Where people reach the broker, for the commands in notices.
+    pub public_url: Option<Endpoint>,
+    #[serde(default)]
+    actions: BTreeMap<String, ActionConfig>,
+    #[serde(default)]
+    notify: BTreeMap<String, ChannelConfig>,
+    /// The folder that holds the file.
+    #[serde(skip)]
+    folder: PathBuf,
 }
 
 fn default_listen() -> String {
@@ -64,6 +77,19 @@ impl Config {
         for relative in [&mut config.policy, &mut config.data].into_iter().chain(crl_files) {
             *relative = folder.join(&relative);
         }
-        Ok(config)
+        Ok(Self { folder, ..config })
+    }
+
+    pub fn take_couriers(&mut self) -> anyhow::Result<Vec<Courier>> {
+        let mut couriers = Vec::new();
+        for (operation, action) in std::mem::take(&mut self.actions) {
+            let place = format!("in the config, `actions`: {}", text::quote(&operation));
+            couriers.push(action.courier(operation, &self.folder).context(place)?);
+        }
+        for (name, channel) in std::mem::take(&mut self.notify) {
+            let place = format!("in the config, `notify`: {}", text::quote(&name));
+            couriers.push(channel.courier(name, &self.folder).context(place)?);
+        }
+        Ok(couriers)
     }
 }

@@ -14,7 +14,7 @@ pub use config::Config;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::broker::{Broker, Settings};
+use crate::broker::{Broker, LaneName, Settings};
 use crate::evidence::LogKey;
 use crate::files::{self, Access};
 use crate::http;
@@ -31,7 +31,8 @@ pub fn serve(config: &Path) -> anyhow::Result<()> {
     tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?.block_on(run(config))
 }
 
-async fn run(config: Config) -> anyhow::Result<()> {
+async fn run(mut config: Config) -> anyhow::Result<()> {
+    let couriers = config.take_couriers()?;
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let hangup = signal(SignalKind::hangup())?;
     files::create_private_folder(&config.data)?;
@@ -47,6 +48,7 @@ async fn run(config: Config) -> anyhow::Result<()> {
     let feeds = futures_util::future::join_all(sources.map(|(number, source)| crls::Feed::open(number, source))).await;
     let settings = Settings {
         crls: feeds.iter().map(|feed| (feed.number, feed.crls.clone())).collect(),
+        lanes: couriers.iter().map(|courier| (courier.name.clone(), courier.lane.clone())).collect(),
         tenant: config.tenant,
         policy_folder: config.policy.clone(),
         log_key: log_key(&config.data.join("log.key"), is_new)?,
@@ -61,17 +63,28 @@ async fn run(config: Config) -> anyhow::Result<()> {
     tracing::info!(tenant = authority.tenant(), policy = %authority.digest(), %address, "serving");
     let _ = writeln!(std::io::stdout(), "listening on http://{address}");
 
-    let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
+    let (stop, mut stopping) = tokio::sync::watch::channel(());
+    let mut tasks = tokio::task::JoinSet::new();
+    let url = config
+        .public_url
+        .map_or_else(|| format!("http://{address}"), |url| url.url().as_str().trim_end_matches('/').into());
+    for courier in couriers {
+        if let LaneName::Action(operation) = &courier.name
+            && let Err(unknown) = authority.policy().rule(operation)
+        {
+            tracing::warn!("an entry of `actions` has nothing to do, as {}", unknown.detail);
+        }
+        tasks.spawn(courier.run(broker.clone(), url.as_str().into(), stopping.clone()));
+    }
     let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-    let server =
-        axum::serve(listener, http::router(broker.clone())).with_graceful_shutdown(async { drop(stopped.await) });
-    let server = tokio::spawn(server.into_future());
+    let server = axum::serve(listener, http::router(broker.clone()));
+    tasks.spawn(async { drop(server.with_graceful_shutdown(async move { drop(stopping.changed().await) }).await) });
     tokio::select! {
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
     drop(stop);
-    let _ = tokio::time::timeout(SHUTDOWN_GRACE, server).await;
+    let _ = tokio::time::timeout(SHUTDOWN_GRACE, tasks.join_all()).await;
     broker.stop().await;
     tracing::info!("stopped");
     Ok(())

@@ -24,6 +24,7 @@ word_enum! {
         RequestWaiting = "request.waiting",
         RequestApproved = "request.approved",
         RequestClaimed = "request.claimed",
+        RequestStalled = "request.stalled",
         RequestApplied = "request.applied",
         RequestFailed = "request.failed",
         RequestCancelled = "request.cancelled",
@@ -173,6 +174,11 @@ impl Entry {
                 entry.presented(certificate.as_ref(), identity.as_ref()).refused(&refusal)
             }
             Happening::Waiting(what) => Self { detail: Some(what), ..about(LogEvent::RequestWaiting) },
+            Happening::Stalled(trouble) => Self {
+                data: Some(serde_json::json!({ "outcome_unknown": trouble.outcome_unknown })),
+                detail: Some(trouble.detail),
+                ..about(LogEvent::RequestStalled)
+            },
             Happening::Entered(state, detail) => Self { detail, ..about(LogEvent::entering(state)) },
         }
     }

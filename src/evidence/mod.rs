@@ -1,6 +1,7 @@
 //! What anyone can check without the broker: log entries, their Merkle tree, checkpoints and receipts.
 
 mod checkpoint;
+pub mod csv;
 mod entry;
 pub mod merkle;
 mod receipt;

@@ -9,12 +9,13 @@ use serde::Serialize;
 
 use super::input::Json;
 use super::openapi::Operation;
-use crate::protocol::wire::Problem;
+use crate::protocol::wire::{ExportFormat, Problem};
 use crate::protocol::{Code, Refusal, json};
 
 pub const JSON: &str = "application/json";
 pub const PROBLEM: &str = "application/problem+json";
 const TEXT: &str = "text/plain; charset=utf-8";
+const CSV: &str = "text/csv; charset=utf-8";
 const JSON_LINES: &str = "application/jsonl";
 
 pub trait Output {
@@ -94,14 +95,15 @@ impl Output for String {
 }
 
 /// A stream of log entries.
-pub struct Export(pub Body);
+pub struct Export(pub ExportFormat, pub Body);
 
 impl Output for Export {
     fn into_response(self) -> Response {
-        respond(StatusCode::OK, JSON_LINES, self.0)
+        respond(StatusCode::OK, if self.0 == ExportFormat::Csv { CSV } else { JSON_LINES }, self.1)
     }
 
     fn describe(operation: &mut Operation<'_>) {
         operation.answer::<String>(StatusCode::OK, JSON_LINES);
+        operation.answer::<String>(StatusCode::OK, CSV);
     }
 }

@@ -4,7 +4,6 @@ use std::sync::LazyLock;
 
 use axum::body::Body;
 use axum::http::Method;
-use futures_util::TryStreamExt;
 use serde_json::Value;
 
 use super::input::{Json, Query};
@@ -13,7 +12,7 @@ use super::output::{Created, Export, Progress};
 use super::route::Access::{AnyCaller, Needs, Open};
 use super::route::{Call, Route};
 use crate::access::Permission::*;
-use crate::evidence::{AuditPage, Receipt};
+use crate::evidence::{AuditPage, LogProof, Receipt};
 use crate::policy::Policy;
 use crate::protocol::wire::*;
 use crate::protocol::{Action, Refusal, SignInChallenge, limits};
@@ -26,6 +25,7 @@ pub fn all() -> Vec<Route> {
     const GET: Method = Method::GET;
     const POST: Method = Method::POST;
     let claimant = Needs(&[RequestClaim, RequestClaimOwn]);
+    let reporter = Needs(&[RequestClaim, RequestClaimOwn, RequestSettle]);
     let auditor = Needs(&[AuditRead, AuditExport]);
     vec![
         Route::new(GET, "/healthz", Open, "Whether the daemon runs", health),
@@ -43,7 +43,7 @@ pub fn all() -> Vec<Route> {
         Route::new(GET, "/v1/requests/{id}", Needs(&[RequestRead]), "Read a request", get_request),
         Route::new(POST, "/v1/requests/{id}/signatures", Needs(&[RequestRelay]), "Hand in a signature", sign),
         Route::new(POST, "/v1/requests/{id}/claim", claimant, "Take an approval, once", claim).idempotent(),
-        Route::new(POST, "/v1/requests/{id}/result", claimant, "Report how a claimed request went", report),
+        Route::new(POST, "/v1/requests/{id}/result", reporter, "Report how a claimed request went", report),
 
         Route::new(GET, "/v1/policy", Needs(&[PolicyRead]), "The policy in force, and what is pending", policy_status),
         Route::new(GET, "/v1/policies/{digest}", Needs(&[PolicyRead]), "A policy's normal form", get_policy),
@@ -55,6 +55,8 @@ pub fn all() -> Vec<Route> {
         Route::new(GET, "/v1/audit/export", Needs(&[AuditExport]), "Export the log", export_log),
         Route::new(GET, "/v1/audit/checkpoint", auditor, "The log's signed head", checkpoint),
         Route::new(GET, "/v1/audit/key", auditor, "The key that verifies checkpoints", verifier_key),
+        Route::new(GET, "/v1/audit/inclusion", auditor, "Proof that an entry is in the log", prove_inclusion),
+        Route::new(GET, "/v1/audit/consistency", auditor, "Proof that the log was only added to", prove_consistency),
     ]
 }
 
@@ -137,11 +139,16 @@ async fn read_log(call: Call, Query(query): Query<AuditQuery>) -> Answer<Json<Au
     call.broker.audit(&query).await.map(Json)
 }
 
-async fn export_log(call: Call, (): ()) -> Answer<Export> {
-    let chunks = call.broker.export(AuditQuery::default());
-    Ok(Export(Body::from_stream(
-        chunks.map_ok(|lines| lines.into_iter().map(|line| line.text + "\n").collect::<String>()),
-    )))
+async fn export_log(call: Call, Query(query): Query<ExportQuery>) -> Answer<Export> {
+    Ok(Export(query.format.unwrap_or(ExportFormat::JsonLines), Body::from_stream(call.broker.export(query)?)))
+}
+
+async fn prove_inclusion(call: Call, Query(query): Query<InclusionQuery>) -> Answer<Json<LogProof>> {
+    call.broker.inclusion(query).await.map(Json)
+}
+
+async fn prove_consistency(call: Call, Query(query): Query<ConsistencyQuery>) -> Answer<Json<ConsistencyProof>> {
+    call.broker.consistency(query).await.map(Json)
 }
 
 async fn checkpoint(call: Call, (): ()) -> Answer<String> {

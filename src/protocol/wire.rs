@@ -187,3 +187,56 @@ pub struct AuditQuery {
     #[schemars(range(min = 1, max = 1000))]
     pub limit: Option<u32>,
 }
+
+word_enum! {
+    ExportFormat {
+        JsonLines = "jsonl",
+        Csv = "csv",
+    }
+}
+
+/// What to export. Only the whole log as JSON Lines can be verified.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ExportQuery {
+    /// JSON Lines unless `csv`.
+    pub format: Option<ExportFormat>,
+    /// Only the first so many entries of the log: give a checkpoint's size to get the entries that it covers.
+    pub size: Option<u64>,
+    pub category: Option<Category>,
+    pub request: Option<String>,
+    pub operation: Option<String>,
+    pub admin: Option<String>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct InclusionQuery {
+    /// The entry's `seq`.
+    pub index: u64,
+    /// The size of the tree; by default, the present one.
+    pub size: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ConsistencyQuery {
+    /// The size of the older tree.
+    #[schemars(range(min = 1))]
+    pub from: u64,
+    /// The size of the newer tree; by default, the present one.
+    pub to: Option<u64>,
+}
+
+/// Shows that a tree extends an older one.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ConsistencyProof {
+    pub from: u64,
+    pub to: u64,
+    /// The newer tree's.
+    pub checkpoint: String,
+    /// The RFC 6962 consistency proof.
+    pub proof: Vec<Bytes>,
+}

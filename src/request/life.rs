@@ -1,6 +1,6 @@
 //! The transitions. Every event is judged after, and followed by, whatever time and the policy have done.
 
-use super::{Actor, Claim, Request, State, Vote, changes_policy, terms_of};
+use super::{Actor, Claim, Request, State, Trouble, Vote, changes_policy, terms_of};
 use crate::policy::RosterEntry;
 use crate::protocol::wire::Outcome;
 use crate::protocol::{Code, Decision, Refusal, Timestamp, text};
@@ -22,6 +22,8 @@ pub enum Event {
         outcome: Outcome,
         detail: String,
     },
+    /// The broker cannot apply what it has claimed.
+    Stall(Trouble),
 }
 
 /// Something that the log must say.
@@ -31,6 +33,7 @@ pub enum Happening {
     Refused { decision: Decision, certificate: Option<Certificate>, identity: Option<Identity>, refusal: Refusal },
     Dropped(Vote, Refusal),
     Waiting(String),
+    Stalled(Trouble),
     Entered(State, Option<String>),
 }
 
@@ -60,6 +63,7 @@ impl Request {
             }
             Event::Claim { by, idempotency_key } => life.claim(by, idempotency_key).err(),
             Event::Report { by, outcome, detail } => life.report(&by, outcome, detail).err(),
+            Event::Stall(trouble) => life.stall(trouble).err(),
         };
         Step { next: life.request, happenings: life.happenings, refusal }
     }
@@ -77,7 +81,7 @@ struct Life<'a> {
 impl Life<'_> {
     fn enter(&mut self, state: State, detail: Option<String>) {
         self.request.state = state;
-        self.request.waiting_for = None;
+        (self.request.waiting_for, self.request.trouble) = (None, None);
         if !state.is_live() && state != State::Claimed {
             self.request.ended_at = Some(self.now);
             self.request.detail.clone_from(&detail);
@@ -215,7 +219,7 @@ impl Life<'_> {
 
     fn release_or_wait(&mut self) {
         let state = self.request.state;
-        let lacks_cosign = self.request.terms.operator_cosign && self.request.cosign.is_none();
+        let lacks_cosign = self.request.lacks_cosign();
         // Without a delay there is nothing to wait for, even when the clock has stepped back.
         let in_delay = !self.request.terms.delay.is_zero() && self.request.release_at().is_none_or(|at| self.now < at);
         if state == State::Approved && !lacks_cosign && !in_delay {
@@ -370,16 +374,31 @@ impl Life<'_> {
 
     fn report(&mut self, by: &Actor, outcome: Outcome, detail: String) -> Result<(), Refusal> {
         match &self.request.claim {
-            Some(claim) if claim.by.id != by.id => {
+            Some(claim) if claim.by.id != by.id && self.request.trouble.is_none() => {
                 Err(Code::Forbidden.because(format!("{} claimed it, and only the claimant reports", claim.by.name)))
             }
             Some(_) if self.request.state == State::Claimed => {
                 let state = if outcome == Outcome::Applied { State::Applied } else { State::Failed };
+                let by_hand = self.request.trouble.is_some() && *by != Actor::broker();
+                let detail =
+                    if by_hand { format!("settled by {}. {detail}", by.name).trim_end().into() } else { detail };
                 self.enter(state, Some(detail).filter(|detail| !detail.is_empty()));
                 Ok(())
             }
             _ => Err(self.wrong_state("takes no result")),
         }
+    }
+
+    /// Only the first failure, and giving up, are worth an entry.
+    fn stall(&mut self, trouble: Trouble) -> Result<(), Refusal> {
+        if self.request.state != State::Claimed {
+            return Err(self.wrong_state("is not being applied"));
+        }
+        if self.request.trouble.as_ref().is_none_or(|known| trouble.outcome_unknown && !known.outcome_unknown) {
+            self.request.trouble = Some(trouble.clone());
+            self.happenings.push(Happening::Stalled(trouble));
+        }
+        Ok(())
     }
 
     fn wrong_state(&self, consequence: &str) -> Refusal {

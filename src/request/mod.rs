@@ -60,6 +60,20 @@ pub struct Claim {
     pub seq: Option<u64>,
 }
 
+/// Why a request that the broker has claimed has no outcome. A person may then settle it.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Trouble {
+    /// True when the broker will not try again, and false while it does.
+    pub outcome_unknown: bool,
+    pub detail: String,
+}
+
+impl Trouble {
+    pub fn unknown(detail: &str) -> Self {
+        Self { outcome_unknown: true, detail: detail.into() }
+    }
+}
+
 /// What a new request needs from outside the pure core.
 pub struct Opening {
     pub id: String,
@@ -89,6 +103,8 @@ pub struct Request {
     waiting_for: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     claim: Option<Claim>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trouble: Option<Trouble>,
     #[serde(skip_serializing_if = "Option::is_none")]
     ended_at: Option<Timestamp>,
     /// Why it ended as it did.
@@ -138,6 +154,7 @@ impl Request {
             quorum_at: None,
             waiting_for: None,
             claim: None,
+            trouble: None,
             ended_at: None,
             detail: None,
         }
@@ -182,6 +199,15 @@ impl Request {
 
     pub fn claim(&self) -> Option<&Claim> {
         self.claim.as_ref()
+    }
+
+    pub fn lacks_cosign(&self) -> bool {
+        self.terms.operator_cosign && self.cosign.is_none()
+    }
+
+    /// Whether its delay is over, and something else keeps it from release.
+    pub fn is_held_up(&self) -> bool {
+        self.waiting_for.is_some()
     }
 
     pub fn note_claim_entry(&mut self, seq: u64) {

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Request, State, Vote, changes_policy};
+use super::{Request, State, Trouble, Vote, changes_policy};
 use crate::policy::{Sensitivity, Terms};
 use crate::protocol::base64::Bytes;
 use crate::protocol::{Action, Challenge, Decision, Digest, Timestamp, text};
@@ -35,6 +35,8 @@ pub struct RequestView {
     pub cancellable: bool,
     pub claimed_by: Option<String>,
     pub claimed_at: Option<Timestamp>,
+    /// Set while the broker cannot apply it.
+    pub trouble: Option<Trouble>,
     pub ended_at: Option<Timestamp>,
     /// Why it ended, or the claimant's report.
     pub detail: Option<String>,
@@ -110,13 +112,10 @@ impl Request {
             cancellable: self.state == State::Collecting || (live && self.terms.cancellable),
             claimed_by: self.claim.as_ref().map(|claim| claim.by.name.clone()),
             claimed_at: self.claim.as_ref().map(|claim| claim.at),
+            trouble: self.trouble.clone(),
             ended_at: self.ended_at,
             detail: self.detail.clone(),
         }
-    }
-
-    fn lacks_cosign(&self) -> bool {
-        self.terms.operator_cosign && self.cosign.is_none()
     }
 
     fn needed(&self, authority: &Authority, people: &[&[String]]) -> Option<Needed> {
@@ -152,7 +151,13 @@ impl Request {
                 format!("It takes force when the broker's folder holds the new policy, which must be within {left}")
             }
             (State::Approved, _) => format!("It can be claimed within {left}"),
-            (State::Claimed, _) => format!("{claimant} claimed it, and has not reported a result"),
+            (State::Claimed, _) => match &self.trouble {
+                Some(Trouble { outcome_unknown: true, detail }) => {
+                    format!("Its outcome is unknown, as {detail}. Find out, then settle it with `countersign result`")
+                }
+                Some(Trouble { detail, .. }) => format!("The broker keeps trying to apply it; at first, {detail}"),
+                None => format!("{claimant} claimed it, and has not reported a result"),
+            },
             (State::Applied, _) => format!("{claimant} applied it{detail}"),
             (State::Failed, _) => format!("{claimant} could not apply it{detail}"),
             (State::Cancelled | State::Expired | State::Void, _) => format!("It has ended{detail}"),

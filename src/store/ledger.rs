@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::db::{self, Sql, Value};
 use super::log::{self, LogRow};
+use super::records::kind;
 use super::{Db, Record, Result, Store};
 use crate::evidence::Entry;
 use crate::evidence::merkle::{self, Frontier};
@@ -27,7 +28,7 @@ pub struct Ledger {
     in_transaction: bool,
     rows: Vec<LogRow>,
     /// `None` deletes.
-    records: BTreeMap<(&'static str, String), Option<Staged>>,
+    records: BTreeMap<(String, String), Option<Staged>>,
     /// Every request changed since the last commit, and whether its row has been written.
     requests: BTreeMap<String, (Arc<Request>, bool)>,
 }
@@ -81,19 +82,27 @@ impl Ledger {
     }
 
     pub async fn record<T: Record>(&mut self, id: &str) -> Result<Option<T>> {
-        match self.records.get(&(T::KIND, id.into())) {
+        match self.records.get(&(T::KIND.into(), id.into())) {
             Some(staged) => staged.as_ref().map(|staged| db::parse(&staged.document)).transpose(),
             None => self.db.record(id).await,
         }
     }
 
     pub fn put<T: Record>(&mut self, id: &str, record: &T) {
-        self.records
-            .insert((T::KIND, id.into()), Some(Staged { due_at: record.due_at(), document: json::line(record) }));
+        self.put_in("", id, record);
+    }
+
+    pub fn put_in<T: Record>(&mut self, shelf: &str, id: &str, record: &T) {
+        let staged = Staged { due_at: record.due_at(), document: json::line(record) };
+        self.records.insert((kind::<T>(shelf), id.into()), Some(staged));
     }
 
     pub fn delete<T: Record>(&mut self, id: &str) {
-        self.records.insert((T::KIND, id.into()), None);
+        self.delete_in::<T>("", id);
+    }
+
+    pub fn delete_in<T: Record>(&mut self, shelf: &str, id: &str) {
+        self.records.insert((kind::<T>(shelf), id.into()), None);
     }
 
     /// Deletes the records of a kind whose time has passed.
@@ -133,7 +142,7 @@ impl Ledger {
                 Some(Staged { due_at, document }) => {
                     rows.push([kind.into(), id.into(), due_at.into(), document.into()])
                 }
-                None => self.db.delete_record(kind, &id).await?,
+                None => self.db.delete_record(&kind, &id).await?,
             }
         }
         let tail = " ON CONFLICT (kind, id) DO UPDATE SET due_at = excluded.due_at, document = excluded.document";

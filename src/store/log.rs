@@ -48,6 +48,14 @@ impl Db {
         Ok(Frontier::new(size, self.subtree_hashes(&(0..size)).await?))
     }
 
+    pub async fn node_hashes(&mut self, nodes: &[Range<u64>]) -> Result<Vec<Hash>> {
+        let mut hashes = Vec::new();
+        for node in nodes {
+            hashes.push(merkle::combine(&self.subtree_hashes(node).await?));
+        }
+        Ok(hashes)
+    }
+
     async fn subtree_hashes(&mut self, node: &Range<u64>) -> Result<Vec<Hash>> {
         let mut hashes = Vec::new();
         for part in merkle::subtrees(node) {

@@ -17,7 +17,26 @@ pub trait Record: Serialize + DeserializeOwned {
     }
 }
 
+/// A shelf sets some records of a kind apart from the others. Most kinds use only the empty one.
+pub(super) fn kind<T: Record>(shelf: &str) -> String {
+    if shelf.is_empty() { T::KIND.into() } else { format!("{}/{shelf}", T::KIND) }
+}
+
 impl Db {
+    /// The records on a shelf that are due first, with their ids.
+    pub async fn first_due<T: Record>(&mut self, shelf: &str, limit: u64) -> Result<Vec<(String, T)>> {
+        let sql = Sql::new("SELECT id, document FROM records").with(" WHERE kind = ", kind::<T>(shelf));
+        self.all(sql.with(" AND due_at IS NOT NULL ORDER BY due_at, id LIMIT ", limit), |row| {
+            Ok((row.text()?, row.json()?))
+        })
+        .await
+    }
+
+    pub async fn count_records<T: Record>(&mut self, shelf: &str) -> Result<u64> {
+        let sql = Sql::new("SELECT count(*) FROM records").with(" WHERE kind = ", kind::<T>(shelf));
+        Ok(self.first(sql, Row::number).await?.unwrap_or(0))
+    }
+
     pub async fn record<T: Record>(&mut self, id: &str) -> Result<Option<T>> {
         let sql = Sql::new("SELECT document FROM records").with(" WHERE kind = ", T::KIND).with(" AND id = ", id);
         self.first(sql, Row::json).await

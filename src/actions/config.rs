@@ -1,0 +1,105 @@
+//! `actions` and `notify` in the config. Whatever can be wrong with them shows at the start.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+use serde::Deserialize;
+
+use super::command::Program;
+use super::mail::Mailer;
+use super::webhook::Webhook;
+use super::{Courier, Target};
+use crate::broker::{Lane, LaneName, NoticeKind, Subscription};
+use crate::files;
+use crate::outbound::Endpoint;
+use crate::policy::{CHANGE_OPERATIONS, Sensitivity};
+use crate::protocol::{Span, limits};
+
+const CALL_TIMEOUT: Span = Span::seconds(15);
+const COMMAND_TIMEOUT: Span = Span::minutes(5);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ActionConfig {
+    webhook: Option<Endpoint>,
+    secret_file: Option<PathBuf>,
+    command: Option<Vec<String>>,
+    timeout: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ChannelConfig {
+    webhook: Option<Endpoint>,
+    secret_file: Option<PathBuf>,
+    chat: Option<Endpoint>,
+    /// Holds the chat's URL, which is a secret.
+    chat_file: Option<PathBuf>,
+    mail: Option<MailConfig>,
+    events: Option<Vec<NoticeKind>>,
+    min_sensitivity: Option<Sensitivity>,
+    timeout: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MailConfig {
+    pub smtp: String,
+    pub from: String,
+    pub to: Vec<String>,
+    pub username: Option<String>,
+    pub password_file: Option<PathBuf>,
+}
+
+pub fn read_secret(folder: &Path, file: &Path) -> Result<String> {
+    Ok(files::read_text(&folder.join(file), 4 * limits::KIB)?.trim().into())
+}
+
+fn signed_webhook(url: Endpoint, secret_file: Option<PathBuf>, folder: &Path, timeout: Span) -> Result<Target> {
+    let Some(file) = secret_file else { bail!("a `webhook` is signed, so it needs a `secret_file`") };
+    Ok(Target::Webhook(Webhook::new(url, Some(&read_secret(folder, &file)?), timeout)?))
+}
+
+fn courier(name: LaneName, target: Target, timeout: Span, subscription: Option<Subscription>) -> Result<Courier> {
+    ensure!(!timeout.is_zero(), "`timeout` must be longer than 0s");
+    let lane =
+        Lane { timeout, repeatable: !matches!(target, Target::Command(_)), subscription, bell: Default::default() };
+    Ok(Courier { name, lane: Arc::new(lane), target })
+}
+
+impl ActionConfig {
+    /// `folder` is the config's.
+    pub fn courier(self, operation: String, folder: &Path) -> Result<Courier> {
+        ensure!(
+            !CHANGE_OPERATIONS.contains(&operation.as_str()),
+            "the broker applies a policy change itself; remove this action"
+        );
+        let timeout = self.timeout.unwrap_or(if self.command.is_some() { COMMAND_TIMEOUT } else { CALL_TIMEOUT });
+        let target = match (self.webhook, self.command) {
+            (Some(url), None) => signed_webhook(url, self.secret_file, folder, timeout)?,
+            (None, Some(words)) if self.secret_file.is_none() => Target::Command(Program::new(words, folder, timeout)?),
+            _ => bail!("give either `webhook` with `secret_file`, or `command`"),
+        };
+        courier(LaneName::Action(operation), target, timeout, None)
+    }
+}
+
+impl ChannelConfig {
+    pub fn courier(self, name: String, folder: &Path) -> Result<Courier> {
+        let timeout = self.timeout.unwrap_or(CALL_TIMEOUT);
+        let chat = |url| Webhook::new(url, None, timeout).map(Target::Chat);
+        let target = match (self.webhook, self.chat, self.chat_file, self.mail, self.secret_file) {
+            (Some(url), None, None, None, secret_file) => signed_webhook(url, secret_file, folder, timeout)?,
+            (None, Some(url), None, None, None) => chat(url)?,
+            (None, None, Some(file), None, None) => {
+                chat(read_secret(folder, &file)?.try_into().map_err(anyhow::Error::msg)?)?
+            }
+            (None, None, None, Some(mail), None) => Target::Mail(Mailer::new(mail, folder, timeout)?.into()),
+            _ => bail!("give one of `webhook` with `secret_file`, `chat`, `chat_file` and `mail`"),
+        };
+        let kinds = self.events.unwrap_or_else(|| NoticeKind::ALL.into());
+        let subscription = Subscription { kinds, min_sensitivity: self.min_sensitivity.unwrap_or(Sensitivity::Low) };
+        courier(LaneName::Notices(name), target, timeout, Some(subscription))
+    }
+}

@@ -1,0 +1,80 @@
+//! Notices by e-mail.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use lettre::message::{Mailbox, header::ContentType};
+use lettre::transport::smtp::authentication::Credentials;
+use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
+use reqwest::Url;
+
+use super::config::{MailConfig, read_secret};
+use super::message::Message;
+use crate::broker::Ending;
+use crate::protocol::wire::Outcome;
+use crate::protocol::{Span, text};
+
+type Transport = AsyncSmtpTransport<Tokio1Executor>;
+
+pub struct Mailer {
+    transport: Transport,
+    from: Mailbox,
+    to: Vec<Mailbox>,
+    timeout: Span,
+}
+
+impl Mailer {
+    pub fn new(config: MailConfig, folder: &Path, timeout: Span) -> Result<Self> {
+        let forms =
+            "`smtp` is smtps://HOST, smtp://HOST for STARTTLS, or smtp+plain://HOST, each with an optional port";
+        let url = Url::parse(&config.smtp)
+            .ok()
+            .filter(|url| url.username().is_empty() && url.password().is_none())
+            .context(forms)?;
+        let host = url.host_str().context(forms)?.trim_matches(['[', ']']);
+        let is_local =
+            host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback());
+        let (mut builder, port) = match url.scheme() {
+            "smtps" => (Transport::relay(host)?, 465),
+            "smtp" if !is_local => (Transport::starttls_relay(host)?, 587),
+            "smtp" | "smtp+plain" => (Transport::builder_dangerous(host), 25),
+            _ => bail!(forms),
+        };
+        match (config.username, config.password_file) {
+            (Some(_), _) if url.scheme() == "smtp+plain" && !is_local => {
+                bail!("a password is not sent without TLS; use smtp:// or smtps://")
+            }
+            (Some(name), Some(file)) => {
+                builder = builder.credentials(Credentials::new(name, read_secret(folder, &file)?))
+            }
+            (None, None) => {}
+            _ => bail!("`username` and `password_file` go together"),
+        }
+        let mailbox = |address: &String| {
+            address.parse().ok().with_context(|| format!("{} is no e-mail address", text::quote(address)))
+        };
+        ensure!(!config.to.is_empty(), "`to` is empty; list at least one address");
+        Ok(Self {
+            transport: builder.port(url.port().unwrap_or(port)).build(),
+            from: mailbox(&config.from)?,
+            to: config.to.iter().map(mailbox).collect::<Result<_>>()?,
+            timeout,
+        })
+    }
+
+    pub async fn send(&self, id: &str, message: &Message) -> Ending {
+        let send = async {
+            let mail = lettre::Message::builder()
+                .from(self.from.clone())
+                .message_id(Some(format!("<{id}@{}>", self.from.email.domain())));
+            let mail = self.to.iter().cloned().fold(mail, |mail, to| mail.to(to)).subject(&message.subject);
+            self.transport.send(mail.header(ContentType::TEXT_PLAIN).body(message.plain())?).await?;
+            anyhow::Ok(())
+        };
+        match tokio::time::timeout(self.timeout.into(), send).await {
+            Ok(Ok(())) => Ending::Settled(Outcome::Applied, String::new()),
+            Ok(Err(error)) => Ending::TryAgain(text::escape(&text::clip(&error.to_string(), 300))),
+            Err(_) => Ending::TryAgain("the mail server did not answer in time".into()),
+        }
+    }
+}
