@@ -1,4 +1,7 @@
 //! countersign puts dangerous operations behind people's hardware keys.
+//!
+//! The crate is a daemon and a command line. As a library it does one thing: a [`Verifier`] checks a receipt, so that
+//! the program which applies an operation need not trust the broker.
 
 mod access;
 mod actions;
@@ -19,7 +22,10 @@ mod store;
 #[cfg(test)]
 mod testing;
 mod trust;
+mod verifier;
 mod x509;
+
+pub use verifier::{Error, Release, Verifier};
 
 /// Runs the command line.
 #[doc(hidden)]

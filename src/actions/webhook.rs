@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use aws_lc_rs::hmac;
-use reqwest::{Client, StatusCode, header, redirect};
+use reqwest::{Client, StatusCode, header};
 use serde_json::Value;
 
 use crate::broker::Ending;
@@ -30,7 +30,7 @@ fn key(secret: &str) -> Result<hmac::Key> {
 
 impl Webhook {
     pub fn new(url: Endpoint, secret: Option<&str>, timeout: Span) -> Result<Self> {
-        let client = url.client(timeout.into(), redirect::Policy::none()).map_err(anyhow::Error::msg)?;
+        let client = url.client(timeout.into(), 0).map_err(anyhow::Error::msg)?;
         Ok(Self { url, key: secret.map(key).transpose()?, client })
     }
 

@@ -16,6 +16,7 @@ mod login;
 mod output;
 mod policy;
 mod profile;
+mod receipt;
 mod request;
 mod result;
 mod serve;
@@ -78,6 +79,9 @@ enum Command {
     Result(result::Args),
     /// Read the audit log
     Audit(Box<audit::Args>),
+    /// Work with receipts
+    #[command(subcommand)]
+    Receipt(receipt::Command),
     /// Work with policies
     #[command(subcommand)]
     Policy(policy::Command),
@@ -114,6 +118,7 @@ impl Command {
             Self::Claim(args) => claim::run(&args),
             Self::Result(args) => result::run(args),
             Self::Audit(args) => audit::run(*args),
+            Self::Receipt(command) => receipt::run(command),
             Self::Policy(command) => policy::run(&command),
             Self::Cert(command) => cert::run(&command),
             Self::Attest(command) => attest::run(&command),

@@ -11,6 +11,11 @@ pub fn leaf_hash(leaf: &[u8]) -> Hash {
     sha256(&[&[0], leaf])
 }
 
+/// A proof as it comes in JSON.
+pub fn hashes(proof: &[Bytes]) -> Option<Vec<Hash>> {
+    proof.iter().map(|hash| hash.0.as_slice().try_into().ok()).collect()
+}
+
 fn node_hash(left: &Hash, right: &Hash) -> Hash {
     sha256(&[&[1], left, right])
 }

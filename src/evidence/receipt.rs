@@ -1,6 +1,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::{Checkpoint, VerifierKey, merkle};
 use crate::protocol::base64::Bytes;
 use crate::protocol::dsse::{Envelope, EnvelopeSignature};
 use crate::protocol::{Action, Decision, STATEMENT_TYPE};
@@ -29,6 +30,17 @@ pub struct LogProof {
     pub entry: String,
     /// The RFC 6962 inclusion proof, from the leaf upward.
     pub proof: Vec<Bytes>,
+}
+
+impl LogProof {
+    pub fn verify(&self, key: &VerifierKey) -> Result<(), String> {
+        let Checkpoint { size, root, .. } =
+            key.verify(&self.checkpoint).map_err(|why| format!("its checkpoint: {why}"))?;
+        let holds = merkle::hashes(&self.proof).is_some_and(|proof| {
+            merkle::verify_inclusion(merkle::leaf_hash(self.entry.as_bytes()), self.index, size, &proof, &root)
+        });
+        if holds { Ok(()) } else { Err("its entry is not in the tree of its checkpoint".into()) }
+    }
 }
 
 impl Receipt {

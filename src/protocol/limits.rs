@@ -22,6 +22,9 @@ pub const SEATS: usize = 64;
 pub const SPAN_SECONDS: u64 = 3650 * 86_400;
 
 pub const CERTIFICATE_BYTES: usize = 16 * KIB;
+pub const RECEIPT_BYTES: usize = 4 * MIB;
+/// Room for an entry that holds the largest policy.
+pub const LOG_LINE_BYTES: usize = 64 * MIB;
 pub const CRL_BYTES: usize = 16 * MIB;
 pub const CAS_PER_FILE: usize = 256;
 

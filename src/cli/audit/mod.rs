@@ -1,5 +1,9 @@
 //! `countersign audit`.
 
+mod verify;
+
+pub use verify::verifier_key;
+
 use anyhow::{Context, Result};
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -21,7 +25,9 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// List entries, oldest first. This is what `audit` alone does
-    List(List),
+    List(Box<List>),
+    /// Check an export with no broker: its tree, its signatures, and every release
+    Verify(verify::Args),
 }
 
 #[derive(clap::Args)]
@@ -58,8 +64,9 @@ struct List {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    match args.command.unwrap_or(Command::List(args.list)) {
-        Command::List(args) => list(args),
+    match args.command.unwrap_or(Command::List(args.list.into())) {
+        Command::List(args) => list(*args),
+        Command::Verify(args) => verify::run(&args),
     }
 }
 

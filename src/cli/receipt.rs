@@ -1,0 +1,85 @@
+//! `countersign receipt`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::audit::verifier_key;
+use super::output;
+use crate::protocol::{Timestamp, json, limits, text};
+use crate::{Verifier, clock, files};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Check a receipt's signatures against a policy, with no broker
+    Verify(Verify),
+}
+
+#[derive(clap::Args)]
+pub struct Verify {
+    /// The receipt, or a webhook's body; `-` for standard input
+    file: PathBuf,
+    /// Your own copy of the policy
+    #[arg(long, value_name = "FOLDER")]
+    policy: PathBuf,
+    /// The tenant that it must be for
+    #[arg(long, value_name = "NAME")]
+    tenant: String,
+    /// The operation that it must be for
+    #[arg(long)]
+    operation: Option<String>,
+    /// Note the approval in this folder, and refuse one that is there already
+    #[arg(long, value_name = "FOLDER", conflicts_with = "at")]
+    once: Option<PathBuf>,
+    /// Judge it as of this time, as an auditor would
+    #[arg(long, value_name = "TIME")]
+    at: Option<Timestamp>,
+    /// Also check its proof from the log: the verifier key, or a file that holds it
+    #[arg(long, value_name = "KEY")]
+    log_key: Option<String>,
+    /// Print what was signed, and by whom, as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// A file to read, where `-` is standard input.
+pub fn input(path: &Path) -> &Path {
+    if path == Path::new("-") { Path::new("/dev/stdin") } else { path }
+}
+
+pub fn run(Command::Verify(args): Command) -> Result<()> {
+    let mut verifier = Verifier::open(&args.tenant, &args.policy)?;
+    if let Some(key) = &args.log_key {
+        verifier = verifier.with_log_key(&verifier_key(key)?.to_string())?;
+    }
+    let receipt = files::read(input(&args.file), limits::RECEIPT_BYTES)?;
+    let release =
+        verifier.verify_when(&receipt, args.at.unwrap_or_else(clock::now)).context("the receipt does not hold")?;
+    let operation = release.operation();
+    if let Some(wanted) = &args.operation {
+        ensure!(wanted == operation, "the receipt is for `{operation}`, not {}", text::quote(wanted));
+    }
+    args.once.as_ref().map_or(Ok(()), |folder| release.spend(folder))?;
+    let signers = release.0.signers();
+    if args.json {
+        let signers: Vec<_> =
+            signers.iter().map(|who| json!({"admin": who.name, "role": who.role(), "serial": who.serial})).collect();
+        return output::print_json(
+            &json!({"request": release.request(), "action": release.0.action(), "signers": signers}),
+        );
+    }
+    let signers: Vec<String> = signers.iter().map(|who| format!("{} ({})", who.name, who.role())).collect();
+    let rows = [
+        ("Request", release.request().to_owned()),
+        ("Operation", operation.to_owned()),
+        ("Parameters", json::line(release.params())),
+        ("Reason", json::line(&release.reason())),
+        ("Signed by", text::list(&signers, "and")),
+        ("In the log", if args.log_key.is_some() { "yes" } else { "not checked; give --log-key" }.into()),
+    ];
+    output::print(format_args!(
+        "The receipt holds.\n{}",
+        output::table("  ", rows.map(|(label, value)| [label.into(), value]))
+    ))
+}

@@ -1,0 +1,270 @@
+//! What a log says, followed from its first policy on. Nothing in it is believed that a signature can show.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::{Findings, require};
+use crate::evidence::{Entry, LogEvent};
+use crate::policy::{CHANGE_OPERATIONS, Policy, Terms};
+use crate::protocol::{Challenge, Decision, Digest, Timestamp, sha256, text};
+use crate::trust::{Authority, Identity, Leniency, Occasion, VerifiedSignature};
+use crate::x509::Certificate;
+
+/// A verified signature, kept small since very many requests can be open at once.
+struct Vote {
+    decision: Decision,
+    certificate: Certificate,
+    time: Timestamp,
+}
+
+/// A request that has been neither claimed nor ended.
+struct Open {
+    challenge: Challenge,
+    terms: Arc<Terms>,
+    /// For a change of policy.
+    to: Option<Digest>,
+    votes: Vec<Vote>,
+    quorum_at: Option<Timestamp>,
+}
+
+pub struct History {
+    authority: Authority,
+    proposed: HashMap<Digest, Box<Policy>>,
+    open: HashMap<String, Box<Open>>,
+    /// The claims that have no result yet.
+    claimed: HashSet<[u8; 16]>,
+    /// The change of policy that the entry before has claimed.
+    enacting: Option<Digest>,
+    /// One copy of what many requests share.
+    certificates: HashMap<Digest, Certificate>,
+    terms: HashMap<String, Arc<Terms>>,
+    pub findings: Findings,
+}
+
+fn needed<T>(field: Option<T>, name: &str) -> Result<T, String> {
+    field.ok_or_else(|| format!("it has no `{name}`"))
+}
+
+fn policy_in(entry: Entry) -> Result<(Digest, Box<Policy>), String> {
+    let policy = needed(entry.normal_form, "normal_form")?;
+    let digest = policy.digest();
+    require(entry.policy == Some(digest), || "its policy does not have the digest that it names".into())
+        .map(|()| (digest, policy))
+}
+
+fn claim_id(entry: &Entry) -> [u8; 16] {
+    let text = |field: &Option<String>| sha256(&[field.as_deref().unwrap_or_default().as_bytes()]);
+    let hash =
+        sha256(&[&text(&entry.request), &text(&entry.operation), &entry.digest.map_or([0; 32], |digest| digest.0)]);
+    hash.first_chunk().copied().unwrap_or_default()
+}
+
+impl History {
+    pub fn begin(entry: Entry, first_policy: Option<Digest>) -> Result<Self, String> {
+        require(entry.event == LogEvent::PolicyAdopted, || "a log starts by adopting a policy".into())?;
+        let tenant = needed(entry.tenant.clone(), "tenant")?;
+        let (digest, policy) = policy_in(entry)?;
+        let is_pinned_one = first_policy.is_none_or(|pinned| pinned == digest);
+        require(is_pinned_one, || format!("the log starts from another policy than was expected: {digest}"))?;
+        Ok(Self {
+            authority: Authority::new(&tenant, (*policy).clone()).map_err(|error| error.to_string())?,
+            proposed: HashMap::from([(digest, policy)]),
+            open: HashMap::new(),
+            claimed: HashSet::new(),
+            enacting: None,
+            certificates: HashMap::new(),
+            terms: HashMap::new(),
+            findings: Findings { tenant, first_policy: Some(digest), last_policy: Some(digest), ..Findings::default() },
+        })
+    }
+
+    pub fn challenge(&self, id: &str) -> Option<&Challenge> {
+        self.open.get(id).map(|open| &open.challenge)
+    }
+
+    pub fn take(&mut self, entry: Entry, signature: Option<VerifiedSignature>) -> Result<(), String> {
+        use LogEvent::*;
+        let enacting = self.enacting.take();
+        match entry.event {
+            PolicyAdopted => Err("a policy is adopted without signatures only at the start".into()),
+            PolicyProposed => policy_in(entry).map(|policy| self.proposed.extend([policy])),
+            PolicyChanged => {
+                let to = enacting
+                    .filter(|to| entry.policy == Some(*to))
+                    .ok_or("no approved request asked for this policy")?;
+                self.authority = Authority::new(self.authority.tenant(), self.policy(to)?.clone())
+                    .map_err(|error| error.to_string())?;
+                self.findings.last_policy = Some(to);
+                self.findings.policy_changes += 1;
+                Ok(())
+            }
+            RequestCreated => self.create(entry),
+            RequestApplied | RequestFailed => require(self.claimed.remove(&claim_id(&entry)), || {
+                "it reports on something that was not claimed".into()
+            }),
+            SignatureAccepted | SignatureDropped | RequestApproved | RequestClaimed | RequestCancelled
+            | RequestExpired | RequestVoided => {
+                let found = entry.request.as_ref().and_then(|id| self.open.remove_entry(id));
+                let (id, mut open) = found.ok_or("its request was never made, or has been claimed or ended already")?;
+                if self.step(&mut open, &entry, signature)? {
+                    self.open.insert(id, open);
+                }
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn policy(&self, digest: Digest) -> Result<&Policy, String> {
+        self.proposed.get(&digest).map(Box::as_ref).ok_or_else(|| format!("the log does not hold the policy {digest}"))
+    }
+
+    fn create(&mut self, entry: Entry) -> Result<(), String> {
+        let (action, challenge) = (needed(entry.action, "action")?, needed(entry.challenge, "challenge")?);
+        let is_change = CHANGE_OPERATIONS.contains(&action.operation.as_str());
+        let to =
+            action.policy_step().filter(|(from, _)| is_change && *from == self.authority.digest()).map(|(_, to)| to);
+        require(is_change == to.is_some(), || "it does not change the policy that was in force".into())?;
+        let terms = match to {
+            Some(to) => self.authority.change_terms(self.policy(to)?, &action.operation),
+            None => self
+                .authority
+                .policy()
+                .rule(&action.operation)
+                .and_then(|rule| rule.check_params(&action).map(|()| rule.terms())),
+        };
+        let terms = terms.map_err(|refusal| refusal.detail)?;
+        let is_signed_action = entry.digest == Some(challenge.digest) && challenge.operation == action.operation;
+        require(is_signed_action && entry.operation == Some(action.operation), || {
+            "its action is not the one that was signed".into()
+        })?;
+        let fits = challenge.v == Challenge::VERSION
+            && challenge.tenant == self.authority.tenant()
+            && challenge.policy == self.authority.digest()
+            && challenge.issued_at == entry.time.whole_seconds()
+            && challenge.expires_at == challenge.issued_at + terms.window
+            && entry.terms.as_ref() == Some(&terms)
+            && entry.request.as_ref() == Some(&challenge.request);
+        require(fits, || "its challenge or terms do not fit its time and the policy that was in force".into())?;
+        let shared = self.terms.entry(challenge.operation.clone()).or_insert_with(|| Arc::new(terms.clone()));
+        if **shared != terms {
+            *shared = Arc::new(terms);
+        }
+        let open = Open { terms: shared.clone(), challenge, to, votes: Vec::new(), quorum_at: None };
+        self.findings.requests += 1;
+        require(self.open.insert(open.challenge.request.clone(), open.into()).is_none(), || {
+            "its request exists already".into()
+        })
+    }
+
+    /// Whether the request is still open afterwards.
+    fn step(&mut self, open: &mut Open, entry: &Entry, signature: Option<VerifiedSignature>) -> Result<bool, String> {
+        let is_about_it =
+            entry.digest == Some(open.challenge.digest) && entry.operation.as_ref() == Some(&open.challenge.operation);
+        require(is_about_it, || "it names another action than its request has".into())?;
+        let is_cancelled = open.votes.iter().any(|vote| vote.decision == Decision::Cancel);
+        require(is_cancelled == (entry.event == LogEvent::RequestCancelled), || match is_cancelled {
+            true => "its request goes on after a signed cancel".into(),
+            false => "nobody has signed a cancel".into(),
+        })?;
+        match entry.event {
+            LogEvent::SignatureAccepted => {
+                self.accept(open, entry, signature.ok_or("its signature does not verify")?)?
+            }
+            LogEvent::SignatureDropped => {
+                open.votes.retain(|vote| {
+                    (Some(vote.decision), Some(vote.certificate.key.pin)) != (entry.decision, entry.key)
+                });
+            }
+            LogEvent::RequestApproved => self.check_release(open, entry.time)?,
+            LogEvent::RequestClaimed => {
+                self.check_release(open, entry.time)?;
+                self.claimed.insert(claim_id(entry));
+                self.enacting = open.to;
+                self.findings.releases += 1;
+                return Ok(false);
+            }
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    /// CRLs are not in the log, so revocation is not judged here.
+    fn judge(&self, open: &Open, vote: &Vote) -> Result<Identity, String> {
+        let leniency = Leniency { stale_crl: true, lapsed_pin: open.to.is_some() };
+        let judge = match vote.decision {
+            Decision::Approve => Authority::admin,
+            Decision::Cosign => Authority::operator,
+            Decision::Cancel => Authority::admin_or_operator,
+        };
+        judge(&self.authority, &vote.certificate, Occasion { signed_at: vote.time, now: vote.time, leniency })
+            .map_err(|refusal| refusal.detail)
+    }
+
+    /// Who is missing from the quorum, and whether there is a co-sign, under the policy now in force.
+    fn count(&self, open: &Open) -> (Option<String>, bool) {
+        let mut counted: Vec<(&Vote, Identity)> = Vec::new();
+        for (vote, identity) in open.votes.iter().filter_map(|vote| Some((vote, self.judge(open, vote).ok()?))) {
+            let is_other = |(other, who): &(&Vote, Identity)| {
+                who.person != identity.person && other.certificate.key.secret_id != vote.certificate.key.secret_id
+            };
+            if counted.iter().all(is_other) {
+                counted.push((vote, identity));
+            }
+        }
+        let approvers = counted.iter().filter(|(vote, _)| vote.decision == Decision::Approve);
+        let (people, ranks): (Vec<&[String]>, _) =
+            (approvers.map(|(_, who)| who.roles.as_slice()).collect(), self.authority.ranks());
+        let missing = (!open.terms.is_met(ranks, &people)).then(|| open.terms.describe_missing(ranks, &people));
+        (missing, counted.iter().any(|(vote, _)| vote.decision == Decision::Cosign))
+    }
+
+    fn accept(&mut self, open: &mut Open, entry: &Entry, signature: VerifiedSignature) -> Result<(), String> {
+        let (decision, certificate) = (needed(entry.decision, "decision")?, signature.certificate());
+        let certificate =
+            self.certificates.entry(certificate.fingerprint).or_insert_with(|| certificate.clone()).clone();
+        let vote = Vote { decision, certificate, time: entry.time };
+        let who = self.judge(open, &vote)?;
+        let is_named_rightly = (entry.admin.as_ref(), entry.role.as_deref(), entry.serial, entry.key)
+            == (Some(&who.name), Some(who.role()), who.serial, Some(vote.certificate.key.pin));
+        require(is_named_rightly, || {
+            format!("it names another signer than {}, whose signature it holds", text::escape(&who.name))
+        })?;
+        let in_window = entry.time < open.challenge.expires_at && open.challenge.policy == self.authority.digest();
+        match decision {
+            Decision::Approve => {
+                require(in_window && open.quorum_at.is_none(), || "its request was no longer collecting".into())?
+            }
+            Decision::Cosign => require(open.quorum_at.is_some(), || "it is a co-sign before the quorum".into())?,
+            Decision::Cancel => {}
+        }
+        open.votes.reserve_exact(1);
+        open.votes.push(vote);
+        if decision == Decision::Approve && self.count(open).0.is_none() {
+            open.quorum_at = Some(entry.time);
+        }
+        self.findings.signatures += 1;
+        Ok(())
+    }
+
+    fn check_release(&self, open: &Open, time: Timestamp) -> Result<(), String> {
+        let has_same_rule = match open.to {
+            Some(_) => open.challenge.policy == self.authority.digest(),
+            None => {
+                self.authority.policy().rule(&open.challenge.operation).is_ok_and(|rule| rule.terms() == *open.terms)
+            }
+        };
+        require(has_same_rule, || "it releases a request whose rule had changed".into())?;
+        let (missing, has_cosign) = self.count(open);
+        let Some(quorum_at) = open.quorum_at.filter(|_| missing.is_none()) else {
+            return Err(format!(
+                "it is a release without the signature of {}",
+                missing.as_deref().unwrap_or("a whole quorum in its window")
+            ));
+        };
+        let release_at = quorum_at + open.terms.delay;
+        require(has_cosign || !open.terms.operator_cosign, || "it is a release without an operator's co-sign".into())?;
+        require(time >= release_at, || format!("it is a release before the delay was over, at {release_at}"))?;
+        require(time < release_at + open.terms.valid_for, || "it is a release after the approval had expired".into())
+    }
+}
