@@ -18,7 +18,7 @@ fn main() {
     grow("each in its own role", 1000, |size| pinned(size, |index| format!("role-{index}")));
     // A file of certificates is full long before 10,000 admins.
     grow("brought certificates", 500, brought);
-    grow("attested", 30, attested);
+    grow("attested", 25, attested);
     for (name, policy) in [("an alias bomb", alias_bomb()), ("a file of 64 MiB", "#".repeat(64 << 20))] {
         let tenant = Tenant::new();
         tenant.set_policy(&policy);

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Client, session};
 use crate::clock;
-use crate::policy::{OPERATOR_ROLE, RosterEntry, Terms};
+use crate::policy::{OPERATOR_ROLE, Terms};
 use crate::protocol::base64::Bytes;
 use crate::protocol::wire::SignatureSubmission;
 use crate::protocol::{Challenge, Decision, Span, Timestamp, text};
@@ -163,16 +163,10 @@ impl Review {
                     && request.state == State::Scheduled
                     && needed.is_some_and(|needed| needed.cosign)
             }
-            Decision::Cancel if identity.is_operator() => request.cancellable && self.terms.operator_cosign,
             Decision::Cancel => {
-                let is_theirs = |entry: &RosterEntry| {
-                    text::fold(&entry.admin) == identity.person
-                        && entry.key.is_none_or(|key| key == certificate.key.pin)
-                        && entry.serial.zip(identity.serial).is_none_or(|(removed, used)| removed == used)
-                };
-                let has_a_say = self.terms.any_admin_cancels
-                    || self.terms.quorums.iter().any(|quorum| quorum.admits(ranks, &identity.roles));
-                request.cancellable && has_a_say && !self.terms.cannot_cancel.iter().any(is_theirs)
+                request.cancellable
+                    && identity.has_a_say_in(&self.terms, ranks)
+                    && !identity.is_among(&self.terms.cannot_cancel, certificate)
             }
         }
     }

@@ -1,7 +1,6 @@
 //! The transitions. Every event is judged after, and followed by, whatever time and the policy have done.
 
 use super::{Actor, Claim, Request, State, Trouble, Vote, changes_policy, terms_of};
-use crate::policy::RosterEntry;
 use crate::protocol::wire::Outcome;
 use crate::protocol::{Code, Decision, Refusal, Timestamp, text};
 use crate::trust::{Authority, Identity, Leniency, Occasion, Signer, VerifiedSignature};
@@ -321,23 +320,13 @@ impl Life<'_> {
         occasion.leniency.former_ca = true;
         let signer = Signer::either(signature, self.authority, occasion)?;
         let identity = signer.identity();
-        let has_a_say = if identity.is_operator() {
-            terms.operator_cosign
-        } else {
-            terms.any_admin_cancels
-                || terms.quorums.iter().any(|quorum| quorum.admits(self.authority.ranks(), &identity.roles))
-        };
-        let is_signer = |entry: &RosterEntry| {
-            text::fold(&entry.admin) == identity.person
-                && entry.key.is_none_or(|key| key == signature.certificate().key.pin)
-                && entry.serial.zip(identity.serial).is_none_or(|(removed, used)| removed == used)
-        };
-        if terms.cannot_cancel.iter().any(is_signer) {
+        if identity.is_among(&terms.cannot_cancel, signature.certificate()) {
             let name = &identity.name;
             return Err(
                 Code::RoleNotAllowed.because(format!("this change removes {name}'s entry, so {name} cannot cancel it"))
             );
         }
+        let has_a_say = identity.has_a_say_in(terms, self.authority.ranks());
         if !has_a_say {
             return Err(Code::RoleNotAllowed.because(format!(
                 "{} is {}, and only someone whose signature could count on `{}` can cancel it",

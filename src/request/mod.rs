@@ -7,7 +7,7 @@ mod vote;
 pub use life::{Event, Happening, Step};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-pub use view::{Needed, RequestPage, RequestView, SignatureView};
+pub use view::{RequestPage, RequestView, SignatureView};
 pub use vote::Vote;
 
 use crate::policy::{CHANGE_OPERATIONS, Terms};

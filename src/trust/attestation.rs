@@ -54,10 +54,14 @@ impl Attestation {
     /// Verifies every slot attestation among `certificates`, which must also hold each device's f9 certificate.
     pub fn verify_all(certificates: &[Certificate], makers: &CaFile) -> Result<Vec<Self>, String> {
         let (slots, devices): (Vec<_>, Vec<_>) = certificates.iter().partition(|c| c.extension(POLICIES).is_some());
+        // All f9 certificates have one name, so each attestation must be tried against them in turn.
+        if devices.len() > limits::CAS_PER_FILE {
+            return Err(format!("it holds more than {} f9 certificates; keep those in use", limits::CAS_PER_FILE));
+        }
         // The maker's intermediates may come along, as they count only below its roots.
         let issuers: HashSet<&[u8]> = devices.iter().map(|device| device.issuer.der.as_slice()).collect();
         let above_a_device = devices.iter().copied().filter(|ca| issuers.contains(ca.subject.der.as_slice()));
-        let makers = &makers.with_intermediates(above_a_device.take(limits::CAS_PER_FILE));
+        let makers = &makers.with_intermediates(above_a_device);
         let verify = |slot: &Certificate| {
             let name = match slot.extension(SERIAL).and_then(|value| integer(&value)) {
                 Some(serial) => format!("the attestation of device {serial}"),
@@ -65,7 +69,10 @@ impl Attestation {
             };
             let mut outcome = Err("no f9 certificate here has signed it; add the one from its device".to_owned());
             for device in devices.iter().filter(|device| slot.is_issued_by(device)) {
-                outcome = outcome.or_else(|_| Self::verify(slot, device, makers));
+                outcome = Self::verify(slot, device, makers);
+                if outcome.is_ok() {
+                    break;
+                }
             }
             outcome.map_err(|why| format!("{name} does not hold: {why}"))
         };

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::{Attestation, CaFile, UsePolicy};
-use crate::policy::{AUTHORIZATION, KeyRules, OPERATOR_ROLE, Policy, RosterEntry, names};
+use crate::policy::{AUTHORIZATION, KeyRules, OPERATOR_ROLE, Policy, RosterEntry, Terms, names};
 use crate::protocol::yaml::FileError;
 use crate::protocol::{Code, Digest, Refusal, text};
 use crate::x509::Certificate;
@@ -33,6 +33,23 @@ pub struct Identity {
 impl Identity {
     pub fn role(&self) -> &str {
         self.roles.first().map_or("", String::as_str)
+    }
+
+    /// Whether this person's signature could count under `terms`, so that they may cancel too.
+    pub fn has_a_say_in(&self, terms: &Terms, ranks: &[String]) -> bool {
+        if self.is_operator() {
+            return terms.operator_cosign;
+        }
+        terms.any_admin_cancels || terms.quorums.iter().any(|quorum| quorum.admits(ranks, &self.roles))
+    }
+
+    /// Whether one of `entries` is this person with this certificate's key.
+    pub fn is_among(&self, entries: &[RosterEntry], certificate: &Certificate) -> bool {
+        entries.iter().any(|entry| {
+            text::fold(&entry.admin) == self.person
+                && entry.key.is_none_or(|key| key == certificate.key.pin)
+                && entry.serial.zip(self.serial).is_none_or(|(listed, used)| listed == used)
+        })
     }
 
     pub fn is_operator(&self) -> bool {

@@ -92,8 +92,8 @@ impl History {
                 let to = enacting
                     .filter(|to| entry.policy == Some(*to))
                     .ok_or("no approved request asked for this policy")?;
-                self.authority = Authority::new(self.authority.tenant(), self.policy(to)?.clone())
-                    .map_err(|error| error.to_string())?;
+                let next = Authority::new(self.authority.tenant(), self.policy(to)?.clone());
+                self.authority = self.authority.followed_by(&next.map_err(|error| error.to_string())?);
                 self.findings.last_policy = Some(to);
                 self.findings.policy_changes += 1;
                 Ok(())
@@ -191,7 +191,8 @@ impl History {
 
     /// CRLs are not in the log, so revocation is not judged here.
     fn judge(&self, open: &Open, vote: &Vote) -> Result<Identity, String> {
-        let leniency = Leniency { stale_crl: true, lapsed_pin: open.to.is_some() };
+        let former_ca = vote.decision == Decision::Cancel;
+        let leniency = Leniency { stale_crl: true, lapsed_pin: open.to.is_some(), former_ca };
         let judge = match vote.decision {
             Decision::Approve => Authority::admin,
             Decision::Cosign => Authority::operator,
