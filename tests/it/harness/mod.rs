@@ -4,6 +4,7 @@
 mod api;
 mod daemon;
 pub mod merkle;
+pub mod outside;
 mod pki;
 mod tenant;
 
