@@ -36,9 +36,12 @@ impl Program {
         let runs =
             |path: &PathBuf| path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0);
         let path = places.into_iter().map(|place| place.join(name)).find(runs);
-        let path = path.with_context(|| {
-            format!("{} is no executable file; give its full path, and check its mode", text::quote(name))
-        })?;
+        let remedy = if name.contains(' ') {
+            "no shell splits it, so write it as [program, argument, …]"
+        } else {
+            "give its full path, and check its mode"
+        };
+        let path = path.with_context(|| format!("{} is no executable file; {remedy}", text::quote(name)))?;
         Ok(Self { path, arguments: arguments.into(), folder: folder.into(), timeout })
     }
 

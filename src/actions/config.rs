@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 use super::command::Program;
 use super::mail::Mailer;
@@ -24,6 +24,7 @@ const COMMAND_TIMEOUT: Span = Span::minutes(5);
 pub struct ActionConfig {
     webhook: Option<Endpoint>,
     secret_file: Option<PathBuf>,
+    #[serde(default, deserialize_with = "words")]
     command: Option<Vec<String>>,
     timeout: Option<Span>,
 }
@@ -50,6 +51,11 @@ pub struct MailConfig {
     pub to: Vec<String>,
     pub username: Option<String>,
     pub password_file: Option<PathBuf>,
+}
+
+fn words<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<String>>, D::Error> {
+    let remedy = "`command` runs without a shell; write it as [program, argument, …]";
+    Vec::deserialize(deserializer).map(Some).map_err(|_| serde::de::Error::custom(remedy))
 }
 
 pub fn read_secret(folder: &Path, file: &Path) -> Result<String> {
@@ -99,6 +105,7 @@ impl ChannelConfig {
             _ => bail!("give one of `webhook` with `secret_file`, `chat`, `chat_file` and `mail`"),
         };
         let kinds = self.events.unwrap_or_else(|| NoticeKind::ALL.into());
+        ensure!(!kinds.is_empty(), "`events` is empty; list some, or remove the key to get them all");
         let subscription = Subscription { kinds, min_sensitivity: self.min_sensitivity.unwrap_or(Sensitivity::Low) };
         courier(LaneName::Notices(name), target, timeout, Some(subscription))
     }

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use lettre::address::Envelope;
 use lettre::message::{Mailbox, header::ContentType};
 use lettre::transport::smtp::authentication::Credentials;
 use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
@@ -27,10 +28,11 @@ impl Mailer {
     pub fn new(config: MailConfig, folder: &Path, timeout: Span) -> Result<Self> {
         let forms =
             "`smtp` is smtps://HOST, smtp://HOST for STARTTLS, or smtp+plain://HOST, each with an optional port";
-        let url = Url::parse(&config.smtp)
-            .ok()
-            .filter(|url| url.username().is_empty() && url.password().is_none())
-            .context(forms)?;
+        let url = Url::parse(&config.smtp).ok().context(forms)?;
+        ensure!(
+            url.username().is_empty() && url.password().is_none(),
+            "`smtp` holds a login; give it as `username` and `password_file`"
+        );
         let host = url.host_str().context(forms)?.trim_matches(['[', ']']);
         let is_local =
             host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback());
@@ -63,18 +65,44 @@ impl Mailer {
     }
 
     pub async fn send(&self, id: &str, message: &Message) -> Ending {
-        let send = async {
-            let mail = lettre::Message::builder()
-                .from(self.from.clone())
-                .message_id(Some(format!("<{id}@{}>", self.from.email.domain())));
-            let mail = self.to.iter().cloned().fold(mail, |mail, to| mail.to(to)).subject(&message.subject);
-            self.transport.send(mail.header(ContentType::TEXT_PLAIN).body(message.plain())?).await?;
-            anyhow::Ok(())
-        };
-        match tokio::time::timeout(self.timeout.into(), send).await {
-            Ok(Ok(())) => Ending::Settled(Outcome::Applied, String::new()),
+        match tokio::time::timeout(self.timeout.into(), self.submit(id, message)).await {
+            Ok(Ok(refused)) if refused.is_empty() => Ending::Settled(Outcome::Applied, String::new()),
+            Ok(Ok(refused)) => Ending::Settled(
+                Outcome::Failed,
+                format!("the mail server refuses {}; correct `to`. The others got it", text::list(&refused, "and")),
+            ),
             Ok(Err(error)) => Ending::TryAgain(text::escape(&text::clip(&error.to_string(), 300))),
             Err(_) => Ending::TryAgain("the mail server did not answer in time".into()),
+        }
+    }
+
+    /// Gives the addresses that the server refuses for good, while it takes others.
+    async fn submit(&self, id: &str, message: &Message) -> Result<Vec<String>> {
+        let mail = lettre::Message::builder()
+            .from(self.from.clone())
+            .message_id(Some(format!("<{id}@{}>", self.from.email.domain())));
+        let mail = self.to.iter().cloned().fold(mail, |mail, to| mail.to(to)).subject(&message.subject);
+        let mail = mail.header(ContentType::TEXT_PLAIN).body(message.plain())?;
+        let bytes = mail.formatted();
+        let for_all = match self.transport.send_raw(mail.envelope(), &bytes).await {
+            Ok(_) => return Ok(Vec::new()),
+            Err(error) if error.status().is_some() && self.to.len() > 1 => error,
+            Err(error) => bail!(error),
+        };
+        // One refused address fails the whole mail, and a closed mailbox must not keep it from the rest.
+        let (mut refused, mut passing) = (Vec::new(), None);
+        for to in &self.to {
+            let envelope = Envelope::new(Some(self.from.email.clone()), vec![to.email.clone()])?;
+            match self.transport.send_raw(&envelope, &bytes).await {
+                Ok(_) => {}
+                Err(error) if error.is_permanent() => refused.push(to.email.to_string()),
+                Err(error) => passing = Some(error),
+            }
+        }
+        match passing {
+            Some(error) => bail!(error),
+            None if refused.len() == self.to.len() => bail!(for_all),
+            None => Ok(refused),
         }
     }
 }

@@ -73,7 +73,7 @@ impl Message {
         format!("{}\n\n{}\n", self.subject, self.body())
     }
 
-    /// In a code block that nobody's text can close, so that it makes no link, mention or formatting.
+    /// In a code block that nobody's text can close, so that it makes no mention, formatting or disguised link.
     pub fn for_chat(&self) -> String {
         let inert =
             |text: &str| text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('`', "\\u0060");

@@ -17,6 +17,7 @@ use tokio::task::JoinSet;
 use crate::broker::{Attempt, Broker, Cargo, Ending, Lane, LaneName};
 use crate::clock;
 use crate::protocol::Timestamp;
+use crate::protocol::wire::Outcome;
 
 const ACTIONS_AT_ONCE: usize = 4;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
@@ -40,7 +41,7 @@ pub struct Courier {
 impl Courier {
     /// Works until `stopping` closes, then finishes the attempts under way. `url` is the broker's, for people.
     pub async fn run(self, broker: Arc<Broker>, url: Arc<str>, mut stopping: watch::Receiver<()>) {
-        // Notices go one by one, so that they arrive in order.
+        // Notices go one by one, so that they arrive in order unless one has to be retried.
         let width = if matches!(self.name, LaneName::Action(_)) { ACTIONS_AT_ONCE } else { 1 };
         let (courier, mut running, mut restarted) = (Arc::new(self), JoinSet::new(), true);
         loop {
@@ -57,6 +58,7 @@ impl Courier {
                 }
             }
             tokio::select! {
+                biased;
                 _ = stopping.changed() => break,
                 Some(_) = running.join_next() => {}
                 _ = tokio::time::timeout(wait, courier.lane.bell.notified()) => {}
@@ -70,8 +72,11 @@ impl Courier {
             Ok(cargo) => self.send(&attempt, cargo, &url).await,
             Err(refusal) => Ending::TryAgain(refusal.detail),
         };
-        if let Ending::TryAgain(why) = &ending {
-            tracing::warn!(lane = %self.name, id = attempt.id, why, "a delivery failed");
+        let (lane, id) = (&self.name, &attempt.id);
+        match &ending {
+            Ending::TryAgain(why) => tracing::warn!(%lane, id, why, "a delivery failed"),
+            Ending::Settled(Outcome::Failed, why) => tracing::warn!(%lane, id, why, "a delivery failed for good"),
+            Ending::Settled(Outcome::Applied, _) => {}
         }
         // An outcome that is known must not be lost to a passing failure of the store.
         while broker.finish(&self.name, &attempt, &ending).await.is_err() {

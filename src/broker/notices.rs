@@ -37,11 +37,14 @@ pub struct Subscription {
 }
 
 impl Notice {
-    /// Brings a reminder up to date as its time comes, and says whether it is still worth sending.
-    pub(super) fn refresh(&mut self, request: &Request, authority: &Authority, now: Timestamp) -> bool {
-        if self.kind == NoticeKind::ReleaseSoon {
+    /// A reminder was queued long ago, and a release may have been claimed in the same commit.
+    pub(super) fn refresh(&mut self, request: &Request, authority: &Authority, now: Timestamp) {
+        if matches!(self.kind, NoticeKind::ReleaseSoon | NoticeKind::Released) {
             self.request = request.view(authority, now);
         }
+    }
+
+    pub(super) fn is_worth_sending(&self, request: &Request) -> bool {
         self.kind != NoticeKind::ReleaseSoon || request.state() == State::Scheduled
     }
 }

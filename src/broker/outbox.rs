@@ -55,6 +55,8 @@ pub(super) struct Delivery {
     /// While `under_way`, the time by which its attempt must be over.
     due_at: Timestamp,
     under_way: bool,
+    /// As its lane was at the last attempt: the config may have changed since.
+    repeatable: bool,
     attempts: u32,
 }
 
@@ -101,8 +103,15 @@ impl Desk {
         // Ids sort as they were queued, which orders deliveries that are due together.
         let kind = notice.as_ref().map_or("release", |notice| notice.kind.as_str());
         let id = format!("msg_{:010}_{}_{kind}", self.ledger.frontier().size(), request.id());
-        let delivery =
-            Delivery { request: request.id().into(), notice, first_due: due_at, due_at, under_way: false, attempts: 0 };
+        let delivery = Delivery {
+            request: request.id().into(),
+            notice,
+            first_due: due_at,
+            due_at,
+            under_way: false,
+            repeatable: true,
+            attempts: 0,
+        };
         self.ledger.put_in(&lane.to_string(), &id, &delivery);
         self.bells.extend(self.surroundings.lanes.get(lane).cloned());
     }
@@ -155,17 +164,21 @@ impl Desk {
     }
 
     /// Whether a delivery that is due should be attempted. One that should not is dropped.
-    async fn is_wanted(&mut self, lane: &Lane, delivery: &mut Delivery) -> store::Result<bool> {
+    async fn is_wanted(&mut self, delivery: &mut Delivery) -> store::Result<bool> {
         let Some(request) = self.ledger.request(&delivery.request).await? else { return Ok(false) };
         if let Some(notice) = &mut delivery.notice {
-            return Ok(delivery.attempts > 0 || notice.refresh(&request, &self.authority, self.now));
+            // Every attempt under one id has one body.
+            if delivery.attempts == 0 {
+                notice.refresh(&request, &self.authority, self.now);
+            }
+            return Ok(notice.is_worth_sending(&request));
         }
-        if delivery.under_way && !lane.repeatable {
+        if delivery.under_way && !delivery.repeatable {
             self.tell_request(delivery, Event::Stall(Trouble::unknown("the broker stopped while its command ran")))
                 .await?;
             return Ok(false);
         }
-        Ok(request.state() == State::Claimed)
+        Ok(request.state() == State::Claimed && !request.outcome_is_unknown())
     }
 }
 
@@ -189,9 +202,10 @@ impl Broker {
                 }
                 if delivery.due_at > desk.now || attempts.len() == most {
                     next_due = next_due.min(delivery.due_at);
-                } else if desk.is_wanted(&lane, &mut delivery).await? {
+                } else if desk.is_wanted(&mut delivery).await? {
                     let due_at = desk.now + lane.timeout + LEASE_MARGIN;
-                    let delivery = Delivery { due_at, under_way: true, attempts: delivery.attempts + 1, ..delivery };
+                    delivery.attempts += 1;
+                    let delivery = Delivery { due_at, under_way: true, repeatable: lane.repeatable, ..delivery };
                     desk.ledger.put_in(&shelf, &id, &delivery);
                     attempts.push(Attempt { id, time: delivery.first_due, delivery });
                 } else {

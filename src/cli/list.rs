@@ -14,7 +14,7 @@ pub struct Args {
     /// Also those that are claimed or have ended
     #[arg(long, conflicts_with = "state")]
     all: bool,
-    /// Only these states, with commas between; `live` is all before the claim
+    /// Only these states, with commas between; `live` is all before the claim, and the table adds what the broker could not apply
     #[arg(long, default_value = "live")]
     state: String,
     /// Only this operation
@@ -34,9 +34,15 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let state = (!args.all).then(|| args.state.clone());
     let query = RequestQuery { state, operation: args.operation.clone(), ..Default::default() };
-    let page = fetch(&args.connection.client()?, query, args.limit)?;
+    let client = args.connection.client()?;
+    let mut page = fetch(&client, query.clone(), args.limit)?;
     if args.json {
         return output::print_json(&page);
+    }
+    // What the broker could not apply waits for a person as much as a live request does.
+    if query.state.as_deref() == Some("live") {
+        let claimed = fetch(&client, RequestQuery { state: Some("claimed".into()), ..query }, args.limit)?;
+        page.requests.extend(claimed.requests.into_iter().filter(|request| request.trouble.is_some()));
     }
     if page.requests.is_empty() {
         output::note(if args.all { "No requests." } else { "No such requests. --all includes those that have ended." });

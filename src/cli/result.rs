@@ -8,7 +8,7 @@ use crate::protocol::wire::{Outcome, ResultReport};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The request that you claimed: its id, the start of its id, or its URL
+    /// A request that you claimed, or that the broker could not apply: its id, the start of its id, or its URL
     id: String,
     /// `applied` or `failed`
     outcome: Outcome,

@@ -64,7 +64,7 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     let _ = writeln!(std::io::stdout(), "listening on http://{address}");
 
     let (stop, mut stopping) = tokio::sync::watch::channel(());
-    let mut tasks = tokio::task::JoinSet::new();
+    let (mut tasks, mut commands) = (tokio::task::JoinSet::new(), tokio::task::JoinSet::new());
     let url = config
         .public_url
         .map_or_else(|| format!("http://{address}"), |url| url.url().as_str().trim_end_matches('/').into());
@@ -74,17 +74,19 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
         {
             tracing::warn!("an entry of `actions` has nothing to do, as {}", unknown.detail);
         }
-        tasks.spawn(courier.run(broker.clone(), url.as_str().into(), stopping.clone()));
+        let set = if courier.lane.repeatable { &mut tasks } else { &mut commands };
+        set.spawn(courier.run(broker.clone(), url.as_str().into(), stopping.clone()));
     }
     let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
     let server = axum::serve(listener, http::router(broker.clone()));
     tasks.spawn(async { drop(server.with_graceful_shutdown(async move { drop(stopping.changed().await) }).await) });
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
+    let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    signalled().await;
     drop(stop);
-    let _ = tokio::time::timeout(SHUTDOWN_GRACE, tasks.join_all()).await;
+    tracing::info!("stopping once the work under way is done; a second signal stops at once");
+    // A command is never run again, so it gets all of its own time-out.
+    let work = futures_util::future::join(tokio::time::timeout(SHUTDOWN_GRACE, tasks.join_all()), commands.join_all());
+    tokio::select! { _ = work => {}, () = signalled() => {} }
     broker.stop().await;
     tracing::info!("stopped");
     Ok(())

@@ -164,6 +164,11 @@ impl Request {
         &self.challenge.request
     }
 
+    /// Whether the broker has left it for a person to settle.
+    pub fn outcome_is_unknown(&self) -> bool {
+        self.trouble.as_ref().is_some_and(|trouble| trouble.outcome_unknown)
+    }
+
     /// The `seq` of the entry that created it, which comes right after the head in its challenge.
     pub fn seq(&self) -> u64 {
         self.challenge.log.size

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
 mod access;
+mod actions;
 mod api;
 mod ca;
 #[cfg(all(feature = "yubikey", target_os = "linux"))]
@@ -15,6 +16,7 @@ mod flow;
 mod harness;
 mod known_faults;
 mod log;
+mod notices;
 mod openssl;
 mod policy_changes;
 mod revocation;

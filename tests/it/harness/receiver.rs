@@ -1,0 +1,129 @@
+//! A webhook receiver on loopback, which can be made to fail.
+
+use std::collections::BTreeMap;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::sync::{Arc, Mutex};
+
+use aws_lc_rs::hmac;
+use serde_json::Value;
+use tokio::net::TcpSocket;
+
+use super::{Tenant, base64, unbase64, wait_for};
+
+pub const WEBHOOK_SECRET: &str = "whsec_c2VjcmV0LW9mLXRoZS10ZXN0LXJlY2VpdmVyLTAxMjM=";
+
+#[derive(Clone)]
+pub enum Answer {
+    Status(u16),
+    Redirect(String),
+    /// Reads the call, and says nothing until the caller leaves.
+    Silence,
+}
+
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub path: String,
+    /// Names are in lower case.
+    pub headers: BTreeMap<String, String>,
+    pub body: String,
+    pub json: Value,
+    /// Whether it was answered with a success.
+    pub taken: bool,
+}
+
+impl Call {
+    pub fn id(&self) -> &str {
+        &self.headers["webhook-id"]
+    }
+
+    pub fn is_signed(&self) -> bool {
+        let key = hmac::Key::new(hmac::HMAC_SHA256, &unbase64(&WEBHOOK_SECRET["whsec_".len()..]));
+        let signed = format!("{}.{}.{}", self.id(), self.headers["webhook-timestamp"], self.body);
+        self.headers["webhook-signature"] == format!("v1,{}", base64(hmac::sign(&key, signed.as_bytes())))
+    }
+}
+
+pub struct Receiver {
+    /// Its path stands for a secret, as a chat's does.
+    pub url: String,
+    /// Bound but not listening, so that nothing else gets the port while it is down.
+    unopened: Option<TcpSocket>,
+    state: Arc<Mutex<(Answer, Vec<Call>)>>,
+}
+
+impl Receiver {
+    pub const PATH: &str = "/hooks/T0-secret-path";
+
+    /// One that answers 200.
+    pub fn start() -> Self {
+        let mut receiver = Self::down();
+        receiver.come_up();
+        receiver
+    }
+
+    /// One that refuses connections until [`Self::come_up`].
+    pub fn down() -> Self {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let url = format!("http://{}{}", socket.local_addr().unwrap(), Self::PATH);
+        Self { url, unopened: Some(socket), state: Arc::new(Mutex::new((Answer::Status(200), Vec::new()))) }
+    }
+
+    pub fn come_up(&mut self) {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+        let _context = runtime.enter();
+        let listener = self.unopened.take().unwrap().listen(128).unwrap().into_std().unwrap();
+        listener.set_nonblocking(false).unwrap();
+        let state = self.state.clone();
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                let state = state.clone();
+                std::thread::spawn(move || serve(&stream, &state));
+            }
+        });
+    }
+
+    /// Writes the secret's file, and gives the keys that name this receiver in the config.
+    pub fn keys(&self, tenant: &Tenant) -> String {
+        tenant.write("hook.secret", format!("{WEBHOOK_SECRET}\n"));
+        format!("webhook: '{}', secret_file: hook.secret", self.url)
+    }
+
+    /// How it answers from now on.
+    pub fn answer(&self, answer: Answer) {
+        self.state.lock().unwrap().0 = answer;
+    }
+
+    pub fn calls(&self) -> Vec<Call> {
+        self.state.lock().unwrap().1.clone()
+    }
+
+    /// Waits for at least `count` calls, and gives all so far.
+    #[track_caller]
+    pub fn wait_for(&self, count: usize) -> Vec<Call> {
+        wait_for(&format!("{count} calls"), || Some(self.calls()).filter(|calls| calls.len() >= count))
+    }
+}
+
+fn serve(mut stream: &TcpStream, state: &Mutex<(Answer, Vec<Call>)>) -> Option<()> {
+    let mut reader = BufReader::new(stream);
+    let mut lines = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+    let path = lines.next()?.split(' ').nth(1)?.to_owned();
+    let header = |line: String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.to_owned()));
+    let headers: BTreeMap<_, _> = lines.filter_map(header).collect();
+    let mut body = vec![0; headers.get("content-length").map_or(0, |length| length.parse().unwrap())];
+    reader.read_exact(&mut body).ok()?;
+    let (json, body) = (serde_json::from_slice(&body).unwrap_or_default(), String::from_utf8(body).unwrap());
+    let answer = {
+        let (answer, calls) = &mut *state.lock().unwrap();
+        calls.push(Call { path, headers, body, json, taken: matches!(answer, Answer::Status(200..300)) });
+        answer.clone()
+    };
+    let head = match answer {
+        Answer::Status(status) => format!("{status} Status"),
+        Answer::Redirect(url) => format!("307 Elsewhere\r\nlocation: {url}"),
+        Answer::Silence => return reader.read_to_end(&mut Vec::new()).ok().map(drop),
+    };
+    write!(stream, "HTTP/1.1 {head}\r\ncontent-length: 0\r\nconnection: close\r\n\r\n").ok()
+}
