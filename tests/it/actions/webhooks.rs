@@ -108,3 +108,18 @@ fn a_person_ends_the_retries_by_settling() {
     );
     wait_until("an empty queue", || daemon.text("/metrics").contains("queued{lane=\"actions/open_ticket\"} 0"));
 }
+
+#[test]
+#[ignore = "needs python3 and standardwebhooks"]
+fn the_standard_webhooks_library_verifies_a_delivery() {
+    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    configure(&tenant, &receiver.keys(&tenant));
+    let daemon = tenant.start();
+    let request = daemon.post("/v1/requests", &json!({"operation": "open_ticket", "reason": "for Zoë"})).expect(201);
+    daemon.approve(&request, &tenant.anne).expect(200);
+    let call = receiver.wait_for(1).remove(0);
+    let headers = json!(call.headers).to_string();
+    let verify = |body: &str| run(outside::python("webhook.py").arg(tenant.path("hook.secret")).args([&headers, body]));
+    assert_eq!(verify(&call.body).exits(0).stdout, "request.claimed\n");
+    assert!(verify(&call.body.replace("Zoë", "Eve")).exits(1).stderr.contains("WebhookVerificationError"));
+}
