@@ -1,5 +1,8 @@
 //! `countersign receipt`.
 
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -43,9 +46,10 @@ pub struct Verify {
     json: bool,
 }
 
-/// A file to read, where `-` is standard input.
-pub fn input(path: &Path) -> &Path {
-    if path == Path::new("-") { Path::new("/dev/stdin") } else { path }
+/// A file to read, where `-` is standard input. `/dev/stdin` would not open when that is a socket.
+pub fn input(path: &Path) -> Result<File> {
+    let stdin = || std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
+    Ok(if path == Path::new("-") { stdin() } else { File::open(path) }.map_err(|error| files::failed(path, &error))?)
 }
 
 pub fn run(Command::Verify(args): Command) -> Result<()> {
@@ -53,7 +57,8 @@ pub fn run(Command::Verify(args): Command) -> Result<()> {
     if let Some(key) = &args.log_key {
         verifier = verifier.with_log_key(&verifier_key(key)?.to_string())?;
     }
-    let receipt = files::read(input(&args.file), limits::RECEIPT_BYTES)?;
+    let (mut receipt, mut file) = (Vec::new(), input(&args.file)?.take(limits::RECEIPT_BYTES as u64 + 1));
+    file.read_to_end(&mut receipt).map_err(|error| files::failed(&args.file, &error))?;
     let release =
         verifier.verify_when(&receipt, args.at.unwrap_or_else(clock::now)).context("the receipt does not hold")?;
     let operation = release.operation();

@@ -17,13 +17,15 @@ use session::SessionFile;
 use transport::Transport;
 pub use transport::{BrokerUrl, is_transient, refusal_code};
 
-use crate::evidence::{AuditPage, Receipt};
+use crate::clock;
+use crate::evidence::{AuditPage, Receipt, Release};
 use crate::keys::{Key, SigningKey};
 use crate::protocol::wire::{
     AuditQuery, Bootstrap, IssuedCredential, Me, RequestQuery, ResultReport, SignatureSubmission,
 };
-use crate::protocol::{Action, Code, Decision, random_id, text};
+use crate::protocol::{Action, Code, Decision, Span, json, random_id, text};
 use crate::request::{RequestPage, RequestView};
+use crate::trust::Authority;
 
 const IDEMPOTENCY_KEY: &str = "Idempotency-Key";
 const RETRY_PAUSES: [Duration; 3] = [Duration::from_millis(200), Duration::from_millis(800), Duration::from_secs(2)];
@@ -118,18 +120,37 @@ impl Client {
         self.send(|http| http.post(&path, signature))
     }
 
-    /// Claims `request`. Called again with the same `idempotency_key`, it gives the same receipt.
+    /// Claims `request`, and checks the receipt's signatures. Called again with the same `idempotency_key`, it gives the same receipt.
     pub fn claim(&self, request: &RequestView, idempotency_key: &str) -> Result<Receipt> {
         let path = request_path(&request.id)? + "/claim";
+        let challenge = &request.challenge;
+        session::check_tenant(&challenge.tenant, self.caller.tenant.as_deref())?;
+        // Fetched first, so that failing to get them does not use the approval up.
+        let asked_under = Authority::new(&challenge.tenant, retry(|| self.policy(challenge.policy))?)?;
+        let rule = asked_under.policy().rule(&request.action.operation).ok();
+        let later = rule.filter(|rule| rule.operator_cosign).map(|_| retry(|| self.in_force())).transpose()?;
         let receipt: Receipt =
             retry(|| self.send(|http| http.post_empty(&path).header(IDEMPOTENCY_KEY, idempotency_key)))?;
         let digest = request.action.digest();
         ensure!(
             receipt.action.digest() == digest
-                && request.challenge.digest == digest
+                && challenge.digest == digest
+                && challenge.request == request.id
                 && receipt.approval.payload.0 == request.challenge.statement(Decision::Approve),
             "the broker's receipt is for something else than was asked for; do not act on it"
         );
+        // The broker's clock has released it, and this one may be a little off either way.
+        let (now, end) = (clock::now(), rule.map(|rule| challenge.expires_at + rule.delay + rule.valid_for));
+        let time = end.unwrap_or(now).clamp(now - Span::CLOCK_SKEW, now + Span::CLOCK_SKEW);
+        let later = later.as_ref().unwrap_or(&asked_under);
+        if let Err(why) = Release::check_across(json::line(&receipt).as_bytes(), &asked_under, later, None, time) {
+            bail!(
+                "the broker's receipt does not hold, so do not act on it: {}. To check it again: \
+                 countersign claim {} --idempotency-key {idempotency_key}",
+                text::escape(&why),
+                request.id
+            );
+        }
         Ok(receipt)
     }
 

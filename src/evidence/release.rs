@@ -37,6 +37,17 @@ impl Release {
         log_key: Option<&VerifierKey>,
         now: Timestamp,
     ) -> Result<Self, String> {
+        Self::check_across(receipt, authority, authority, log_key, now)
+    }
+
+    /// The same for a request that has outlived its policy, so that the co-sign may have come under a `later` one.
+    pub fn check_across(
+        receipt: &[u8],
+        authority: &Authority,
+        later: &Authority,
+        log_key: Option<&VerifierKey>,
+        now: Timestamp,
+    ) -> Result<Self, String> {
         let receipt = read(receipt).map_err(|why| format!("this is not a receipt: {why}"))?;
         let (challenge, action) = (challenge_of(&receipt.approval)?, &receipt.action);
         let (theirs, ours) = (text::quote(&challenge.tenant), text::quote(authority.tenant()));
@@ -67,7 +78,13 @@ impl Release {
             format!("it lacks the signature of {}{}", terms.describe_missing(authority.ranks(), &people), because(flaw))
         })?;
         if terms.operator_cosign {
-            let flaw = receipt.cosign.as_ref().and_then(|envelope| jury.hear(envelope, Decision::Cosign, now));
+            let mut flaw = None;
+            for authority in [authority, later] {
+                if jury.signers.len() == approvers {
+                    jury.authority = authority;
+                    flaw = receipt.cosign.as_ref().and_then(|envelope| jury.hear(envelope, Decision::Cosign, now));
+                }
+            }
             require(jury.signers.len() > approvers, || format!("it lacks an operator's co-sign{}", because(flaw)))?;
         }
         if let Some(key) = log_key {

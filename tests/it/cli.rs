@@ -1,7 +1,7 @@
 //! The command line, as people and scripts use it.
 
 mod key_files;
-mod lying_broker;
+pub mod lying_broker;
 mod policy;
 mod setup;
 mod waiting;

@@ -4,6 +4,7 @@
 mod access;
 mod actions;
 mod api;
+mod audit_verify;
 mod ca;
 #[cfg(all(feature = "yubikey", target_os = "linux"))]
 mod card;
@@ -19,6 +20,7 @@ mod log;
 mod notices;
 mod openssl;
 mod policy_changes;
+mod receipts;
 mod revocation;
 mod signers;
 mod tokens;

@@ -86,6 +86,10 @@ fn a_revoked_signer_is_dropped_while_collecting_and_voids_what_has_its_quorum() 
     daemon.anonymous().post("/v1/auth/session", &daemon.sign_in_body(john)).refused(403, "certificate_revoked");
     let learned = daemon.log().into_iter().find(|entry| entry["event"] == "revocation.learned").unwrap();
     assert_eq!(learned["data"]["certificate_serials"], json!([format!("{:016x}", john.serial_number)]));
+
+    daemon.approve(&collecting, &tenant.anne).expect(200);
+    daemon.claim(&collecting).expect(200);
+    crate::audit_verify::passes(&tenant, &daemon);
 }
 
 #[test]

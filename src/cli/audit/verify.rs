@@ -61,8 +61,7 @@ pub fn run(args: &Args) -> Result<()> {
         first_policy: args.first_policy,
         now: clock::now(),
     };
-    let file = File::open(input(&args.export)).map_err(|error| files::failed(&args.export, &error))?;
-    let outcome = verify(file, expected);
+    let outcome = verify(input(&args.export)?, expected);
     if let Some(flaw) = outcome.as_ref().err().and_then(|error| error.downcast_ref::<Flaw>()).filter(|_| args.json) {
         output::print_json(flaw)?;
     }

@@ -1,12 +1,12 @@
 //! What a log says, followed from its first policy on. Nothing in it is believed that a signature can show.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::{Findings, require};
 use crate::evidence::{Entry, LogEvent};
 use crate::policy::{CHANGE_OPERATIONS, Policy, Terms};
-use crate::protocol::{Challenge, Decision, Digest, Timestamp, sha256, text};
+use crate::protocol::{Challenge, Decision, Digest, Timestamp, json, sha256, text};
 use crate::trust::{Authority, Identity, Leniency, Occasion, VerifiedSignature};
 use crate::x509::Certificate;
 
@@ -23,8 +23,18 @@ struct Open {
     terms: Arc<Terms>,
     /// For a change of policy.
     to: Option<Digest>,
+    /// How many changes of policy came before it. A digest would not do, since a policy can come back.
+    era: u64,
+    /// The names of its parameters, unless one of them is null.
+    params: Option<[u8; 16]>,
     votes: Vec<Vote>,
     quorum_at: Option<Timestamp>,
+}
+
+impl Open {
+    fn deadline(&self) -> Timestamp {
+        self.quorum_at.map_or(self.challenge.expires_at, |at| at + self.terms.delay + self.terms.valid_for)
+    }
 }
 
 pub struct History {
@@ -35,6 +45,7 @@ pub struct History {
     claimed: HashSet<[u8; 16]>,
     /// The change of policy that the entry before has claimed.
     enacting: Option<Digest>,
+    attested: HashSet<[u8; 16]>,
     /// One copy of what many requests share.
     certificates: HashMap<Digest, Certificate>,
     terms: HashMap<String, Arc<Terms>>,
@@ -54,9 +65,24 @@ fn policy_in(entry: Entry) -> Result<(Digest, Box<Policy>), String> {
 
 fn claim_id(entry: &Entry) -> [u8; 16] {
     let text = |field: &Option<String>| sha256(&[field.as_deref().unwrap_or_default().as_bytes()]);
-    let hash =
-        sha256(&[&text(&entry.request), &text(&entry.operation), &entry.digest.map_or([0; 32], |digest| digest.0)]);
-    hash.first_chunk().copied().unwrap_or_default()
+    short_hash(&[&text(&entry.request), &text(&entry.operation), &entry.digest.map_or([0; 32], |digest| digest.0)])
+}
+
+fn names_id<'a>(names: impl IntoIterator<Item = &'a String>) -> [u8; 16] {
+    short_hash(&[&json::canonical(&names.into_iter().collect::<BTreeSet<_>>())])
+}
+
+fn short_hash(parts: &[&[u8]]) -> [u8; 16] {
+    sha256(parts).first_chunk().copied().unwrap_or_default()
+}
+
+/// What an entry says of a key's hardware.
+fn attestation_id(entry: &Entry) -> [u8; 16] {
+    short_hash(&[&json::canonical(&(&entry.admin, &entry.role, entry.serial, entry.key, entry.policy))])
+}
+
+fn attested_by(authority: &Authority) -> HashSet<[u8; 16]> {
+    Entry::attestations(authority, None).iter().map(attestation_id).collect()
 }
 
 impl History {
@@ -66,8 +92,10 @@ impl History {
         let (digest, policy) = policy_in(entry)?;
         let is_pinned_one = first_policy.is_none_or(|pinned| pinned == digest);
         require(is_pinned_one, || format!("the log starts from another policy than was expected: {digest}"))?;
+        let authority = Authority::new(&tenant, (*policy).clone()).map_err(|error| error.to_string())?;
         Ok(Self {
-            authority: Authority::new(&tenant, (*policy).clone()).map_err(|error| error.to_string())?,
+            attested: attested_by(&authority),
+            authority,
             proposed: HashMap::from([(digest, policy)]),
             open: HashMap::new(),
             claimed: HashSet::new(),
@@ -85,7 +113,13 @@ impl History {
     pub fn take(&mut self, entry: Entry, signature: Option<VerifiedSignature>) -> Result<(), String> {
         use LogEvent::*;
         let enacting = self.enacting.take();
+        require(enacting.is_none() || entry.event == PolicyChanged, || {
+            "the change of policy that the entry above claims has not taken force".into()
+        })?;
         match entry.event {
+            KeyAttested => require(self.attested.contains(&attestation_id(&entry)), || {
+                "the policy in force holds no such attestation".into()
+            }),
             PolicyAdopted => Err("a policy is adopted without signatures only at the start".into()),
             PolicyProposed => policy_in(entry).map(|policy| self.proposed.extend([policy])),
             PolicyChanged => {
@@ -94,6 +128,7 @@ impl History {
                     .ok_or("no approved request asked for this policy")?;
                 let next = Authority::new(self.authority.tenant(), self.policy(to)?.clone());
                 self.authority = self.authority.followed_by(&next.map_err(|error| error.to_string())?);
+                self.attested = attested_by(&self.authority);
                 self.findings.last_policy = Some(to);
                 self.findings.policy_changes += 1;
                 Ok(())
@@ -103,7 +138,7 @@ impl History {
                 "it reports on something that was not claimed".into()
             }),
             SignatureAccepted | SignatureDropped | RequestApproved | RequestClaimed | RequestCancelled
-            | RequestExpired | RequestVoided => {
+            | RequestScheduled | RequestWaiting | RequestExpired | RequestVoided => {
                 let found = entry.request.as_ref().and_then(|id| self.open.remove_entry(id));
                 let (id, mut open) = found.ok_or("its request was never made, or has been claimed or ended already")?;
                 if self.step(&mut open, &entry, signature)? {
@@ -135,7 +170,7 @@ impl History {
         };
         let terms = terms.map_err(|refusal| refusal.detail)?;
         let is_signed_action = entry.digest == Some(challenge.digest) && challenge.operation == action.operation;
-        require(is_signed_action && entry.operation == Some(action.operation), || {
+        require(is_signed_action && entry.operation.as_ref() == Some(&action.operation), || {
             "its action is not the one that was signed".into()
         })?;
         let fits = challenge.v == Challenge::VERSION
@@ -143,6 +178,8 @@ impl History {
             && challenge.policy == self.authority.digest()
             && challenge.issued_at == entry.time.whole_seconds()
             && challenge.expires_at == challenge.issued_at + terms.window
+            && challenge.roles == terms.roles()
+            && entry.sensitivity == Some(terms.sensitivity)
             && entry.terms.as_ref() == Some(&terms)
             && entry.request.as_ref() == Some(&challenge.request);
         require(fits, || "its challenge or terms do not fit its time and the policy that was in force".into())?;
@@ -150,7 +187,9 @@ impl History {
         if **shared != terms {
             *shared = Arc::new(terms);
         }
-        let open = Open { terms: shared.clone(), challenge, to, votes: Vec::new(), quorum_at: None };
+        let params = action.params.values().all(|value| !value.is_null()).then(|| names_id(action.params.keys()));
+        let era = self.findings.policy_changes;
+        let open = Open { terms: shared.clone(), challenge, to, era, params, votes: Vec::new(), quorum_at: None };
         self.findings.requests += 1;
         require(self.open.insert(open.challenge.request.clone(), open.into()).is_none(), || {
             "its request exists already".into()
@@ -159,8 +198,9 @@ impl History {
 
     /// Whether the request is still open afterwards.
     fn step(&mut self, open: &mut Open, entry: &Entry, signature: Option<VerifiedSignature>) -> Result<bool, String> {
-        let is_about_it =
-            entry.digest == Some(open.challenge.digest) && entry.operation.as_ref() == Some(&open.challenge.operation);
+        let is_about_it = entry.digest == Some(open.challenge.digest)
+            && entry.operation.as_ref() == Some(&open.challenge.operation)
+            && entry.sensitivity == Some(open.terms.sensitivity);
         require(is_about_it, || "it names another action than its request has".into())?;
         let is_cancelled = open.votes.iter().any(|vote| vote.decision == Decision::Cancel);
         require(is_cancelled == (entry.event == LogEvent::RequestCancelled), || match is_cancelled {
@@ -175,6 +215,12 @@ impl History {
                 open.votes.retain(|vote| {
                     (Some(vote.decision), Some(vote.certificate.key.pin)) != (entry.decision, entry.key)
                 });
+            }
+            LogEvent::RequestScheduled | LogEvent::RequestWaiting => require(open.quorum_at.is_some(), || {
+                format!("it comes without the signature of {}", self.missing(open))
+            })?,
+            LogEvent::RequestExpired if entry.time < open.deadline() => {
+                return Err(format!("its request was good until {}", open.deadline()));
             }
             LogEvent::RequestApproved => self.check_release(open, entry.time)?,
             LogEvent::RequestClaimed => {
@@ -220,8 +266,16 @@ impl History {
         (missing, counted.iter().any(|(vote, _)| vote.decision == Decision::Cosign))
     }
 
+    fn missing(&self, open: &Open) -> String {
+        self.count(open).0.unwrap_or_else(|| "a whole quorum in its window".into())
+    }
+
     fn accept(&mut self, open: &mut Open, entry: &Entry, signature: VerifiedSignature) -> Result<(), String> {
         let (decision, certificate) = (needed(entry.decision, "decision")?, signature.certificate());
+        // It was verified ahead of its turn, perhaps for an earlier request that had the same id.
+        require(signature.message() == open.challenge.signed_bytes(decision), || {
+            "its signature is for another request".into()
+        })?;
         let certificate =
             self.certificates.entry(certificate.fingerprint).or_insert_with(|| certificate.clone()).clone();
         let vote = Vote { decision, certificate, time: entry.time };
@@ -231,14 +285,25 @@ impl History {
         require(is_named_rightly, || {
             format!("it names another signer than {}, whose signature it holds", text::escape(&who.name))
         })?;
-        let in_window = entry.time < open.challenge.expires_at && open.challenge.policy == self.authority.digest();
+        let in_window = entry.time < open.challenge.expires_at && open.era == self.findings.policy_changes;
         match decision {
             Decision::Approve => {
                 require(in_window && open.quorum_at.is_none(), || "its request was no longer collecting".into())?
             }
-            Decision::Cosign => require(open.quorum_at.is_some(), || "it is a co-sign before the quorum".into())?,
-            Decision::Cancel => {}
+            Decision::Cosign => require(open.quorum_at.is_some() && open.terms.operator_cosign, || {
+                "its request was not waiting for a co-sign".into()
+            })?,
+            Decision::Cancel => {
+                let may_cancel = (open.quorum_at.is_none() || open.terms.cancellable)
+                    && who.has_a_say_in(&open.terms, self.authority.ranks())
+                    && !who.is_among(&open.terms.cannot_cancel, &vote.certificate);
+                require(may_cancel, || format!("{} could not cancel its request", text::escape(&who.name)))?
+            }
         }
+        let is_theirs = |earlier: &Vote| self.judge(open, earlier).is_ok_and(|other| other.person == who.person);
+        require(decision == Decision::Cancel || !open.votes.iter().any(is_theirs), || {
+            format!("{} had signed already", text::escape(&who.name))
+        })?;
         open.votes.reserve_exact(1);
         open.votes.push(vote);
         if decision == Decision::Approve && self.count(open).0.is_none() {
@@ -250,22 +315,19 @@ impl History {
 
     fn check_release(&self, open: &Open, time: Timestamp) -> Result<(), String> {
         let has_same_rule = match open.to {
-            Some(_) => open.challenge.policy == self.authority.digest(),
-            None => {
-                self.authority.policy().rule(&open.challenge.operation).is_ok_and(|rule| rule.terms() == *open.terms)
-            }
+            Some(_) => open.era == self.findings.policy_changes,
+            None => self.authority.policy().rule(&open.challenge.operation).is_ok_and(|rule| {
+                rule.terms() == *open.terms && rule.params.iter().all(|names| Some(names_id(names)) == open.params)
+            }),
         };
         require(has_same_rule, || "it releases a request whose rule had changed".into())?;
         let (missing, has_cosign) = self.count(open);
         let Some(quorum_at) = open.quorum_at.filter(|_| missing.is_none()) else {
-            return Err(format!(
-                "it is a release without the signature of {}",
-                missing.as_deref().unwrap_or("a whole quorum in its window")
-            ));
+            return Err(format!("it is a release without the signature of {}", self.missing(open)));
         };
         let release_at = quorum_at + open.terms.delay;
         require(has_cosign || !open.terms.operator_cosign, || "it is a release without an operator's co-sign".into())?;
         require(time >= release_at, || format!("it is a release before the delay was over, at {release_at}"))?;
-        require(time < release_at + open.terms.valid_for, || "it is a release after the approval had expired".into())
+        require(time < open.deadline(), || "it is a release after the approval had expired".into())
     }
 }

@@ -57,6 +57,8 @@ pub struct Leaf {
 impl Leaf {
     pub fn read(line: &[u8]) -> Self {
         let loosely = serde_json::from_slice::<Entry>(line).map_err(|error| text::clip(&error.to_string(), 200));
+        // serde also reads a struct from an array, which no search of the export by field would find.
+        let loosely = require(line.starts_with(b"{"), || "it is not a JSON object".into()).and(loosely);
         // An action must read one way only, which takes the slower parser.
         let entry = loosely.and_then(|entry| if entry.action.is_some() { json::parse(line) } else { Ok(entry) });
         let entry = entry.map_err(|why| format!("it is no entry that this release can read ({why})")).and_then(
