@@ -1,5 +1,6 @@
 //! A typed client of the broker's API, which takes nothing that it signs on trust.
 
+mod audit;
 mod policy;
 mod review;
 mod session;
@@ -18,11 +19,9 @@ use transport::Transport;
 pub use transport::{BrokerUrl, is_transient, refusal_code};
 
 use crate::clock;
-use crate::evidence::{AuditPage, Receipt, Release};
+use crate::evidence::{Receipt, Release};
 use crate::keys::{Key, SigningKey};
-use crate::protocol::wire::{
-    AuditQuery, Bootstrap, IssuedCredential, Me, RequestQuery, ResultReport, SignatureSubmission,
-};
+use crate::protocol::wire::{Bootstrap, IssuedCredential, Me, RequestQuery, ResultReport, SignatureSubmission};
 use crate::protocol::{Action, Code, Decision, Span, json, random_id, text};
 use crate::request::{RequestPage, RequestView};
 use crate::trust::Authority;
@@ -159,12 +158,12 @@ impl Client {
         self.send(|http| http.post(&path, report))
     }
 
-    pub fn audit(&self, query: &AuditQuery) -> Result<AuditPage> {
-        self.send(|http| http.get("/v1/audit").query(query))
+    fn send<T: DeserializeOwned>(&self, call: impl Fn(&Transport) -> RequestBuilder) -> Result<T> {
+        self.authorized(|token| self.transport.send(call(&self.transport).bearer_auth(token)))
     }
 
-    fn send<T: DeserializeOwned>(&self, call: impl Fn(&Transport) -> RequestBuilder) -> Result<T> {
-        let send = |token: &str| self.transport.send(call(&self.transport).bearer_auth(token));
+    /// Calls `send` with the credential, or with a session, for which it signs in if it must.
+    fn authorized<T>(&self, send: impl Fn(&str) -> Result<T>) -> Result<T> {
         if let Some(token) = &self.caller.token {
             return send(token);
         }

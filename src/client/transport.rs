@@ -5,7 +5,7 @@ use std::time::Duration;
 use std::{fmt, str};
 
 use anyhow::{Context, Result, anyhow, bail};
-use reqwest::blocking::RequestBuilder;
+use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::{Method, Url, header, redirect};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -70,6 +70,7 @@ impl Transport {
         let mut builder = reqwest::blocking::Client::builder()
             .user_agent(concat!("countersign/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
+            .timeout(TIMEOUT)
             .connect_timeout(CONNECT_TIMEOUT);
         if url.0.starts_with("http://") {
             // Plain HTTP needs no system CAs, and a proxy would see the token.
@@ -80,6 +81,11 @@ impl Transport {
 
     pub fn get(&self, path: &str) -> RequestBuilder {
         self.call(Method::GET, path)
+    }
+
+    /// For an answer of any length: only a pause in it is timed.
+    pub fn get_stream(&self, path: &str) -> RequestBuilder {
+        self.http.get(format!("{}{path}", self.url))
     }
 
     pub fn post_empty(&self, path: &str) -> RequestBuilder {
@@ -95,19 +101,37 @@ impl Transport {
     }
 
     pub fn send<T: DeserializeOwned>(&self, call: RequestBuilder) -> Result<T> {
-        let url = &self.url;
-        let lost = |error: anyhow::Error| NoAnswer { url: url.clone(), cause: error.root_cause().to_string() };
+        let body = self.body(self.open(call)?)?;
+        json::parse(&body).map_err(|why| anyhow!("the answer from {} is not a broker's: {why}", self.url))
+    }
+
+    pub fn text(&self, call: RequestBuilder) -> Result<String> {
+        let body = self.body(self.open(call)?)?;
+        String::from_utf8(body).map_err(|_| anyhow!("the answer from {} is not a broker's: it is not text", self.url))
+    }
+
+    fn lost(&self, error: anyhow::Error) -> anyhow::Error {
+        NoAnswer { url: self.url.clone(), cause: error.root_cause().to_string() }.into()
+    }
+
+    fn body(&self, answer: Response) -> Result<Vec<u8>> {
+        let mut body = Vec::new();
+        answer.take(ANSWER_BYTES as u64 + 1).read_to_end(&mut body).map_err(|error| self.lost(error.into()))?;
+        if body.len() > ANSWER_BYTES {
+            bail!("the answer from {} is larger than {}; ask for less", self.url, limits::size(ANSWER_BYTES));
+        }
+        Ok(body)
+    }
+
+    /// A successful answer, with its body still to be read.
+    pub fn open(&self, call: RequestBuilder) -> Result<Response> {
         let answer = call.send().map_err(|error| match error.is_builder() {
             true => anyhow!("the credential holds a character that no header can; copy it again"),
-            false => lost(error.into()).into(),
+            false => self.lost(error.into()),
         })?;
-        let status = answer.status();
-        let mut body = Vec::new();
-        answer.take(ANSWER_BYTES as u64 + 1).read_to_end(&mut body).map_err(|error| lost(error.into()))?;
-        if body.len() > ANSWER_BYTES {
-            bail!("the answer from {url} is larger than {}; ask for less", limits::size(ANSWER_BYTES));
-        } else if status.is_success() {
-            return json::parse(&body).map_err(|why| anyhow!("the answer from {url} is not a broker's: {why}"));
+        let (url, status) = (&self.url, answer.status());
+        if status.is_success() {
+            return Ok(answer);
         } else if status.is_redirection() {
             bail!("{url} answers with a redirect, which is never followed; give the broker's own URL");
         }
@@ -117,7 +141,7 @@ impl Transport {
             code: String,
             detail: String,
         }
-        match json::parse::<Problem>(&body) {
+        match json::parse::<Problem>(&self.body(answer)?) {
             Ok(Problem { code, detail }) => {
                 let detail = text::escape(&text::clip(&detail, 2000));
                 Err(match code.parse::<Code>() {
@@ -125,7 +149,7 @@ impl Transport {
                     Err(_) => anyhow!("{detail} ({})", text::quote(&code)),
                 })
             }
-            Err(_) if matches!(status.as_u16(), 502..=504) => Err(lost(anyhow!("{status}")).into()),
+            Err(_) if matches!(status.as_u16(), 502..=504) => Err(self.lost(anyhow!("{status}"))),
             Err(_) => bail!("{url} answers {status}, and not as a broker would; check the URL"),
         }
     }

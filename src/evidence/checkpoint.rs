@@ -114,6 +114,7 @@ impl FromStr for VerifierKey {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::evidence::merkle::{Frontier, leaf_hash};
     use crate::testing::shared_data;
 
     #[test]
@@ -134,5 +135,17 @@ mod tests {
         let read = |name| String::from_utf8(shared_data(name)).unwrap();
         let key: VerifierKey = read("tlog/c2sp-example.vkey").parse().unwrap();
         assert_eq!(key.open(&read("tlog/c2sp-example.note")), Ok("This is an example message.\n"));
+    }
+
+    #[test]
+    #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
+    fn shared_data_checkpoints_of_another_log_match_our_tree() {
+        let read = |name: &str| String::from_utf8(shared_data(&format!("tlog/tessera/{name}"))).unwrap();
+        let (key, mut tree) = (read("log.vkey").parse::<VerifierKey>().unwrap(), Frontier::default());
+        for leaf in serde_json::from_str::<[String; 15]>(&read("leaves.json")).unwrap() {
+            tree.push(leaf_hash(leaf.as_bytes()));
+            let checkpoint = key.verify(&read(&format!("checkpoint.{}", tree.size()))).unwrap();
+            assert_eq!((checkpoint.size, checkpoint.root), (tree.size(), tree.root()));
+        }
     }
 }

@@ -129,9 +129,30 @@ pub fn verify_inclusion(leaf: Hash, index: u64, size: u64, proof: &[Hash], root:
     })
 }
 
+/// Whether the tree of `new` leaves begins with the tree of `old`. Nothing is proved from an empty tree.
+pub fn verify_consistency(old: u64, old_root: &Hash, new: u64, new_root: &Hash, proof: &[Hash]) -> bool {
+    if old == 0 || old > new {
+        return false;
+    }
+    let (shared, siblings) = descend(old - 1, new, |node| node.end == old);
+    let parts = if shared.start == 0 { Some((old_root, proof)) } else { proof.split_first() };
+    parts.is_some_and(|(start, proof)| {
+        // What lies to the left is in both trees, and what lies to the right only in the new one.
+        let join = |(before, after), (node, sibling): (&Range<u64>, _)| match node.end < old {
+            true => (node_hash(sibling, &before), node_hash(sibling, &after)),
+            false => (before, node_hash(&after, sibling)),
+        };
+        siblings.len() == proof.len()
+            && siblings.iter().zip(proof).fold((*start, *start), join) == (*old_root, *new_root)
+    })
+}
+
 #[cfg(test)]
 mod tests {
+    use serde_json::Value;
+
     use super::*;
+    use crate::testing::shared_data;
 
     /// The definition in RFC 6962, section 2.1.
     fn by_definition(leaves: &[Hash]) -> Hash {
@@ -146,7 +167,7 @@ mod tests {
     }
 
     #[test]
-    fn stored_hashes_give_every_root_and_inclusion_proof() {
+    fn stored_hashes_give_every_root_and_proof() {
         let leaves: Vec<Hash> = (0..70u8).map(|n| leaf_hash(&[n])).collect();
         let (mut frontier, mut stored) = (Frontier::default(), Vec::new());
         assert_eq!(frontier.root(), by_definition(&[]));
@@ -164,7 +185,65 @@ mod tests {
                 let proof: Vec<Hash> = inclusion_nodes(index, size).unwrap().iter().map(hash).collect();
                 assert!(verify_inclusion(leaves[index as usize], index, size, &proof, &root));
                 assert!(!verify_inclusion(leaf_hash(b"other"), index, size, &proof, &root));
+
+                let (old, old_root) = (index + 1, by_definition(&leaves[..=index as usize]));
+                let proof: Vec<Hash> = consistency_nodes(old, size).unwrap().iter().map(hash).collect();
+                assert!(verify_consistency(old, &old_root, size, &root, &proof));
+                assert!(!verify_consistency(old, &[0; 32], size, &root, &proof));
+                assert!(!verify_consistency(old, &old_root, size, &[0; 32], &proof));
             }
+        }
+    }
+
+    fn vectors(name: &str) -> Value {
+        serde_json::from_slice(&shared_data(&format!("tlog/{name}.json"))).unwrap()
+    }
+
+    /// Some vectors have a few words in a hash's place. Hashing those keeps equal ones equal.
+    fn hash_in(value: &Value) -> Hash {
+        let Bytes(bytes) = serde_json::from_value(value.clone()).unwrap();
+        bytes.as_slice().try_into().unwrap_or_else(|_| sha256(&[&bytes]))
+    }
+
+    fn judge(name: &str, verify: impl Fn(&Value, &[Hash]) -> bool) {
+        let cases = vectors(name);
+        assert!(cases.as_array().unwrap().len() > 50);
+        for case in cases.as_array().unwrap() {
+            let proof: Option<Vec<Bytes>> = serde_json::from_value(case["proof"].clone()).unwrap();
+            let holds = hashes(&proof.unwrap_or_default()).is_some_and(|proof| verify(case, &proof));
+            assert_eq!(case["wantErr"], !holds, "{}", case["file"]);
+        }
+    }
+
+    #[test]
+    #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
+    fn shared_data_proofs_get_their_verdicts() {
+        let number = |value: &Value| value.as_u64().unwrap();
+        judge("inclusion", |case, proof| {
+            let whole = hashes(
+                &serde_json::from_value::<[Bytes; 2]>([case["leafHash"].clone(), case["root"].clone()].into()).unwrap(),
+            );
+            whole.is_some_and(|pair| {
+                verify_inclusion(pair[0], number(&case["leafIdx"]), number(&case["treeSize"]), proof, &pair[1])
+            })
+        });
+        judge("consistency", |case, proof| {
+            let (old, new) = (number(&case["size1"]), number(&case["size2"]));
+            verify_consistency(old, &hash_in(&case["root1"]), new, &hash_in(&case["root2"]), proof)
+        });
+    }
+
+    #[test]
+    #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
+    fn shared_data_tree_has_its_roots_and_nodes() {
+        let (tree, mut frontier) = (vectors("tree"), Frontier::default());
+        assert_eq!(tree["roots_by_size_hex"][0], hex::encode(frontier.root()));
+        for index in 0..8 {
+            let leaf = hex::decode(tree["leaves_hex"][index].as_str().unwrap()).unwrap();
+            for (level, hash) in frontier.push(leaf_hash(&leaf)).iter().enumerate() {
+                assert_eq!(tree["node_hashes_by_level_hex"][level][index >> level], hex::encode(hash));
+            }
+            assert_eq!(tree["roots_by_size_hex"][index + 1], hex::encode(frontier.root()));
         }
     }
 }

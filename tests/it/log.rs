@@ -1,5 +1,7 @@
 //! The audit log as evidence.
 
+mod commands;
+
 use serde_json::json;
 use sqlx::Connection;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection};

@@ -19,6 +19,7 @@ mod known_faults;
 mod log;
 mod notices;
 mod openssl;
+mod outside;
 mod policy_changes;
 mod receipts;
 mod revocation;

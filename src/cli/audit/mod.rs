@@ -1,5 +1,9 @@
 //! `countersign audit`.
 
+mod export;
+mod filters;
+mod list;
+mod proofs;
 mod verify;
 
 pub use verify::verifier_key;
@@ -9,9 +13,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::connection::Connection;
-use super::output;
-use crate::protocol::wire::{AuditQuery, Category, Order};
-use crate::protocol::{Timestamp, limits, text};
+use crate::protocol::{Timestamp, text};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -19,81 +21,37 @@ pub struct Args {
     #[command(subcommand)]
     command: Option<Command>,
     #[command(flatten)]
-    list: List,
+    list: list::List,
 }
 
 #[derive(clap::Subcommand)]
 enum Command {
     /// List entries, oldest first. This is what `audit` alone does
-    List(Box<List>),
+    List(list::List),
+    /// Show the last entries, and with --follow those that come
+    Tail(list::Tail),
+    /// Save the log, for `audit verify` or for a spreadsheet
+    Export(export::Args),
+    /// Print the log's signed head, and with --since check that the log was only added to
+    Checkpoint(proofs::CheckpointArgs),
+    /// Print the key that verifies checkpoints
+    Key(Connection),
+    /// Fetch and check the proof that an entry is in the log
+    Prove(proofs::ProveArgs),
     /// Check an export with no broker: its tree, its signatures, and every release
     Verify(verify::Args),
 }
 
-#[derive(clap::Args)]
-struct List {
-    /// Only this request: its id, or the start of it
-    #[arg(long, value_name = "ID")]
-    request: Option<String>,
-    /// Only this operation
-    #[arg(long)]
-    operation: Option<String>,
-    /// Only this admin or operator
-    #[arg(long, value_name = "NAME")]
-    admin: Option<String>,
-    /// Only request, policy, auth or revocation entries
-    #[arg(long)]
-    category: Option<Category>,
-    /// From this time on, such as 2027-01-31 or 2027-01-31T09:00:00Z
-    #[arg(long, value_name = "TIME")]
-    since: Option<Timestamp>,
-    /// Before this time
-    #[arg(long, value_name = "TIME")]
-    until: Option<Timestamp>,
-    /// `asc` for oldest first, `desc` for newest first
-    #[arg(long, default_value = "asc")]
-    order: Order,
-    /// At most this many [default: all]
-    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
-    limit: Option<u32>,
-    /// Print one entry a line, as JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    connection: Connection,
-}
-
 pub fn run(args: Args) -> Result<()> {
-    match args.command.unwrap_or(Command::List(args.list.into())) {
-        Command::List(args) => list(*args),
+    match args.command.unwrap_or(Command::List(args.list)) {
+        Command::List(args) => list::list(args),
+        Command::Tail(args) => list::tail(args),
+        Command::Export(args) => export::run(args),
+        Command::Checkpoint(args) => proofs::checkpoint(&args),
+        Command::Key(connection) => proofs::key(&connection),
+        Command::Prove(args) => proofs::prove(&args),
         Command::Verify(args) => verify::run(&args),
     }
-}
-
-fn list(args: List) -> Result<()> {
-    let List { request, operation, admin, category, since, until, order, limit, json, connection } = args;
-    let client = connection.client()?;
-    let request = request.map(|prefix| client.find(&prefix)).transpose()?.map(|request| request.id);
-    let mut query =
-        AuditQuery { category, request, operation, admin, since, until, order: Some(order), cursor: None, limit: None };
-    let mut left = limit.unwrap_or(u32::MAX);
-    while left > 0 && !output::reader_left() {
-        query.limit = Some(left.min(limits::PAGE_DEFAULT));
-        let page = client.audit(&query)?;
-        for entry in &page.entries {
-            // An honest leaf has nothing to escape, and so is printed byte for byte.
-            output::print(if json { text::escape(entry.get()) } else { Line::read(entry)?.to_string() })?;
-        }
-        left = left.saturating_sub(page.entries.len().try_into()?);
-        if page.entries.is_empty() && query.cursor.is_none() {
-            output::note("No such entries.");
-        }
-        if page.next.is_none() || page.next == query.cursor {
-            break;
-        }
-        query.cursor = page.next;
-    }
-    Ok(())
 }
 
 /// What people read of an entry. Events and codes are plain text here, so that a newer broker's can be shown.

@@ -6,7 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use tempfile::TempDir;
 
 use crate::cli::connection::BOOTSTRAP_VARIABLE;
@@ -97,6 +97,17 @@ impl Stage {
         Client::new(self.url.clone(), Caller { key: Some(key), tenant: Some(TENANT.into()), ..Caller::default() })
     }
 
+    pub fn save(&self, name: &str, content: &str) -> Result<()> {
+        Ok(files::create(&self.folder.path().join(name), content, Access::Public)?)
+    }
+
+    /// Runs a command that needs no broker in the tenant's folder, and gives what it prints.
+    pub fn run_offline(&self, arguments: &str) -> Result<String> {
+        let ran = countersign()?.args(arguments.split(' ')).current_dir(self.folder.path()).output()?;
+        ensure!(ran.status.success(), "`{arguments}` failed: {}", String::from_utf8_lossy(&ran.stderr).trim());
+        Ok(String::from_utf8(ran.stdout)?)
+    }
+
     /// Leaves everything in place. Gives the folder, and the daemon's process id.
     pub fn keep(mut self) -> (PathBuf, u32) {
         self.daemon.kept = true;
@@ -129,14 +140,19 @@ fn write_tenant(folder: &Path) -> Result<()> {
     tenant.write(folder).map(drop)
 }
 
-fn start(folder: &Path, bootstrap_token: &str, detached: bool) -> Result<(Daemon, BrokerUrl)> {
-    let log = folder.join("daemon.log");
+/// This program. The user's own settings must not point it at anything real.
+fn countersign() -> Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
-    command.args(["serve", "--config"]).arg(folder.join(CONFIG_FILE));
-    // The user's own settings must not point a throwaway daemon at anything real.
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("COUNTERSIGN_")) {
         command.env_remove(name);
     }
+    Ok(command)
+}
+
+fn start(folder: &Path, bootstrap_token: &str, detached: bool) -> Result<(Daemon, BrokerUrl)> {
+    let log = folder.join("daemon.log");
+    let mut command = countersign()?;
+    command.args(["serve", "--config"]).arg(folder.join(CONFIG_FILE));
     command.env(BOOTSTRAP_VARIABLE, bootstrap_token);
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(File::create(&log)?);
     if detached {

@@ -9,8 +9,9 @@ use super::stage::{ANNE, JOHN, MARIE, OLIVIA, Person, Stage, TENANT};
 use crate::cli::audit::Line;
 use crate::cli::{output, show};
 use crate::client::{Client, refusal_code};
-use crate::protocol::wire::{AuditQuery, Category, Outcome, ResultReport};
-use crate::protocol::{Action, Code, Decision, random_id};
+use crate::evidence::Receipt;
+use crate::protocol::wire::{AuditQuery, Category, ExportQuery, Outcome, ResultReport};
+use crate::protocol::{Action, Code, Decision, json, random_id};
 use crate::request::{RequestView, State};
 
 struct Story<'a> {
@@ -25,8 +26,9 @@ pub fn tell(stage: &Stage, narrator: &Narrator) -> Result<()> {
     story.lost_laptop()?;
     story.new_admin()?;
     story.second_thoughts()?;
-    story.delay_and_cosign()?;
-    story.log()
+    let receipt = story.delay_and_cosign()?;
+    story.log()?;
+    story.evidence(&receipt)
 }
 
 impl Story<'_> {
@@ -63,7 +65,7 @@ impl Story<'_> {
         self.is_refused(self.sign(&JOHN, &request, Decision::Approve), Code::AlreadySigned)?;
         self.narrator.step("Marie, the founder, signs.")?;
         self.becomes(self.sign(&MARIE, &request, Decision::Approve), State::Approved)?;
-        self.apply(&request, "made Ravi's account")
+        self.apply(&request, "made Ravi's account").map(drop)
     }
 
     fn second_thoughts(&self) -> Result<()> {
@@ -76,7 +78,7 @@ impl Story<'_> {
         self.becomes(self.sign(&MARIE, &request, Decision::Cancel), State::Cancelled)
     }
 
-    fn delay_and_cosign(&self) -> Result<()> {
+    fn delay_and_cosign(&self) -> Result<Receipt> {
         self.narrator.heading("4. A delay runs out, and the hosting provider agrees")?;
         let request = self.ask("restore_backup", ("backup", "last-night"), "A bad import")?;
         self.narrator.step("Marie signs.")?;
@@ -104,6 +106,22 @@ impl Story<'_> {
         self.narrator.say(output::table("  ", rows))
     }
 
+    fn evidence(&self, receipt: &Receipt) -> Result<()> {
+        self.narrator.heading("6. Anyone can check the signatures again, from files and with no broker")?;
+        self.stage.save("receipt.json", &json::line(receipt))?;
+        self.stage.save("log.jsonl", &std::io::read_to_string(self.helpdesk.export(&ExportQuery::default())?)?)?;
+        self.stage.save("checkpoint", &self.helpdesk.checkpoint()?)?;
+        self.stage.save("log.vkey", &self.helpdesk.verifier_key()?)?;
+        for arguments in [
+            &format!("receipt verify receipt.json --policy policies --tenant {TENANT} --log-key log.vkey"),
+            "audit verify log.jsonl --checkpoint checkpoint --key log.vkey",
+        ] {
+            self.narrator.step(format_args!("$ countersign {arguments}"))?;
+            self.narrator.accepted(&self.stage.run_offline(arguments)?.trim_end().replace('\n', "\n    "))?;
+        }
+        Ok(())
+    }
+
     fn ask(&self, operation: &str, (name, value): (&str, &str), reason: &str) -> Result<RequestView> {
         self.narrator.step(format_args!("The helpdesk asks for {operation} {name}={value:?}."))?;
         let params = [(name.into(), value.into())].into_iter().collect();
@@ -118,11 +136,11 @@ impl Story<'_> {
         client.sign(&client.review(client.request(&request.id)?)?, decision)
     }
 
-    fn apply(&self, request: &RequestView, detail: &str) -> Result<()> {
+    fn apply(&self, request: &RequestView, detail: &str) -> Result<Receipt> {
         self.narrator.step("The helpdesk claims the receipt, does the work, and reports back.")?;
-        self.helpdesk.claim(request, &random_id())?;
+        let receipt = self.helpdesk.claim(request, &random_id())?;
         let report = ResultReport { outcome: Outcome::Applied, detail: detail.into() };
-        self.becomes(self.helpdesk.report(&request.id, &report), State::Applied)
+        self.becomes(self.helpdesk.report(&request.id, &report), State::Applied).map(|()| receipt)
     }
 
     fn becomes(&self, answer: Result<RequestView>, state: State) -> Result<()> {

@@ -24,6 +24,7 @@ fn the_demo_tells_its_story_and_cleans_up() {
     for fact in ["role_not_allowed", "already_claimed", "request.cancelled", "cosign by Olivia", "request.applied"] {
         assert!(story.contains(fact), "{fact} is not in {story}");
     }
+    assert!(story.contains("The receipt holds") && story.contains("The log of acme-corp holds"), "{story}");
     assert_eq!(leftovers(&tenant), 0);
 }
 

@@ -1,0 +1,41 @@
+//! Reading the log. These calls need no permission but an auditor's.
+
+use std::io::Read;
+
+use anyhow::Result;
+
+use super::Client;
+use crate::evidence::{AuditPage, LogProof};
+use crate::protocol::wire::{AuditQuery, ConsistencyProof, ConsistencyQuery, ExportQuery, InclusionQuery};
+
+impl Client {
+    pub fn audit(&self, query: &AuditQuery) -> Result<AuditPage> {
+        self.send(|http| http.get("/v1/audit").query(query))
+    }
+
+    pub fn export(&self, query: &ExportQuery) -> Result<impl Read + use<>> {
+        self.authorized(|token| {
+            self.transport.open(self.transport.get_stream("/v1/audit/export").query(query).bearer_auth(token))
+        })
+    }
+
+    pub fn checkpoint(&self) -> Result<String> {
+        self.text("/v1/audit/checkpoint")
+    }
+
+    pub fn verifier_key(&self) -> Result<String> {
+        self.text("/v1/audit/key")
+    }
+
+    pub fn inclusion(&self, index: u64) -> Result<LogProof> {
+        self.send(|http| http.get("/v1/audit/inclusion").query(&InclusionQuery { index, size: None }))
+    }
+
+    pub fn consistency(&self, from: u64, to: u64) -> Result<ConsistencyProof> {
+        self.send(|http| http.get("/v1/audit/consistency").query(&ConsistencyQuery { from, to: Some(to) }))
+    }
+
+    fn text(&self, path: &str) -> Result<String> {
+        self.authorized(|token| self.transport.text(self.transport.get(path).bearer_auth(token)))
+    }
+}
