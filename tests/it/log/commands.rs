@@ -117,7 +117,8 @@ fn through_proxy(daemon: &Daemon, line: &str, route: &'static str, alter: fn(&st
     command.env("COUNTERSIGN_URL", format!("http://{}", listener.local_addr().unwrap()));
     std::thread::spawn(move || {
         for mut stream in listener.incoming().map_while(Result::ok) {
-            let head: Vec<_> = BufReader::new(&stream).lines().flatten().take_while(|line| !line.is_empty()).collect();
+            let head: Vec<_> =
+                BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
             let path = head[0].split(' ').nth(1).unwrap();
             let text = if path.contains(route) { alter(&api.text(path)) } else { api.text(path) };
             write!(stream, "HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n{text}").ok();
