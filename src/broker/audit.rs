@@ -7,6 +7,7 @@ use serde_json::value::RawValue;
 
 use super::desk::Placed;
 use super::{Broker, cut_page, page_size};
+use crate::access::{Caller, Permission};
 use crate::evidence::{AuditPage, LogProof, csv, merkle};
 use crate::protocol::base64::Bytes;
 use crate::protocol::wire::{
@@ -26,9 +27,10 @@ impl Broker {
         self.committed.borrow().frontier.size()
     }
 
-    pub async fn audit(&self, query: &AuditQuery) -> Result<AuditPage, Refusal> {
+    pub async fn audit(&self, caller: &Caller, mut query: AuditQuery) -> Result<AuditPage, Refusal> {
+        let operations = caller.visible(Permission::AuditRead, query.operation.take())?;
         let size = page_size(query.limit)?;
-        let mut lines = self.store.read().await?.lines(query, self.log_size(), size + 1).await?;
+        let mut lines = self.store.read().await?.lines(&query, &operations, self.log_size(), size + 1).await?;
         let next = cut_page(&mut lines, size, |line| line.seq);
         let raw = |Line { seq, text }| RawValue::from_string(text).map_err(|_| not_json(seq));
         Ok(AuditPage { entries: lines.into_iter().map(raw).collect::<Result<_, _>>()?, next })
@@ -42,18 +44,24 @@ impl Broker {
     }
 
     /// The text of an export, a few entries at a time.
-    pub fn export(&self, query: ExportQuery) -> Result<impl Stream<Item = Result<String, Refusal>> + use<>, Refusal> {
+    pub fn export(
+        &self,
+        caller: &Caller,
+        query: ExportQuery,
+    ) -> Result<impl Stream<Item = Result<String, Refusal>> + use<>, Refusal> {
         let ExportQuery { format, size, category, request, operation, admin, since, until } = query;
-        let query = AuditQuery { category, request, operation, admin, since, until, ..AuditQuery::default() };
+        let operations = caller.visible(Permission::AuditExport, operation)?;
+        let query = AuditQuery { category, request, admin, since, until, ..AuditQuery::default() };
         let (size, is_csv) = (self.reached(size)?, format == Some(ExportFormat::Csv));
         let write =
             move |Line { seq, text }| if is_csv { csv::row(&text).map_err(|_| not_json(seq)) } else { Ok(text + "\n") };
-        let rows = stream::try_unfold((self.store.clone(), query), move |(store, query)| async move {
-            let lines = store.read().await?.lines(&query, size, LINES_PER_READ).await?;
-            let cursor = lines.last().map(|line| line.seq);
-            let text = lines.into_iter().map(write).collect::<Result<String, _>>()?;
-            Ok(cursor.is_some().then_some((text, (store, AuditQuery { cursor, ..query }))))
-        });
+        let rows =
+            stream::try_unfold((self.store.clone(), operations, query), move |(store, operations, query)| async move {
+                let lines = store.read().await?.lines(&query, &operations, size, LINES_PER_READ).await?;
+                let cursor = lines.last().map(|line| line.seq);
+                let text = lines.into_iter().map(write).collect::<Result<String, _>>()?;
+                Ok(cursor.is_some().then_some((text, (store, operations, AuditQuery { cursor, ..query }))))
+            });
         Ok(stream::iter(is_csv.then(|| Ok(csv::header()))).chain(rows))
     }
 

@@ -32,8 +32,10 @@ async fn live_change(db: &mut Db, from: Digest, to: Digest) -> store::Result<Opt
 }
 
 impl Desk {
-    async fn propose(&mut self, action: Action, to: &Policy, by: Actor) -> Result<Arc<Request>, Failure> {
+    async fn propose(&mut self, action: Action, to: &Policy, by: &Caller) -> Result<Arc<Request>, Failure> {
         let (terms, digest) = (self.authority.change_terms(to, &action.operation)?, to.digest());
+        self.count_request(by).await?;
+        let by = by.actor.clone();
         // The log holds each policy once, before the first request that names it.
         if self.ledger.record::<Policy>(&digest.to_string()).await?.is_none() {
             self.ledger.put(&digest.to_string(), to);
@@ -104,10 +106,10 @@ impl Broker {
             Authority::new(&tenant, files.parse()?)
         });
         let next = next.map_err(|error| Code::InvalidPolicy.because(error.to_string()))?;
-        let (operation, by) = (operation.unwrap_or_else(|| CHANGE_POLICY.into()), caller.actor.clone());
+        let (operation, by) = (operation.unwrap_or_else(|| CHANGE_POLICY.into()), caller.clone());
         let propose = async move |desk: &mut Desk| {
             let action = change_action(operation, desk.authority.digest(), next.digest(), reason).admit()?;
-            desk.propose(action, next.policy(), by).await
+            desk.propose(action, next.policy(), &by).await
         };
         Ok(self.view(&*self.writer.run(propose).await?))
     }
@@ -119,7 +121,7 @@ impl Broker {
 
     /// Reads the folder, and opens a request for it if none is live.
     pub async fn reload(&self, caller: &Caller) -> Result<PolicyStatus, Refusal> {
-        let by = caller.actor.clone();
+        let by = caller.clone();
         let reload = async move |desk: &mut Desk| {
             desk.follow_folder().await?;
             let folder = desk.folder.clone();
@@ -127,7 +129,7 @@ impl Broker {
             let (from, to) = (desk.authority.digest(), next.digest());
             if from != to && live_change(desk.ledger.db().await?, from, to).await?.is_none() {
                 let action = change_action(CHANGE_POLICY.into(), from, to, "The policy folder has changed".into());
-                desk.propose(action, next.policy(), by).await?;
+                desk.propose(action, next.policy(), &by).await?;
             }
             Ok(())
         };

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{Committed, Folder, Lane, Lanes, Offers, policy};
+use super::{Committed, Directory, Folder, Lane, Lanes, Offers, policy};
 use crate::clock;
 use crate::evidence::merkle::Frontier;
 use crate::evidence::{Entry, LogEvent};
@@ -25,7 +25,10 @@ pub struct Desk {
     pub now: Timestamp,
     /// No timer is due before this.
     pub next_due: Timestamp,
+    /// When to forget what has run out.
+    pub next_tidy: Timestamp,
     pub folder: Arc<Folder>,
+    pub directory: Arc<Directory>,
     pub surroundings: Arc<Surroundings>,
     /// The requests that have become approved, and that [`Self::settle`] has not seen yet.
     released: Vec<Arc<Request>>,
@@ -51,11 +54,14 @@ impl Desk {
         let mut ledger = Ledger::open(&surroundings.store).await?;
         let authority = policy::in_force(&mut ledger).await?;
         let folder = Folder::read(authority.tenant(), &surroundings.policy_folder, None);
+        let directory = Arc::new(Directory::load(ledger.db().await?).await?);
         let mut desk = Self {
             now: ledger.last_time(),
             ledger,
             authority,
             next_due: Timestamp::default(),
+            next_tidy: Timestamp::default(),
+            directory,
             folder,
             surroundings,
             released: Vec::new(),
@@ -84,6 +90,7 @@ impl Desk {
             authority: self.authority.clone(),
             frontier: self.ledger.frontier().clone(),
             folder: self.folder.clone(),
+            directory: self.directory.clone(),
         }
     }
 

@@ -39,7 +39,7 @@ fn labels(pairs: &[(&str, &str)]) -> String {
 
 impl Broker {
     pub async fn metrics(&self) -> Result<String, Refusal> {
-        let Committed { authority, frontier, folder } = self.committed.borrow().clone();
+        let Committed { authority, frontier, folder, .. } = self.committed.borrow().clone();
         let (mut page, policy) = (Page::default(), authority.digest());
         let about = labels(&[
             ("tenant", authority.tenant()),

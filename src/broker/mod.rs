@@ -17,6 +17,8 @@ mod writer;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use auth::Directory;
+pub use auth::recover;
 use desk::{Desk, Surroundings};
 use folder::Folder;
 pub use notices::{Notice, NoticeKind, Subscription};
@@ -48,6 +50,7 @@ struct Committed {
     authority: Authority,
     frontier: Frontier,
     folder: Arc<Folder>,
+    directory: Arc<Directory>,
 }
 
 pub struct Broker {

@@ -30,6 +30,12 @@ fn not_found(id: &str) -> Refusal {
     Code::NotFound.because(format!("there is no request {}; `countersign list` shows the ids", text::quote(id)))
 }
 
+/// The permissions that let this caller claim this request, the narrowest first.
+fn claiming(caller: &Caller, request: &Request) -> &'static [Permission] {
+    let is_own = request.requested_by().id == caller.actor.id;
+    if is_own { &[Permission::RequestClaimOwn, Permission::RequestClaim] } else { &[Permission::RequestClaim] }
+}
+
 impl Desk {
     async fn request(&mut self, id: &str) -> Result<Arc<Request>, Failure> {
         Ok(self.ledger.request(id).await?.ok_or_else(|| not_found(id))?)
@@ -46,7 +52,8 @@ impl Broker {
     }
 
     pub async fn create(&self, caller: &Caller, action: Action, key: Option<String>) -> Result<RequestView, Refusal> {
-        let (action, by) = (action.admit()?, caller.actor.clone());
+        caller.require_for(&[Permission::RequestCreate], &action.operation)?;
+        let (action, by, caller) = (action.admit()?, caller.actor.clone(), caller.clone());
         let key = key.map(|key| Digest::of(&json::canonical(&[&by.id, &key])).to_string());
         let create = async move |desk: &mut Desk| {
             if let Some(key) = &key
@@ -61,6 +68,7 @@ impl Broker {
                 return Ok(earlier);
             }
             let request = Request::open(action, desk.opening(by), &desk.authority, desk.now)?;
+            desk.count_request(&caller).await?;
             if let Some(key) = &key {
                 desk.ledger.put(key, &Made { request: request.id().into() });
             }
@@ -73,11 +81,17 @@ impl Broker {
         self.store.request(id).await?.ok_or_else(|| not_found(id))
     }
 
-    pub async fn request(&self, id: &str) -> Result<RequestView, Refusal> {
-        Ok(self.view(&*self.find(id).await?))
+    /// A request for whose operation the caller has `permission`.
+    async fn find_for(&self, caller: &Caller, permission: Permission, id: &str) -> Result<Arc<Request>, Refusal> {
+        let request = self.find(id).await?;
+        caller.require_for(&[permission], &request.action().operation).map(|()| request)
     }
 
-    pub async fn requests(&self, query: RequestQuery) -> Result<RequestPage, Refusal> {
+    pub async fn request(&self, caller: &Caller, id: &str) -> Result<RequestView, Refusal> {
+        Ok(self.view(&*self.find_for(caller, Permission::RequestRead, id).await?))
+    }
+
+    pub async fn requests(&self, caller: &Caller, query: RequestQuery) -> Result<RequestPage, Refusal> {
         let size = page_size(query.limit)?;
         let mut states = Vec::new();
         for word in query.state.iter().flat_map(|words| words.split(',')) {
@@ -90,8 +104,12 @@ impl Broker {
         states.sort();
         states.dedup();
         let prefix = query.prefix.map(|prefix| prefix.to_ascii_lowercase());
-        let filter =
-            RequestFilter { states, operations: query.operation.into_iter().collect(), prefix, before: query.cursor };
+        let filter = RequestFilter {
+            states,
+            operations: caller.visible(Permission::RequestRead, query.operation)?,
+            prefix,
+            before: query.cursor,
+        };
         let mut found = self.store.read().await?.requests(&filter, size + 1).await?;
         let next = cut_page(&mut found, size, Request::seq);
         Ok(RequestPage { requests: found.iter().map(|request| self.view(request)).collect(), next })
@@ -117,7 +135,7 @@ impl Broker {
     ) -> Result<RequestView, Refusal> {
         let SignatureSubmission { decision, certificate, signature } = submission;
         // A challenge never changes, so the costly check needs no turn on the writer.
-        let message = self.find(id).await?.challenge().signed_bytes(decision);
+        let message = self.find_for(caller, Permission::RequestRelay, id).await?.challenge().signed_bytes(decision);
         let event = match read_certificate(&certificate) {
             Ok(certificate) => match VerifiedSignature::new(certificate.clone(), message, &signature.0) {
                 Ok(verified) => Event::Sign(decision, verified),
@@ -130,13 +148,8 @@ impl Broker {
 
     pub async fn claim(&self, caller: &Caller, id: &str, idempotency_key: Option<String>) -> Result<Receipt, Refusal> {
         let request = self.find(id).await?;
-        if !caller.holds(Permission::RequestClaim) && request.requested_by().id != caller.actor.id {
-            let name = &caller.actor.name;
-            return Err(
-                Code::Forbidden.because(format!("{name} did not ask for this, and may claim only their own requests"))
-            );
-        }
         let operation = &request.action().operation;
+        caller.require_for(claiming(caller, &request), operation)?;
         if self.lanes.contains_key(&LaneName::Action(operation.clone())) && request.claim().is_none() {
             return Err(
                 Code::WrongState.because(format!("the broker applies `{operation}` itself, once it is released"))
@@ -165,8 +178,10 @@ impl Broker {
             let limit = limits::size(limits::NOTE_BYTES);
             return Err(Code::TooLarge.because(format!("`detail` is longer than {limit}; shorten it")));
         }
-        let is_brokers = self.find(id).await?.claim().is_some_and(|claim| claim.by == Actor::broker());
-        caller.require_any(if is_brokers { &[Permission::RequestSettle] } else { Permission::TO_CLAIM })?;
+        let request = self.find(id).await?;
+        let is_brokers = request.claim().is_some_and(|claim| claim.by == Actor::broker());
+        let permissions = if is_brokers { &[Permission::RequestSettle] } else { claiming(caller, &request) };
+        caller.require_for(permissions, &request.action().operation)?;
         let event = Event::Report { by: caller.actor.clone(), outcome, detail };
         Ok(self.view(&self.apply(caller, id, event).await?.request))
     }

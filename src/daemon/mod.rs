@@ -14,10 +14,11 @@ pub use config::Config;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::broker::{Broker, LaneName, Settings};
+use crate::broker::{self, Broker, LaneName, Settings};
 use crate::evidence::LogKey;
 use crate::files::{self, Access};
 use crate::http;
+use crate::protocol::wire::IssuedCredential;
 use crate::protocol::{limits, text};
 use crate::store::Store;
 use crate::x509::pem;
@@ -105,4 +106,11 @@ fn log_key(path: &Path, log_is_new: bool) -> anyhow::Result<Vec<u8>> {
     let content = files::read(path, limits::KIB * 16).context("the log's key is needed; restore it from a backup")?;
     let key = pem::read(&content, &[LABEL]).ok().and_then(|blocks| blocks.into_iter().next());
     key.ok_or_else(|| anyhow!("{} holds no private key; restore it from a backup", files::show(path)))
+}
+
+/// Makes a credential with every permission, straight in the database.
+pub fn recover(config: &Path, name: &str) -> anyhow::Result<IssuedCredential> {
+    let config = Config::read(config)?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(async { broker::recover(&Store::open(&config.data).await?, name).await })
 }

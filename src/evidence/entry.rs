@@ -42,6 +42,15 @@ word_enum! {
         CertificatesRevoked = "revocation.learned",
         AuthBootstrapped = "auth.bootstrapped",
         AuthSignedIn = "auth.signed_in",
+        AuthRecovered = "auth.recovered",
+        CredentialCreated = "auth.credential_created",
+        CredentialRotated = "auth.credential_rotated",
+        CredentialRevoked = "auth.credential_revoked",
+        GrantsChanged = "auth.grants_changed",
+        LimitsChanged = "auth.limits_changed",
+        MachineKeyEnrolled = "auth.key_enrolled",
+        RoleSaved = "auth.role_saved",
+        RoleDeleted = "auth.role_deleted",
         AuthRefused = "auth.refused",
     }
 }

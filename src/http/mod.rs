@@ -1,5 +1,6 @@
 //! The HTTP API. One table of routes gives the router, the permission checks and the OpenAPI document.
 
+mod auth;
 mod input;
 mod openapi;
 mod output;
@@ -14,6 +15,10 @@ use output::problem;
 
 use crate::broker::Broker;
 use crate::protocol::{Code, text};
+
+/// The caller's address. The listener puts it among each request's extensions.
+#[derive(Clone, Copy)]
+pub struct Peer(pub std::net::IpAddr);
 
 pub fn router(broker: Arc<Broker>) -> Router {
     let add = |router: Router<_>, route: route::Route| router.route(route.path, route.into_handler());

@@ -31,14 +31,16 @@ fn respond(status: StatusCode, content_type: &'static str, body: impl Into<Body>
     response
 }
 
-pub fn problem(Refusal { code, detail }: Refusal) -> Response {
+pub fn problem(Refusal { code, detail, retry_after }: Refusal) -> Response {
     let status = StatusCode::from_u16(code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     let title = status.canonical_reason().unwrap_or_default().into();
     let problem = Problem { kind: "about:blank".into(), title, status: status.as_u16(), detail, code };
     let mut response = respond(status, PROBLEM, json::line(&problem));
     let advice = match code {
         Code::Unauthenticated => Some((WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
-        Code::Unavailable => Some((RETRY_AFTER, HeaderValue::from(1))),
+        Code::Unavailable | Code::RateLimited => {
+            Some((RETRY_AFTER, retry_after.map_or(1, |wait| wait.as_seconds().max(1)).into()))
+        }
         _ => None,
     };
     response.headers_mut().extend(advice);

@@ -1,5 +1,6 @@
 //! A route cannot be made without saying who may call it, and its handler's types are its documentation.
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use axum::extract::{FromRequestParts, RawPathParams, Request, State};
@@ -10,12 +11,15 @@ use axum::response::Response;
 use axum::routing::{MethodFilter, MethodRouter, on};
 use futures_util::future::BoxFuture;
 
+use super::Peer;
 use super::input::Input;
 use super::openapi::Operation;
 use super::output::{Output, problem};
 use crate::access::{Caller, Permission};
 use crate::broker::Broker;
 use crate::protocol::{Code, Refusal, limits};
+
+pub type Answer<T> = Result<T, Refusal>;
 
 #[derive(Clone, Copy)]
 pub enum Access {
@@ -29,6 +33,7 @@ pub enum Access {
 pub struct Call {
     pub broker: Arc<Broker>,
     pub caller: Caller,
+    pub from: IpAddr,
     /// The path's parameter, where it has one.
     pub id: String,
     headers: HeaderMap,
@@ -75,10 +80,14 @@ impl Route {
         let handler: Handler = Arc::new(move |broker, request, body_limit| {
             Box::pin(async move {
                 let (mut parts, body) = request.into_parts();
-                let caller = admit(&broker, access, &parts.headers).await?;
+                let from = parts.extensions.get().map_or(Ipv4Addr::UNSPECIFIED.into(), |Peer(address)| *address);
+                let (caller, permission) = admit(&broker, access, &parts.headers, from).await?;
                 let id = path_parameter(&mut parts).await?;
                 let input = In::read(&parts.uri, body, body_limit).await?;
-                Ok(work(Call { broker, caller, id, headers: parts.headers }, input).await?.into_response())
+                let call = Call { broker: broker.clone(), caller: caller.clone(), from, id, headers: parts.headers };
+                let response = work(call, input).await?.into_response();
+                broker.note_use(&caller, permission).await;
+                Ok(response)
             })
         });
         let describe = |operation: &mut Operation<'_>| {
@@ -108,19 +117,24 @@ impl Route {
     }
 }
 
-async fn admit(broker: &Broker, access: Access, headers: &HeaderMap) -> Result<Caller, Refusal> {
+/// The caller, and the permission that lets it in.
+async fn admit(
+    broker: &Broker,
+    access: Access,
+    headers: &HeaderMap,
+    from: IpAddr,
+) -> Answer<(Caller, Option<Permission>)> {
     if matches!(access, Access::Open) {
-        return Ok(Caller::nobody());
+        return Ok((Caller::nobody(), None));
     }
     let header = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let (_, token) = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).ok_or_else(|| {
         Code::Unauthenticated.because("this route needs a credential; send it as `Authorization: Bearer …`")
     })?;
-    let caller = broker.authenticate(token.trim()).await?;
-    if let Access::Needs(permissions) = access {
-        caller.require_any(permissions)?;
-    }
-    Ok(caller)
+    let caller = broker.authenticate(token.trim(), from).await?;
+    let permission =
+        if let Access::Needs(permissions) = access { Some(caller.require_any(permissions)?) } else { None };
+    Ok((caller, permission))
 }
 
 async fn path_parameter(parts: &mut Parts) -> Result<String, Refusal> {

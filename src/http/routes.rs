@@ -9,16 +9,14 @@ use serde_json::Value;
 use super::input::{Json, Query};
 use super::openapi;
 use super::output::{Created, Export, Progress};
-use super::route::Access::{AnyCaller, Needs, Open};
-use super::route::{Call, Route};
+use super::route::Access::{Needs, Open};
+use super::route::{Answer, Call, Route};
 use crate::access::Permission::*;
 use crate::evidence::{AuditPage, LogProof, Receipt};
 use crate::policy::Policy;
 use crate::protocol::wire::*;
-use crate::protocol::{Action, Refusal, SignInChallenge, limits};
+use crate::protocol::{Action, limits};
 use crate::request::{RequestPage, RequestView};
-
-type Answer<T> = Result<T, Refusal>;
 
 #[rustfmt::skip]
 pub fn all() -> Vec<Route> {
@@ -27,16 +25,11 @@ pub fn all() -> Vec<Route> {
     let claimant = Needs(&[RequestClaim, RequestClaimOwn]);
     let reporter = Needs(&[RequestClaim, RequestClaimOwn, RequestSettle]);
     let auditor = Needs(&[AuditRead, AuditExport]);
-    vec![
+    let own = [
         Route::new(GET, "/healthz", Open, "Whether the daemon runs", health),
         Route::new(GET, "/readyz", Open, "Whether the daemon can serve", ready),
         Route::new(GET, "/openapi.json", Open, "This document", openapi),
         Route::new(GET, "/metrics", Needs(&[MetricsRead]), "Prometheus metrics", metrics),
-
-        Route::new(POST, "/v1/auth/bootstrap", Open, "Get the first credential, once", bootstrap),
-        Route::new(POST, "/v1/auth/challenge", Open, "Get a challenge to sign in with", sign_in_challenge),
-        Route::new(POST, "/v1/auth/session", Open, "Sign in with a key", sign_in),
-        Route::new(GET, "/v1/auth/me", AnyCaller, "Who the caller is, and what it may do", me),
 
         Route::new(POST, "/v1/requests", Needs(&[RequestCreate]), "Ask for an operation", create_request).idempotent(),
         Route::new(GET, "/v1/requests", Needs(&[RequestRead]), "List requests, newest first", list_requests),
@@ -57,7 +50,8 @@ pub fn all() -> Vec<Route> {
         Route::new(GET, "/v1/audit/key", auditor, "The key that verifies checkpoints", verifier_key),
         Route::new(GET, "/v1/audit/inclusion", auditor, "Proof that an entry is in the log", prove_inclusion),
         Route::new(GET, "/v1/audit/consistency", auditor, "Proof that the log was only added to", prove_consistency),
-    ]
+    ];
+    own.into_iter().chain(super::auth::routes()).collect()
 }
 
 async fn health(_: Call, (): ()) -> Answer<Json<Health>> {
@@ -78,32 +72,16 @@ async fn metrics(call: Call, (): ()) -> Answer<String> {
     call.broker.metrics().await
 }
 
-async fn bootstrap(call: Call, Json(body): Json<Bootstrap>) -> Answer<Created<IssuedCredential>> {
-    call.broker.bootstrap(body).await.map(Created)
-}
-
-async fn sign_in_challenge(call: Call, (): ()) -> Answer<Json<SignInChallenge>> {
-    Ok(Json(call.broker.sign_in_challenge()))
-}
-
-async fn sign_in(call: Call, Json(body): Json<SignIn>) -> Answer<Created<IssuedCredential>> {
-    call.broker.sign_in(body).await.map(Created)
-}
-
-async fn me(call: Call, (): ()) -> Answer<Json<Me>> {
-    Ok(Json(call.caller.describe(call.broker.authority().tenant())))
-}
-
 async fn create_request(call: Call, Json(action): Json<Action>) -> Answer<Created<RequestView>> {
     call.broker.create(&call.caller, action, call.idempotency_key()?).await.map(Created)
 }
 
 async fn list_requests(call: Call, Query(query): Query<RequestQuery>) -> Answer<Json<RequestPage>> {
-    call.broker.requests(query).await.map(Json)
+    call.broker.requests(&call.caller, query).await.map(Json)
 }
 
 async fn get_request(call: Call, (): ()) -> Answer<Json<RequestView>> {
-    call.broker.request(&call.id).await.map(Json)
+    call.broker.request(&call.caller, &call.id).await.map(Json)
 }
 
 async fn sign(call: Call, Json(body): Json<SignatureSubmission>) -> Answer<Json<RequestView>> {
@@ -136,14 +114,18 @@ async fn get_policy(call: Call, (): ()) -> Answer<Json<Policy>> {
 }
 
 async fn read_log(call: Call, Query(query): Query<AuditQuery>) -> Answer<Json<AuditPage>> {
-    call.broker.audit(&query).await.map(Json)
+    call.broker.audit(&call.caller, query).await.map(Json)
 }
 
 async fn export_log(call: Call, Query(query): Query<ExportQuery>) -> Answer<Export> {
-    Ok(Export(query.format.unwrap_or(ExportFormat::JsonLines), Body::from_stream(call.broker.export(query)?)))
+    Ok(Export(
+        query.format.unwrap_or(ExportFormat::JsonLines),
+        Body::from_stream(call.broker.export(&call.caller, query)?),
+    ))
 }
 
 async fn prove_inclusion(call: Call, Query(query): Query<InclusionQuery>) -> Answer<Json<LogProof>> {
+    call.caller.require_for_all(&[AuditRead, AuditExport])?;
     call.broker.inclusion(query).await.map(Json)
 }
 

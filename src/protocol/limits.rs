@@ -12,6 +12,7 @@ pub const PARAMS_DEPTH: usize = 32;
 /// For a reason, and for the detail of a result.
 pub const NOTE_BYTES: usize = 16 * KIB;
 pub const NAME_CHARS: usize = 128;
+pub const GRANTS: usize = 64;
 pub const IDEMPOTENCY_KEY_BYTES: usize = 255;
 
 pub const POLICY_FILE_BYTES: usize = 4 * MIB;

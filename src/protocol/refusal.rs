@@ -1,4 +1,4 @@
-use super::word_enum;
+use super::{Span, word_enum};
 
 word_enum! {
     /// Why something was refused, as the API and the log spell it.
@@ -58,7 +58,7 @@ impl Code {
     }
 
     pub fn because(self, detail: impl Into<String>) -> Refusal {
-        Refusal { code: self, detail: detail.into() }
+        Refusal { code: self, detail: detail.into(), retry_after: None }
     }
 }
 
@@ -69,4 +69,11 @@ impl Code {
 pub struct Refusal {
     pub code: Code,
     pub detail: String,
+    pub retry_after: Option<Span>,
+}
+
+impl Refusal {
+    pub fn retry_in(self, wait: Span) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
 }

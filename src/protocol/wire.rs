@@ -1,5 +1,7 @@
 //! The small bodies of the API. A request, a receipt and a log entry are defined beside their logic.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -46,7 +48,7 @@ pub struct SignIn {
 pub struct IssuedCredential {
     pub id: String,
     pub name: String,
-    /// Goes in `Authorization: Bearer`.
+    /// Goes in `Authorization: Bearer`. For a machine key, it is the challenge to enrol with.
     pub key_value: String,
     pub expires_at: Option<Timestamp>,
 }
@@ -68,6 +70,8 @@ pub struct Me {
     pub kind: CallerKind,
     pub roles: Vec<String>,
     pub permissions: Vec<String>,
+    /// Each permission that it holds only for some operations, and those operations.
+    pub limited_to: BTreeMap<String, BTreeSet<String>>,
     pub expires_at: Option<Timestamp>,
 }
 
@@ -128,7 +132,7 @@ pub struct PendingPolicy {
 #[serde(deny_unknown_fields)]
 pub struct Proposal {
     /// The whole of the new policy folder: each file's name, and its text.
-    pub files: std::collections::BTreeMap<String, String>,
+    pub files: BTreeMap<String, String>,
     /// `change_policy`, the default, or `rotate_intermediate` or `recover_policy`.
     pub operation: Option<String>,
     #[serde(default)]

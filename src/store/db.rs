@@ -61,6 +61,11 @@ impl Sql {
         value.into_iter().fold(self, |sql, value| sql.with(text, value))
     }
 
+    /// Adds nothing for an empty list.
+    pub fn with_any_of(self, text: &'static str, values: &[String]) -> Self {
+        if values.is_empty() { self } else { self.with_list(text, values.iter().cloned()) }
+    }
+
     /// Adds `text`, and a list in parentheses. `values` must not be empty.
     pub fn with_list(self, text: &'static str, values: impl IntoIterator<Item = impl Into<Value>>) -> Self {
         let add = |sql: Self, (index, value)| sql.with(if index == 0 { "(" } else { ", " }, value);

@@ -73,8 +73,14 @@ impl Db {
         line.ok_or_else(|| StoreError::Damaged(format!("log entry {seq} is missing")))
     }
 
-    /// Up to `limit` entries that match `query`, among the first `size` of the log.
-    pub async fn lines(&mut self, query: &AuditQuery, size: u64, limit: u64) -> Result<Vec<Line>> {
+    /// Up to `limit` entries that match `query`, and one of `operations` unless that is empty, among the first `size` of the log.
+    pub async fn lines(
+        &mut self,
+        query: &AuditQuery,
+        operations: &[String],
+        size: u64,
+        limit: u64,
+    ) -> Result<Vec<Line>> {
         let descending = query.order == Some(Order::Descending);
         let (mut start, mut end) = match query.cursor {
             Some(cursor) if descending => (0, cursor.min(size)),
@@ -94,7 +100,7 @@ impl Db {
             .with_some(" AND category = ", query.category.map(Category::as_str))
             .then(if in_partial_index { " AND category <> 'request'" } else { "" })
             .with_some(" AND request = ", query.request.clone())
-            .with_some(" AND operation = ", query.operation.clone())
+            .with_any_of(" AND operation IN ", operations)
             .with_some(" AND admin = ", query.admin.as_deref().map(text::fold))
             .with(if descending { " ORDER BY seq DESC LIMIT " } else { " ORDER BY seq LIMIT " }, limit);
         self.all(sql, |row| Ok(Line { seq: row.number()?, text: row.text()? })).await

@@ -25,14 +25,12 @@ impl Db {
             if filter.states.is_empty() { vec![None] } else { filter.states.iter().copied().map(Some).collect() };
         let mut found = Vec::new();
         for state in states {
-            let mut sql = Sql::new("SELECT document FROM requests WHERE TRUE")
+            let sql = Sql::new("SELECT document FROM requests WHERE TRUE")
                 .with_some(" AND state = ", state.map(State::as_str))
+                .with_any_of(" AND operation IN ", &filter.operations)
                 .with_some(" AND seq < ", filter.before)
                 .with_some(" AND id >= ", filter.prefix.clone())
                 .with_some(" AND id < ", filter.prefix.as_ref().map(|prefix| format!("{prefix}~")));
-            if !filter.operations.is_empty() {
-                sql = sql.with_list(" AND operation IN ", filter.operations.iter().cloned());
-            }
             found.extend(self.all(sql.with(" ORDER BY seq DESC LIMIT ", limit), Row::json::<Request>).await?);
         }
         found.sort_by_key(|request| std::cmp::Reverse(request.seq()));

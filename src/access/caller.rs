@@ -1,0 +1,151 @@
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::Permission::{self, *};
+use super::{ADMIN_ROLE, Credential, Limits, Rights, Roles};
+use crate::protocol::wire::{CallerKind, Me};
+use crate::protocol::{Code, Refusal, Timestamp, text};
+use crate::request::Actor;
+use crate::trust::Identity;
+
+/// What an admin or operator may do after signing in by key. No grant or role alters it.
+const SESSION: &[Permission] = &[
+    RequestCreate,
+    RequestRead,
+    RequestRelay,
+    RequestClaimOwn,
+    RequestSettle,
+    PolicyRead,
+    PolicyPropose,
+    AuditRead,
+    AuditExport,
+];
+
+/// A permission that a call has relied on, and for which operation.
+pub type Use = (Permission, Option<String>);
+
+/// Whoever makes one call.
+#[derive(Clone)]
+pub struct Caller {
+    pub actor: Actor,
+    pub kind: CallerKind,
+    pub limits: Limits,
+    pub expires_at: Option<Timestamp>,
+    /// Whether it has the built-in role `admin`, for every operation.
+    pub has_admin_role: bool,
+    roles: Vec<String>,
+    rights: Rights,
+    uses: Arc<Mutex<Vec<Use>>>,
+}
+
+impl Caller {
+    /// The caller of a route that needs no credential.
+    pub fn nobody() -> Self {
+        Self {
+            actor: Actor { id: String::new(), name: String::new() },
+            kind: CallerKind::Credential,
+            limits: Limits::default(),
+            expires_at: None,
+            has_admin_role: false,
+            roles: Vec::new(),
+            rights: Rights::default(),
+            uses: Arc::default(),
+        }
+    }
+
+    pub fn holding(credential: &Credential, roles: &Roles) -> Self {
+        let grants = &credential.grants;
+        Self {
+            actor: Actor { id: credential.id.clone(), name: credential.name.clone() },
+            limits: credential.limits,
+            expires_at: credential.expires_at,
+            has_admin_role: grants.iter().any(|grant| grant.role == ADMIN_ROLE && grant.operations.is_none()),
+            roles: grants.iter().map(|grant| grant.role.clone()).collect(),
+            rights: roles.rights(grants),
+            ..Self::nobody()
+        }
+    }
+
+    /// All of a person's sessions are one caller, so that what one of them asked for, the next can claim.
+    pub fn person(identity: Identity, expires_at: Timestamp) -> Self {
+        let kind = if identity.is_operator() { CallerKind::Operator } else { CallerKind::Admin };
+        let actor = Actor { id: format!("{kind}:{}", identity.person), name: identity.name };
+        Self {
+            actor,
+            kind,
+            roles: identity.roles,
+            rights: Rights::global(SESSION),
+            expires_at: Some(expires_at),
+            ..Self::nobody()
+        }
+    }
+
+    fn first(
+        &self,
+        permissions: &[Permission],
+        holds: impl Fn(&Permission) -> bool,
+        extent: &str,
+    ) -> Result<Permission, Refusal> {
+        permissions.iter().copied().find(holds).ok_or_else(|| {
+            let names: Vec<String> = permissions.iter().map(|permission| format!("`{permission}`")).collect();
+            let (name, needed) = (&self.actor.name, text::list(&names, "or"));
+            Code::Forbidden
+                .because(format!("{name} lacks the permission {needed}{extent}; use a credential that has it"))
+        })
+    }
+
+    /// The first of `permissions` that it holds for any operation at all.
+    pub fn require_any(&self, permissions: &[Permission]) -> Result<Permission, Refusal> {
+        self.first(permissions, |permission| self.rights.0.contains_key(permission), "")
+    }
+
+    pub fn require_for(&self, permissions: &[Permission], operation: &str) -> Result<(), Refusal> {
+        let extent = format!(" for {}", text::quote(operation));
+        let used = self.first(permissions, |permission| self.rights.allows(*permission, operation), &extent)?;
+        self.uses.lock().unwrap_or_else(PoisonError::into_inner).push((used, Some(operation.into())));
+        Ok(())
+    }
+
+    pub fn require_for_all(&self, permissions: &[Permission]) -> Result<(), Refusal> {
+        self.first(permissions, |permission| self.rights.0.get(permission) == Some(&None), " for every operation")
+            .map(drop)
+    }
+
+    /// The operations that a list may show, given the one asked for, if any. An empty answer stands for all.
+    pub fn visible(&self, permission: Permission, asked: Option<String>) -> Result<Vec<String>, Refusal> {
+        if let Some(operation) = asked {
+            return self.require_for(&[permission], &operation).map(|()| vec![operation]);
+        }
+        match self.rights.0.get(&permission) {
+            Some(Some(named)) if !named.is_empty() => Ok(named.iter().cloned().collect()),
+            _ => self.require_for_all(&[permission]).map(|()| Vec::new()),
+        }
+    }
+
+    /// Nobody hands out, takes over or takes away what they do not hold.
+    pub fn require_at_least(&self, rights: &Rights) -> Result<(), Refusal> {
+        self.rights.lack_of(rights).map_or(Ok(()), |permission| {
+            let name = &self.actor.name;
+            Err(Code::Forbidden.because(format!(
+                "this involves `{permission}` beyond what {name} holds; use a credential that holds it"
+            )))
+        })
+    }
+
+    pub fn take_uses(&self) -> Vec<Use> {
+        std::mem::take(&mut self.uses.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub fn describe(&self, tenant: &str) -> Me {
+        let limited = |(permission, scope): (&Permission, &Option<_>)| Some((permission.to_string(), scope.clone()?));
+        Me {
+            tenant: tenant.into(),
+            id: self.actor.id.clone(),
+            name: self.actor.name.clone(),
+            kind: self.kind,
+            roles: self.roles.clone(),
+            permissions: self.rights.0.keys().map(ToString::to_string).collect(),
+            limited_to: self.rights.0.iter().filter_map(limited).collect(),
+            expires_at: self.expires_at,
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Every role and credential, held in memory and replaced at each commit, so that a change holds from the next call on.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{BEARER_PREFIX, ENROLMENT_PREFIX};
+use crate::access::{Caller, Credential, CredentialKind, Role, Roles};
+use crate::broker::Desk;
+use crate::evidence::{Entry, LogEvent};
+use crate::protocol::wire::IssuedCredential;
+use crate::protocol::{Code, Digest, Refusal, Span, Timestamp, base64, random, text};
+use crate::request::Actor;
+use crate::store::{self, Db, Record};
+
+const ENROLMENT_LIFE: Span = Span::hours(1);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Account {
+    pub credential: Credential,
+    /// The hashes of its tokens, or of its challenge to enrol with, each with its own end.
+    pub secrets: Vec<(Digest, Option<Timestamp>)>,
+}
+
+impl Record for Account {
+    const KIND: &'static str = "credential";
+}
+
+impl Record for Role {
+    const KIND: &'static str = "role";
+}
+
+impl Account {
+    /// Draws a new secret. The older ones end within `overlap`.
+    pub fn issue(&mut self, overlap: Span, now: Timestamp) -> IssuedCredential {
+        let Credential { id, name, kind, expires_at, .. } = self.credential.clone();
+        let (prefix, until, old_until) = match kind {
+            CredentialKind::Bearer => (BEARER_PREFIX, None, now + overlap),
+            CredentialKind::MachineKey => (ENROLMENT_PREFIX, Some(now + ENROLMENT_LIFE), now),
+        };
+        self.secrets.iter_mut().for_each(|(_, end)| *end = Some(end.map_or(old_until, |end| end.min(old_until))));
+        self.secrets.retain(|(_, end)| *end > Some(now));
+        let key_value = format!("{prefix}{}", base64::encode_url(random::<32>()));
+        self.secrets.push((Digest::of(key_value.as_bytes()), until));
+        IssuedCredential { id, name, key_value, expires_at: until.or(expires_at) }
+    }
+}
+
+#[derive(Clone)]
+pub struct Directory {
+    pub roles: Roles,
+    pub accounts: BTreeMap<String, Arc<Account>>,
+    by_secret: HashMap<Digest, (String, Option<Timestamp>)>,
+}
+
+impl Directory {
+    pub async fn load(db: &mut Db) -> store::Result<Self> {
+        let roles = Roles::new(db.records().await?.into_iter().map(|(_, role)| role));
+        let mut directory = Self { roles, accounts: BTreeMap::new(), by_secret: HashMap::new() };
+        db.records().await?.into_iter().for_each(|(_, account)| directory.insert(account));
+        Ok(directory)
+    }
+
+    fn insert(&mut self, account: Account) {
+        let (id, account) = (account.credential.id.clone(), Arc::new(account));
+        for (hash, _) in self.accounts.insert(id.clone(), account.clone()).iter().flat_map(|old| &old.secrets) {
+            self.by_secret.remove(hash);
+        }
+        self.by_secret.extend(account.secrets.iter().map(|(hash, until)| (*hash, (id.clone(), *until))));
+    }
+
+    pub fn active(&self, id: &str, now: Timestamp) -> Option<&Credential> {
+        self.accounts.get(id).map(|account| &account.credential).filter(|credential| credential.is_active(now))
+    }
+
+    /// Hashes are looked up, so the time taken says nothing about any secret.
+    pub fn by_secret(&self, secret: &str, kind: CredentialKind, now: Timestamp) -> Option<&Credential> {
+        let (id, until) = self.by_secret.get(&Digest::of(secret.as_bytes()))?;
+        self.active(id, now).filter(|credential| credential.kind == kind && until.is_none_or(|until| now < until))
+    }
+
+    pub fn bearer(&self, token: &str, now: Timestamp) -> Result<Caller, Refusal> {
+        let credential = self.by_secret(token, CredentialKind::Bearer, now);
+        let unknown = || {
+            Code::Unauthenticated.because("the credential is unknown, expired or revoked; check it, or get a new one")
+        };
+        Ok(Caller::holding(credential.ok_or_else(unknown)?, &self.roles))
+    }
+
+    pub fn named(&self, name: &str, now: Timestamp) -> Option<&Arc<Account>> {
+        let name = text::fold(name);
+        self.accounts
+            .values()
+            .find(|account| account.credential.is_active(now) && text::fold(&account.credential.name) == name)
+    }
+
+    /// By id, or an active one by name.
+    pub fn find(&self, reference: &str, now: Timestamp) -> Result<&Account, Refusal> {
+        self.accounts.get(reference).or_else(|| self.named(reference, now)).map(Arc::as_ref).ok_or_else(|| {
+            Code::NotFound
+                .because(format!("no credential has the id or name {}; list them to see", text::quote(reference)))
+        })
+    }
+}
+
+impl Desk {
+    /// Stores a credential, and logs what it now is.
+    pub(super) fn save_account(&mut self, account: Account, event: LogEvent, by: &Actor) -> Credential {
+        let credential = account.credential.clone();
+        self.ledger.put(&credential.id, &account);
+        self.log(Entry { data: Some(json!(credential)), ..Entry::new(event) }, Some(by));
+        Arc::make_mut(&mut self.directory).insert(account);
+        credential
+    }
+
+    pub(super) fn save_role(&mut self, role: Role, by: &Actor) {
+        self.ledger.put(&role.name, &role);
+        self.log(Entry { data: Some(json!(role)), ..Entry::new(LogEvent::RoleSaved) }, Some(by));
+        Arc::make_mut(&mut self.directory).roles.0.insert(role.name.clone(), role);
+    }
+
+    pub(super) fn delete_role(&mut self, role: &Role, by: &Actor) {
+        self.ledger.delete::<Role>(&role.name);
+        self.log(Entry { data: Some(json!(role)), ..Entry::new(LogEvent::RoleDeleted) }, Some(by));
+        Arc::make_mut(&mut self.directory).roles.0.remove(&role.name);
+    }
+}
