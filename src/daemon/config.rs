@@ -1,12 +1,15 @@
 //! `countersign.yaml`.
 
 use std::collections::BTreeMap;
+use std::num::NonZero;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use serde::Deserialize;
 
 use super::crls::CrlSource;
+use super::proxies::Proxies;
+use super::tls::TlsFiles;
 use crate::actions::{ActionConfig, ChannelConfig, Courier};
 use crate::files;
 use crate::outbound::Endpoint;
@@ -19,6 +22,13 @@ pub struct Config {
     pub tenant: String,
     #[serde(default = "default_listen")]
     pub listen: String,
+    #[serde(default, deserialize_with = "yaml::present")]
+    pub tls: Option<TlsFiles>,
+    /// The TLS proxies in front, whose `X-Forwarded-For` counts.
+    #[serde(default)]
+    pub proxies: Proxies,
+    #[serde(default = "default_max_connections")]
+    pub max_connections: NonZero<usize>,
     #[serde(default = "default_policy")]
     pub policy: PathBuf,
     #[serde(default = "default_data")]
@@ -42,6 +52,10 @@ pub struct Config {
 
 fn default_listen() -> String {
     "127.0.0.1:8750".into()
+}
+
+fn default_max_connections() -> NonZero<usize> {
+    NonZero::new(512).unwrap_or(NonZero::<usize>::MIN)
 }
 
 fn default_policy() -> PathBuf {
@@ -74,7 +88,8 @@ impl Config {
         }
         let crls = config.crls.iter_mut().flatten();
         let crl_files = crls.filter_map(|source| if let CrlSource::File(path) = source { Some(path) } else { None });
-        for relative in [&mut config.policy, &mut config.data].into_iter().chain(crl_files) {
+        let tls_files = config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key]);
+        for relative in [&mut config.policy, &mut config.data].into_iter().chain(crl_files).chain(tls_files) {
             *relative = folder.join(&relative);
         }
         Ok(Self { folder, ..config })

@@ -2,6 +2,9 @@
 
 mod config;
 mod crls;
+mod listener;
+mod proxies;
+mod tls;
 mod watch;
 
 use std::io::Write;
@@ -9,17 +12,16 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use axum::serve::ListenerExt;
 pub use config::Config;
-use tokio::net::TcpListener;
+use listener::Listener;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::broker::{self, Broker, LaneName, Settings};
 use crate::evidence::LogKey;
 use crate::files::{self, Access};
 use crate::http;
+use crate::protocol::limits;
 use crate::protocol::wire::IssuedCredential;
-use crate::protocol::{limits, text};
 use crate::store::Store;
 use crate::x509::pem;
 
@@ -38,12 +40,7 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     let hangup = signal(SignalKind::hangup())?;
     files::create_private_folder(&config.data)?;
     let store = Store::open(&config.data).await?;
-    let listener = TcpListener::bind(&config.listen).await.with_context(|| {
-        format!(
-            "cannot listen on {}; set `listen` to a free address such as 127.0.0.1:8750",
-            text::quote(&config.listen)
-        )
-    })?;
+    let listener = Listener::bind(&config).await?;
     let is_new = store.read().await?.log_end().await?.0 == 0;
     let sources = (1..).zip(config.crls.into_iter().flatten());
     let feeds = futures_util::future::join_all(sources.map(|(number, source)| crls::Feed::open(number, source))).await;
@@ -60,15 +57,13 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     for feed in feeds {
         tokio::spawn(feed.follow(broker.clone(), config.crl_refresh.into()));
     }
-    let (address, authority) = (listener.local_addr()?, broker.authority());
+    let (address, authority) = (listener.url(), broker.authority());
     tracing::info!(tenant = authority.tenant(), policy = %authority.digest(), %address, "serving");
-    let _ = writeln!(std::io::stdout(), "listening on http://{address}");
+    let _ = writeln!(std::io::stdout(), "listening on {address}");
 
-    let (stop, mut stopping) = tokio::sync::watch::channel(());
+    let (stop, stopping) = tokio::sync::watch::channel(());
     let (mut tasks, mut commands) = (tokio::task::JoinSet::new(), tokio::task::JoinSet::new());
-    let url = config
-        .public_url
-        .map_or_else(|| format!("http://{address}"), |url| url.url().as_str().trim_end_matches('/').into());
+    let url = config.public_url.map_or_else(|| address.clone(), |url| url.url().as_str().trim_end_matches('/').into());
     for courier in couriers {
         if let LaneName::Action(operation) = &courier.name
             && let Err(unknown) = authority.policy().rule(operation)
@@ -78,9 +73,7 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
         let set = if courier.lane.repeatable { &mut tasks } else { &mut commands };
         set.spawn(courier.run(broker.clone(), url.as_str().into(), stopping.clone()));
     }
-    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-    let server = axum::serve(listener, http::router(broker.clone()));
-    tasks.spawn(async { drop(server.with_graceful_shutdown(async move { drop(stopping.changed().await) }).await) });
+    tasks.spawn(listener.serve(http::router(broker.clone()), stopping));
     let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     signalled().await;
     drop(stop);

@@ -8,12 +8,18 @@ use futures_util::StreamExt;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 
+use tokio::sync::Semaphore;
+
 use super::openapi::Operation;
 use crate::protocol::{Code, Refusal, json, limits, text};
 
 const BODY_TIME: Duration = Duration::from_secs(30);
 /// A client that is cut off while it is still sending never sees the answer.
 const DISCARDED_BYTES: usize = 16 * limits::MIB;
+
+const SMALL_BODY_BYTES: usize = 16 * limits::KIB;
+
+static ROOM: Semaphore = Semaphore::const_new(limits::BODIES_BYTES);
 
 pub trait Input: Sized + Send + 'static {
     fn read(uri: &Uri, body: Body, body_limit: usize) -> impl Future<Output = Result<Self, Refusal>> + Send;
@@ -66,13 +72,19 @@ impl<T: DeserializeOwned + JsonSchema + Send + 'static> Input for Query<T> {
 
 async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, Refusal> {
     let (mut chunks, mut bytes, mut seen) = (body.into_data_stream(), Vec::new(), 0);
+    let (mut room, mut has_room) = (Vec::new(), true);
     let read = async {
         while seen <= limit + DISCARDED_BYTES
             && let Some(chunk) = chunks.next().await
         {
             let chunk = chunk.ok()?;
             seen += chunk.len();
-            if seen <= limit {
+            if seen > SMALL_BODY_BYTES && seen <= limit && has_room {
+                let permit = u32::try_from(chunk.len()).ok().and_then(|size| ROOM.try_acquire_many(size).ok());
+                has_room = permit.is_some();
+                room.extend(permit);
+            }
+            if seen <= limit && has_room {
                 bytes.extend_from_slice(&chunk);
             }
         }
@@ -82,6 +94,7 @@ async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, Refusal> {
         _ if seen > limit => {
             Err(Code::TooLarge.because(format!("the body is larger than {}; send less", limits::size(limit))))
         }
+        _ if !has_room => Err(Code::Unavailable.because("too many large bodies are arriving; try again shortly")),
         Ok(Some(())) => Ok(bytes),
         _ => Err(Code::InvalidRequest.because("the body did not arrive whole and in time; send it again")),
     }

@@ -36,3 +36,12 @@ pub fn router(broker: Arc<Broker>) -> Router {
     let router = routes::all().into_iter().fold(Router::new(), add);
     router.method_not_allowed_fallback(wrong_method).fallback(wrong_path).with_state(broker)
 }
+
+/// For a connection that there is no room for.
+pub fn overloaded() -> Router {
+    Router::new().fallback(async |body: axum::body::Body| {
+        let _ = axum::body::to_bytes(body, crate::protocol::limits::OPEN_BODY_BYTES).await;
+        let refusal = Code::Unavailable.because("the broker has too many connections; try again shortly");
+        ([(axum::http::header::CONNECTION, "close")], problem(refusal))
+    })
+}

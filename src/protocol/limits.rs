@@ -3,6 +3,9 @@
 pub const KIB: usize = 1024;
 pub const MIB: usize = 1024 * KIB;
 
+pub const HEADER_BYTES: usize = 64 * KIB;
+/// For all the large bodies that are arriving at one time.
+pub const BODIES_BYTES: usize = 32 * MIB;
 pub const BODY_BYTES: usize = MIB;
 /// For routes that need no credential.
 pub const OPEN_BODY_BYTES: usize = 64 * KIB;

@@ -1,0 +1,145 @@
+//! Accepts connections, and bounds how many there are and how long each may dawdle.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use axum::Router;
+use axum::http::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tower_service::Service;
+
+use super::Config;
+use super::proxies::Proxies;
+use super::tls::Tls;
+use crate::http::{self, Peer};
+use crate::protocol::{limits, text};
+
+/// Also how long an idle connection is kept.
+const HEADER_TIME: Duration = Duration::from_secs(20);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const TURN_AWAY_TIME: Duration = Duration::from_secs(2);
+/// Connections beyond the limit that are told so. Further ones wait in the kernel's queue.
+const TURNED_AWAY_AT_ONCE: usize = 128;
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
+
+pub struct Listener {
+    socket: TcpListener,
+    pub address: SocketAddr,
+    tls: Option<Tls>,
+    proxies: Arc<Proxies>,
+    most: usize,
+}
+
+impl Listener {
+    pub async fn bind(config: &Config) -> Result<Self> {
+        let listen = text::quote(&config.listen);
+        let unusable = || format!("cannot listen on {listen}; set `listen` to a free address such as 127.0.0.1:8750");
+        let addresses: Vec<SocketAddr> =
+            tokio::net::lookup_host(&config.listen).await.with_context(unusable)?.collect();
+        let is_local = addresses.iter().all(|address| address.ip().to_canonical().is_loopback());
+        ensure!(
+            is_local || config.tls.is_some() || !config.proxies.is_empty(),
+            "{listen} is beyond loopback, where plain HTTP would expose credentials; set `tls`, or list the TLS proxy in front under `proxies`"
+        );
+        let tls = config.tls.clone().map(Tls::open).transpose()?;
+        let socket = TcpListener::bind(addresses.as_slice()).await.with_context(unusable)?;
+        Ok(Self {
+            address: socket.local_addr()?,
+            socket,
+            tls,
+            proxies: config.proxies.clone().into(),
+            most: config.max_connections.get(),
+        })
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+    }
+
+    /// Serves until `stopping` closes, then finishes the calls under way.
+    pub async fn serve(mut self, router: Router, mut stopping: watch::Receiver<()>) {
+        let (mut connections, mut open) = (JoinSet::new(), HashMap::new());
+        let overloaded = http::overloaded();
+        loop {
+            let accepted = tokio::select! {
+                _ = stopping.changed() => break,
+                Some(ended) = connections.join_next_with_id() => {
+                    open.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
+                    continue;
+                }
+                accepted = self.socket.accept(), if connections.len() < self.most + TURNED_AWAY_AT_ONCE => accepted,
+            };
+            let Ok((stream, peer)) = accepted else {
+                tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
+                continue;
+            };
+            let peer = peer.ip().to_canonical();
+            // One address gets a quarter of them, unless it speaks for many.
+            let has_share = peer.is_loopback()
+                || self.proxies.contains(peer)
+                || open.values().filter(|other| **other == peer).count() < self.most.div_ceil(4);
+            let has_room = open.len() < self.most && has_share;
+            let router = if has_room { router.clone() } else { overloaded.clone() };
+            let connection = Connection { peer, router, proxies: self.proxies.clone(), stopping: stopping.clone() };
+            let serving = connection.serve(stream, self.tls.as_mut().map(Tls::acceptor));
+            if has_room {
+                open.insert(connections.spawn(serving).id(), peer);
+            } else {
+                connections.spawn(async { timeout(TURN_AWAY_TIME, serving).await.ok()? });
+            }
+        }
+        drop(self.socket);
+        while connections.join_next().await.is_some() {}
+    }
+}
+
+struct Connection {
+    peer: IpAddr,
+    router: Router,
+    proxies: Arc<Proxies>,
+    stopping: watch::Receiver<()>,
+}
+
+impl Connection {
+    async fn serve(self, stream: TcpStream, tls: Option<TlsAcceptor>) -> Option<()> {
+        stream.set_nodelay(true).ok()?;
+        // Ends a connection whose reader has stopped reading.
+        #[cfg(target_os = "linux")]
+        let _ = rustix::net::sockopt::set_tcp_user_timeout(&stream, 120_000);
+        match tls {
+            Some(tls) => {
+                Box::pin(async { self.speak(timeout(HANDSHAKE_TIME, tls.accept(stream)).await.ok()?.ok()?).await })
+                    .await
+            }
+            None => self.speak(stream).await,
+        }
+    }
+
+    async fn speak(self, stream: impl AsyncRead + AsyncWrite + Unpin) -> Option<()> {
+        let Self { peer, router, proxies, mut stopping } = self;
+        let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
+            let caller = Peer(proxies.caller(peer, request.headers()));
+            request.extensions_mut().insert(caller);
+            router.clone().call(request)
+        });
+        let mut builder = http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIME).max_buf_size(limits::HEADER_BYTES);
+        let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+        tokio::select! {
+            outcome = connection.as_mut() => return outcome.ok(),
+            _ = stopping.changed() => connection.as_mut().graceful_shutdown(),
+        }
+        connection.await.ok()
+    }
+}
