@@ -3,23 +3,28 @@
 use std::env::{self, VarError};
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::path::PathBuf;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Once;
 
 use anyhow::{Result, bail};
 
 use super::profile::{self, Profile};
 use super::{output, usage};
-use crate::client::{BrokerUrl, Caller, Client};
+use crate::client::{BrokerUrl, Caller, Client, MachineKey};
+use crate::files;
 use crate::keys::{self, Key, KeySource};
 use crate::request::RequestView;
 
 pub const TOKEN_VARIABLE: &str = "COUNTERSIGN_TOKEN";
 pub const BOOTSTRAP_VARIABLE: &str = "COUNTERSIGN_BOOTSTRAP_TOKEN";
 pub const KEY_VARIABLE: &str = "COUNTERSIGN_KEY";
+pub const MACHINE_KEY_VARIABLE: &str = "COUNTERSIGN_MACHINE_KEY";
+pub const ENROLMENT_VARIABLE: &str = "COUNTERSIGN_ENROLMENT";
 const URL_VARIABLE: &str = "COUNTERSIGN_URL";
 
-#[derive(clap::Args, Clone)]
+#[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
     /// The broker. A credential for it goes in COUNTERSIGN_TOKEN; without one, your key signs in [env: COUNTERSIGN_URL]
@@ -34,6 +39,30 @@ pub struct Connection {
     /// Refuse a broker that speaks for any other tenant [env: COUNTERSIGN_TENANT]
     #[arg(long, value_name = "NAME")]
     pub tenant: Option<String>,
+    /// Call with this key from `auth enroll-key`, in place of a token [env: COUNTERSIGN_MACHINE_KEY]
+    #[arg(long, value_name = "FILE")]
+    pub machine_key: Option<PathBuf>,
+    /// Trust these CAs for HTTPS, in place of the system's [env: COUNTERSIGN_CA_FILE]
+    #[arg(long, value_name = "FILE")]
+    pub ca_file: Option<PathBuf>,
+}
+
+/// For a call that is made before there is a credential.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct Address {
+    /// The broker [env: COUNTERSIGN_URL]
+    #[arg(long)]
+    url: Option<BrokerUrl>,
+    /// Trust these CAs for HTTPS, in place of the system's [env: COUNTERSIGN_CA_FILE]
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+}
+
+impl Address {
+    pub fn settings(self) -> Result<Profile> {
+        Connection { url: self.url, ca_file: self.ca_file, ..Connection::default() }.settings()
+    }
 }
 
 /// clap's own parser would repeat a faulty value, and with it a `pin-value`.
@@ -77,8 +106,22 @@ impl Connection {
         let key = flag_or_variable(&self.key, KEY_VARIABLE)?;
         // The saved certificate belongs to the saved key.
         let saved_cert = saved.cert.filter(|_| key.is_none() || key == saved.key);
+        let machine_key = flag_or_variable(&self.machine_key, MACHINE_KEY_VARIABLE)?;
+        let has_token = variable::<String>(TOKEN_VARIABLE)?.is_some();
+        if has_token && machine_key.is_some() && self.machine_key.is_none() {
+            return Err(usage(format!("{TOKEN_VARIABLE} and {MACHINE_KEY_VARIABLE} are both set; unset one")));
+        }
+        let url = match (flag_or_variable(&self.url, URL_VARIABLE)?, &machine_key) {
+            (None, Some(path)) => Some(MachineKey::read(path)?.url),
+            (url, _) => url.or(saved.url.clone()),
+        };
+        // The saved machine key and CAs belong to the saved broker.
+        let is_saved_broker = url == saved.url;
         Ok(Profile {
-            url: flag_or_variable(&self.url, URL_VARIABLE)?.or(saved.url),
+            url,
+            machine_key: machine_key.or(saved.machine_key.filter(|_| is_saved_broker && !has_token)),
+            ca_file: flag_or_variable(&self.ca_file, "COUNTERSIGN_CA_FILE")?
+                .or(saved.ca_file.filter(|_| is_saved_broker)),
             cert: flag_or_variable(&self.cert, "COUNTERSIGN_CERT")?.or(saved_cert),
             tenant: flag_or_variable(&self.tenant, "COUNTERSIGN_TENANT")?.or(saved.tenant),
             key: key.or(saved.key),
@@ -124,6 +167,9 @@ pub fn broker_url(settings: &Profile) -> Result<BrokerUrl> {
 
 pub fn connect(settings: &Profile) -> Result<Client> {
     let url = broker_url(settings)?;
+    if settings.machine_key.is_some() {
+        return open(url, None, settings.key.clone(), settings);
+    }
     let mut token = variable(TOKEN_VARIABLE)?;
     if token.is_some() && variable::<BrokerUrl>(URL_VARIABLE)?.is_some_and(|its_url| its_url != url) {
         output::warn(format!("{TOKEN_VARIABLE} goes with {URL_VARIABLE}, so it is not sent to {url}"));
@@ -137,14 +183,36 @@ pub fn connect(settings: &Profile) -> Result<Client> {
 }
 
 fn who_are_you() -> String {
-    format!("say who you are: give --key, or set {TOKEN_VARIABLE} and {URL_VARIABLE}")
+    format!("say who you are: give --key or --machine-key, or set {TOKEN_VARIABLE} and {URL_VARIABLE}")
 }
 
 fn open(url: BrokerUrl, token: Option<String>, source: Option<KeySource>, settings: &Profile) -> Result<Client> {
-    if token.is_none() && source.is_none() {
+    let machine_key = settings.machine_key.as_deref().map(read_machine_key).transpose()?;
+    if token.is_none() && source.is_none() && machine_key.is_none() {
         return Err(usage(who_are_you()));
     }
     let key = source.map(|source| Key::new(source, settings.cert.clone()));
     let sessions = profile::folder().map(|folder| folder.join("sessions"));
-    Client::new(url, Caller { token, key, tenant: settings.tenant.clone(), sessions })
+    client(url, settings, Caller { token, machine_key, key, sessions, ..Caller::default() })
+}
+
+pub fn anonymous(settings: &Profile) -> Result<Client> {
+    client(broker_url(settings)?, settings, Caller::default())
+}
+
+fn client(url: BrokerUrl, settings: &Profile, caller: Caller) -> Result<Client> {
+    static WARNED: Once = Once::new();
+    if url.is_exposed() {
+        WARNED
+            .call_once(|| output::warn(format!("{url} is plain HTTP, so the network sees your credential; use https")));
+    }
+    Client::new(url, Caller { tenant: settings.tenant.clone(), ca_file: settings.ca_file.clone(), ..caller })
+}
+
+fn read_machine_key(path: &Path) -> Result<MachineKey> {
+    let key = MachineKey::read(path)?;
+    if path.metadata().is_ok_and(|file| file.permissions().mode() & 0o044 != 0) {
+        output::warn(format!("others can read the machine key {}; set its mode to 600", files::show(path)));
+    }
+    Ok(key)
 }

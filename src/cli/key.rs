@@ -36,7 +36,7 @@ pub fn run(command: Command) -> Result<()> {
     match command {
         Command::List { json } => list(json),
         Command::Check { key, cert } => {
-            let settings = Connection { url: None, tenant: None, key, cert }.settings()?;
+            let settings = Connection { key, cert, ..Connection::default() }.settings()?;
             let source = settings.key.map_or_else(keys::plugged_in, |key| Ok(Some(key)))?;
             match source.unwrap_or(KeySource::YubiKey(None)) {
                 file @ KeySource::File(_) => check_file(&Key::new(file, settings.cert)),

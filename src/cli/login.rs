@@ -30,6 +30,8 @@ pub fn run(args: &Args) -> Result<()> {
         url: settings.url,
         key: settings.key.as_ref().map(KeySource::absolute).transpose()?,
         cert: settings.cert.map(std::path::absolute).transpose()?,
+        machine_key: settings.machine_key.map(std::path::absolute).transpose()?,
+        ca_file: settings.ca_file.map(std::path::absolute).transpose()?,
         tenant: Some(me.tenant.clone()),
     };
     let path = profile.save()?;

@@ -94,7 +94,7 @@ enum Command {
     /// Run a small, offline certificate authority
     #[command(subcommand)]
     Ca(ca::Command),
-    /// Work with credentials
+    /// Give callers credentials, roles and machine keys
     #[command(subcommand)]
     Auth(auth::Command),
 }

@@ -19,6 +19,10 @@ pub struct Profile {
     pub key: Option<KeySource>,
     pub cert: Option<PathBuf>,
     pub tenant: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub machine_key: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ca_file: Option<PathBuf>,
 }
 
 /// The user's folder for the profile and for sessions.

@@ -1,6 +1,8 @@
 //! A typed client of the broker's API, which takes nothing that it signs on trust.
 
+mod access;
 mod audit;
+mod machine;
 mod policy;
 mod review;
 mod session;
@@ -11,12 +13,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+pub use machine::{MachineKey, Subject};
 use reqwest::blocking::RequestBuilder;
 pub use review::Review;
 use serde::de::DeserializeOwned;
 use session::SessionFile;
 use transport::Transport;
-pub use transport::{BrokerUrl, is_transient, refusal_code};
+pub use transport::{BrokerUrl, is_transient, refusal_code, retry_after};
 
 use crate::clock;
 use crate::evidence::{Receipt, Release};
@@ -28,12 +31,17 @@ use crate::trust::Authority;
 
 const IDEMPOTENCY_KEY: &str = "Idempotency-Key";
 const RETRY_PAUSES: [Duration; 3] = [Duration::from_millis(200), Duration::from_millis(800), Duration::from_secs(2)];
+/// Long enough to sit out a limit by the minute. A daily quota is reported at once.
+const RATE_PATIENCE: Duration = Duration::from_secs(120);
 
-/// Who calls. With a token, the key only signs decisions; without one, it also signs in.
+/// Who calls. With a token or a machine key, `key` only signs decisions; without one, it also signs in.
 #[derive(Default)]
 pub struct Caller {
     pub token: Option<String>,
+    pub machine_key: Option<MachineKey>,
     pub key: Option<Key>,
+    /// The CAs to trust for HTTPS, in place of the system's.
+    pub ca_file: Option<PathBuf>,
     /// The tenant that the broker must speak for.
     pub tenant: Option<String>,
     /// The folder that keeps sessions between runs.
@@ -48,7 +56,7 @@ pub struct Client {
 
 impl Client {
     pub fn new(url: BrokerUrl, caller: Caller) -> Result<Self> {
-        Ok(Self { transport: Transport::new(url)?, caller, session: RefCell::default() })
+        Ok(Self { transport: Transport::new(url, caller.ca_file.as_deref())?, caller, session: RefCell::default() })
     }
 
     pub fn has_key(&self) -> bool {
@@ -71,7 +79,7 @@ impl Client {
 
     pub fn create(&self, action: &Action) -> Result<RequestView> {
         if self.caller.tenant.is_some() {
-            self.me()?;
+            retry(|| self.me())?;
         }
         let key = random_id();
         let request: RequestView =
@@ -166,6 +174,8 @@ impl Client {
     fn authorized<T>(&self, send: impl Fn(&str) -> Result<T>) -> Result<T> {
         if let Some(token) = &self.caller.token {
             return send(token);
+        } else if let Some(key) = &self.caller.machine_key {
+            return send(&key.token(&self.transport.url)?);
         }
         let key = self.key()?;
         let file = self.caller.sessions.as_ref().map(|folder| SessionFile::new(folder, &self.transport.url, key));
@@ -191,11 +201,16 @@ fn request_path(id: &str) -> Result<String> {
 
 /// Only for calls that are safe to repeat.
 fn retry<T>(mut call: impl FnMut() -> Result<T>) -> Result<T> {
-    for pause in RETRY_PAUSES {
-        match call() {
-            Err(error) if is_transient(&error) => std::thread::sleep(pause),
+    let (mut pauses, mut patience) = (RETRY_PAUSES.into_iter(), RATE_PATIENCE);
+    loop {
+        let error = match call() {
+            Err(error) if is_transient(&error) => error,
             answer => return answer,
-        }
+        };
+        let Some(pause) = retry_after(&error).or_else(|| pauses.next()).filter(|pause| *pause <= patience) else {
+            return Err(error);
+        };
+        patience -= pause;
+        std::thread::sleep(pause);
     }
-    call()
 }

@@ -30,7 +30,7 @@ impl Client {
 
     pub fn reload(&self) -> Result<PolicyStatus> {
         if self.caller.tenant.is_some() {
-            self.me()?;
+            retry(|| self.me())?;
         }
         retry(|| self.send(|http| http.post_empty("/v1/policy/reload")))
     }

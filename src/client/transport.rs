@@ -1,16 +1,20 @@
 //! One HTTP exchange with a broker: bounded in time and size, and never redirected.
 
 use std::io::Read;
+use std::net::IpAddr;
+use std::path::Path;
 use std::time::Duration;
 use std::{fmt, str};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use reqwest::blocking::{RequestBuilder, Response};
-use reqwest::{Method, Url, header, redirect};
+use reqwest::{Certificate, Method, StatusCode, Url, header, redirect};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::{Code, Refusal, json, limits, string_form, text};
+use crate::files;
+use crate::protocol::{Code, Refusal, Span, json, limits, string_form, text};
+use crate::x509::pem;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -31,6 +35,17 @@ impl str::FromStr for BrokerUrl {
             return Err("a broker's URL has no user, password, `?` or `#`; remove that part".into());
         }
         Ok(Self(url.as_str().trim_end_matches('/').into()))
+    }
+}
+
+impl BrokerUrl {
+    /// Whether calls leave this machine unencrypted.
+    pub fn is_exposed(&self) -> bool {
+        let is_loopback = |host: &str| {
+            let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+            host == "localhost" || address.is_ok_and(|address| address.to_canonical().is_loopback())
+        };
+        Url::parse(&self.0).is_ok_and(|url| url.scheme() == "http" && !url.host_str().is_some_and(is_loopback))
     }
 }
 
@@ -60,13 +75,32 @@ pub fn is_transient(error: &anyhow::Error) -> bool {
     error.is::<NoAnswer>() || matches!(refusal_code(error), Some(Code::Unavailable | Code::RateLimited))
 }
 
+/// How long a caller that is over a limit was told to wait.
+pub fn retry_after(error: &anyhow::Error) -> Option<Duration> {
+    Some(Duration::from_secs(error.downcast_ref::<Refusal>()?.retry_after?.as_seconds()))
+}
+
+/// `Retry-After` in seconds, and no more than any quota lasts.
+fn asked_wait(answer: &Response) -> Span {
+    let seconds = answer.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+    Span::seconds(seconds.unwrap_or(1).clamp(1, Span::days(1).as_seconds()))
+}
+
+fn read_cas(path: &Path) -> Result<Vec<Certificate>> {
+    let name = files::show(path);
+    let blocks = pem::read(&files::read(path, limits::POLICY_FILE_BYTES)?, &["CERTIFICATE"]);
+    let blocks = blocks.map_err(|why| anyhow!("{name}: {why}"))?;
+    ensure!(!blocks.is_empty(), "{name} holds no certificate; give the CA that issued the broker's");
+    blocks.iter().map(|der| Certificate::from_der(der).context(name.clone())).collect()
+}
+
 pub struct Transport {
     pub url: BrokerUrl,
     http: reqwest::blocking::Client,
 }
 
 impl Transport {
-    pub fn new(url: BrokerUrl) -> Result<Self> {
+    pub fn new(url: BrokerUrl, ca_file: Option<&Path>) -> Result<Self> {
         let mut builder = reqwest::blocking::Client::builder()
             .user_agent(concat!("countersign/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
@@ -75,8 +109,11 @@ impl Transport {
         if url.0.starts_with("http://") {
             // Plain HTTP needs no system CAs, and a proxy would see the token.
             builder = builder.tls_certs_only([]).no_proxy();
+        } else if let Some(path) = ca_file {
+            builder = builder.tls_certs_only(read_cas(path)?);
         }
-        Ok(Self { url, http: builder.build().context("cannot set up HTTPS; install the system's CA certificates")? })
+        let remedy = if ca_file.is_some() { "check --ca-file" } else { "install the system's CAs, or give --ca-file" };
+        Ok(Self { url, http: builder.build().with_context(|| format!("cannot set up HTTPS; {remedy}"))? })
     }
 
     pub fn get(&self, path: &str) -> RequestBuilder {
@@ -96,7 +133,11 @@ impl Transport {
         self.post_empty(path).header(header::CONTENT_TYPE, "application/json").body(json::line(body))
     }
 
-    fn call(&self, method: Method, path: &str) -> RequestBuilder {
+    pub fn put(&self, path: &str, body: &impl Serialize) -> RequestBuilder {
+        self.call(Method::PUT, path).header(header::CONTENT_TYPE, "application/json").body(json::line(body))
+    }
+
+    pub fn call(&self, method: Method, path: &str) -> RequestBuilder {
         self.http.request(method, format!("{}{path}", self.url)).timeout(TIMEOUT)
     }
 
@@ -111,7 +152,11 @@ impl Transport {
     }
 
     fn lost(&self, error: anyhow::Error) -> anyhow::Error {
-        NoAnswer { url: self.url.clone(), cause: error.root_cause().to_string() }.into()
+        let (url, cause) = (self.url.clone(), error.root_cause().to_string());
+        if cause.starts_with("invalid peer certificate") {
+            return anyhow!("{url} is not trusted ({cause}); check its name, and give a private CA as --ca-file");
+        }
+        NoAnswer { url, cause }.into()
     }
 
     fn body(&self, answer: Response) -> Result<Vec<u8>> {
@@ -141,16 +186,37 @@ impl Transport {
             code: String,
             detail: String,
         }
+        let retry_after = (status == StatusCode::TOO_MANY_REQUESTS).then(|| asked_wait(&answer));
         match json::parse::<Problem>(&self.body(answer)?) {
             Ok(Problem { code, detail }) => {
                 let detail = text::escape(&text::clip(&detail, 2000));
                 Err(match code.parse::<Code>() {
-                    Ok(code) => code.because(detail).into(),
+                    Ok(code) => Refusal { retry_after, ..code.because(detail) }.into(),
                     Err(_) => anyhow!("{detail} ({})", text::quote(&code)),
                 })
             }
+            Err(_) if retry_after.is_some() => {
+                let refusal = Code::RateLimited.because(format!("a proxy at {url} limits calls; try again later"));
+                Err(Refusal { retry_after, ..refusal }.into())
+            }
             Err(_) if matches!(status.as_u16(), 502..=504) => Err(self.lost(anyhow!("{status}"))),
             Err(_) => bail!("{url} answers {status}, and not as a broker would; check the URL"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::BrokerUrl;
+
+    #[test]
+    fn only_plain_http_beyond_loopback_is_exposed() {
+        let is_exposed = |url: &str| url.parse::<BrokerUrl>().unwrap().is_exposed();
+        for url in ["http://127.0.0.2:1", "http://[::1]", "http://LOCALHOST", "https://broker.example"] {
+            assert!(!is_exposed(url), "{url}");
+        }
+        for url in ["http://192.0.2.1", "http://localhost.example", "http://127.0.0.1.example"] {
+            assert!(is_exposed(url), "{url}");
         }
     }
 }

@@ -9,6 +9,7 @@ use std::process::{Child, Command, Stdio};
 use anyhow::{Context, Result, anyhow, ensure};
 use tempfile::TempDir;
 
+use crate::access::{Grant, Limits, NewCredential};
 use crate::cli::connection::BOOTSTRAP_VARIABLE;
 use crate::cli::init::{Admin, CONFIG_FILE, TEMPLATE, Tenant};
 use crate::client::{BrokerUrl, Caller, Client};
@@ -56,7 +57,8 @@ pub struct Stage {
     daemon: Daemon,
     folder: TempDir,
     pub url: BrokerUrl,
-    token: String,
+    portal_token: String,
+    auditor_token: String,
 }
 
 struct Daemon {
@@ -81,14 +83,26 @@ impl Stage {
         write_tenant(folder.path())?;
         let token = base64::encode_url(random::<32>());
         let (daemon, url) = start(folder.path(), &token, detached)?;
-        let bootstrap = Bootstrap { token, actor_name: "helpdesk".into() };
+        let bootstrap = Bootstrap { token, actor_name: "setup".into() };
         let token = Client::new(url.clone(), Caller::default())?.bootstrap(&bootstrap)?.key_value;
-        Ok(Self { daemon, folder, url, token })
+        let setup = holding(&url, &token)?;
+        let issue = |name: &str, role: &str| {
+            let (grants, limits) = (vec![Grant { role: role.into(), operations: None }], Limits::default());
+            setup.create_credential(&NewCredential { name: name.into(), kind: None, grants, limits, expires_in: None })
+        };
+        let (portal_token, auditor_token) =
+            (issue("helpdesk", "portal")?.key_value, issue("auditor", "auditor")?.key_value);
+        Ok(Self { daemon, folder, url, portal_token, auditor_token })
     }
 
     /// The helpdesk portal: it has a credential and no key.
     pub fn helpdesk(&self) -> Result<Client> {
-        Client::new(self.url.clone(), Caller { token: Some(self.token.clone()), ..Caller::default() })
+        holding(&self.url, &self.portal_token)
+    }
+
+    /// Reads the log, which the portal may not.
+    pub fn auditor(&self) -> Result<Client> {
+        holding(&self.url, &self.auditor_token)
     }
 
     /// Somebody with nothing but their key.
@@ -113,6 +127,10 @@ impl Stage {
         self.daemon.kept = true;
         (self.folder.keep(), self.daemon.process.id())
     }
+}
+
+fn holding(url: &BrokerUrl, token: &str) -> Result<Client> {
+    Client::new(url.clone(), Caller { token: Some(token.into()), ..Caller::default() })
 }
 
 fn write_tenant(folder: &Path) -> Result<()> {

@@ -18,10 +18,11 @@ struct Story<'a> {
     stage: &'a Stage,
     narrator: &'a Narrator,
     helpdesk: Client,
+    auditor: Client,
 }
 
 pub fn tell(stage: &Stage, narrator: &Narrator) -> Result<()> {
-    let story = Story { stage, narrator, helpdesk: stage.helpdesk()? };
+    let story = Story { stage, narrator, helpdesk: stage.helpdesk()?, auditor: stage.auditor()? };
     story.introduce()?;
     story.lost_laptop()?;
     story.new_admin()?;
@@ -97,7 +98,7 @@ impl Story<'_> {
 
     fn log(&self) -> Result<()> {
         self.narrator.heading("5. All of it is in the log, the refused signatures too")?;
-        let page = self.helpdesk.audit(&AuditQuery { category: Some(Category::Request), ..Default::default() })?;
+        let page = self.auditor.audit(&AuditQuery { category: Some(Category::Request), ..Default::default() })?;
         let row = |line: Line| {
             let who = line.code.as_ref().map_or_else(|| line.who(), |code| format!("{}: {code}", line.who()));
             [line.time.whole_seconds().to_string(), line.operation.unwrap_or_default(), line.event, who]
@@ -109,9 +110,9 @@ impl Story<'_> {
     fn evidence(&self, receipt: &Receipt) -> Result<()> {
         self.narrator.heading("6. Anyone can check the signatures again, from files and with no broker")?;
         self.stage.save("receipt.json", &json::line(receipt))?;
-        self.stage.save("log.jsonl", &std::io::read_to_string(self.helpdesk.export(&ExportQuery::default())?)?)?;
-        self.stage.save("checkpoint", &self.helpdesk.checkpoint()?)?;
-        self.stage.save("log.vkey", &self.helpdesk.verifier_key()?)?;
+        self.stage.save("log.jsonl", &std::io::read_to_string(self.auditor.export(&ExportQuery::default())?)?)?;
+        self.stage.save("checkpoint", &self.auditor.checkpoint()?)?;
+        self.stage.save("log.vkey", &self.auditor.verifier_key()?)?;
         for arguments in [
             &format!("receipt verify receipt.json --policy policies --tenant {TENANT} --log-key log.vkey"),
             "audit verify log.jsonl --checkpoint checkpoint --key log.vkey",

@@ -11,7 +11,9 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 use serde_json::Value;
 
-use crate::cli::connection::{BOOTSTRAP_VARIABLE, KEY_VARIABLE, TOKEN_VARIABLE};
+use crate::cli::connection::{
+    BOOTSTRAP_VARIABLE, ENROLMENT_VARIABLE, KEY_VARIABLE, MACHINE_KEY_VARIABLE, TOKEN_VARIABLE,
+};
 use crate::cli::usage;
 use crate::evidence::Receipt;
 use crate::files;
@@ -38,6 +40,7 @@ impl Guarded {
         })?;
         let mut command = Command::new(path);
         command.args(arguments).env_remove(TOKEN_VARIABLE).env_remove(BOOTSTRAP_VARIABLE);
+        command.env_remove(MACHINE_KEY_VARIABLE).env_remove(ENROLMENT_VARIABLE);
         command.env_remove(PIN_VARIABLE).env_remove(MANAGEMENT_KEY_VARIABLE);
         if env::var(KEY_VARIABLE).is_ok_and(|key| key.to_ascii_lowercase().contains("pin-value")) {
             command.env_remove(KEY_VARIABLE);

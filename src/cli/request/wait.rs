@@ -1,12 +1,13 @@
 //! Waiting for an approval, through any restart of the broker.
 
+use std::sync::Once;
 use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 
 use crate::cli::{output, show};
-use crate::client::{Client, is_transient, refusal_code};
+use crate::client::{Client, is_transient, refusal_code, retry_after};
 use crate::clock;
 use crate::evidence::Receipt;
 use crate::protocol::wire::{Outcome, ResultReport};
@@ -69,7 +70,12 @@ fn patiently<T>(give_up: Timestamp, call: impl Fn() -> Result<T>) -> Result<T> {
     loop {
         match call() {
             Err(error) if is_transient(&error) && clock::now() < give_up => {
-                if pause == FIRST_PAUSE {
+                if let Some(wait) = retry_after(&error) {
+                    static TOLD: Once = Once::new();
+                    TOLD.call_once(|| output::warn(format!("{error:#}. Still waiting, at a slower pace.")));
+                    sleep(wait);
+                    continue;
+                } else if pause == FIRST_PAUSE {
                     output::warn(format!("{error:#}. Still trying."));
                 }
                 sleep(pause);

@@ -1,0 +1,122 @@
+//! `countersign auth`.
+
+mod credential;
+mod enroll_key;
+mod grant;
+mod role;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use super::connection::{self, Address, BOOTSTRAP_VARIABLE, Connection};
+use super::{output, usage};
+use crate::access::CredentialKind;
+use crate::protocol::text;
+use crate::protocol::wire::{Bootstrap, Me};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Trade the daemon's COUNTERSIGN_BOOTSTRAP_TOKEN, set here too, for the first credential
+    Bootstrap {
+        /// The name under which the credential appears in the log
+        #[arg(long, default_value = "bootstrap")]
+        name: String,
+        /// Print the credential as JSON, and not its value alone
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        address: Address,
+    },
+    /// Show who the broker takes you for, and what you may do
+    Me(Common),
+    /// List the permissions that a role can hold
+    Permissions(Common),
+    /// List, make and delete roles
+    #[command(subcommand)]
+    Role(role::Command),
+    /// Give each caller a credential of its own, and look after it
+    #[command(subcommand)]
+    Credential(credential::Command),
+    /// Give a credential a role, for every operation or for some
+    Grant(grant::Args),
+    /// Take a role from a credential, or some of the operations that it has it for
+    Ungrant(grant::Args),
+    /// Suggest the least that a credential has needed in the last 30 days
+    ScopeDown(grant::ScopeArgs),
+    /// Make a key on this machine, and enrol it as a credential's machine key
+    EnrollKey(enroll_key::Args),
+    /// Make an admin credential on the broker's host, when the last one is lost. It is logged
+    #[command(after_help = "With SQLite, stop the daemon first. Run this as the user that the daemon runs as.")]
+    Recover {
+        /// The daemon's config file
+        #[arg(long, value_name = "FILE", env = "COUNTERSIGN_CONFIG", default_value = super::init::CONFIG_FILE)]
+        config: PathBuf,
+        /// The name under which the credential appears in the log
+        #[arg(long)]
+        name: String,
+        /// Print the credential as JSON, and not its value alone
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Common {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl Common {
+    fn print<T: Serialize>(&self, value: &T, in_words: impl FnOnce(&T) -> String) -> Result<()> {
+        if self.json { output::print_json(value) } else { output::print(in_words(value)) }
+    }
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Bootstrap { name, json, address } => bootstrap(name, json, address),
+        Command::Me(common) => print_me(&common.connection.client()?.me()?, common.json),
+        Command::Permissions(common) => role::permissions(&common),
+        Command::Role(command) => role::run(command),
+        Command::Credential(command) => credential::run(command),
+        Command::Grant(args) => grant::edit(&args, grant::add),
+        Command::Ungrant(args) => grant::edit(&args, grant::remove),
+        Command::ScopeDown(args) => grant::scope_down(&args),
+        Command::EnrollKey(args) => enroll_key::run(args),
+        Command::Recover { config, name, json } => {
+            let issued = crate::daemon::recover(&config, &name).context("no credential was made")?;
+            output::note("It has the role admin, and the log says that it was made here. Revoke the lost one with it.");
+            credential::print_secret(&issued, CredentialKind::Bearer, json)
+        }
+    }
+}
+
+fn bootstrap(actor_name: String, json: bool, address: Address) -> Result<()> {
+    let token = connection::variable(BOOTSTRAP_VARIABLE)?
+        .ok_or_else(|| usage(format!("set {BOOTSTRAP_VARIABLE} to the value that the daemon was started with")))?;
+    let issued = connection::anonymous(&address.settings()?)?.bootstrap(&Bootstrap { token, actor_name })?;
+    credential::print_secret(&issued, CredentialKind::Bearer, json)
+}
+
+pub fn print_me(me: &Me, json: bool) -> Result<()> {
+    if json {
+        return output::print_json(me);
+    }
+    let extent = |permission: &String| match me.limited_to.get(permission) {
+        Some(operations) => format!("{permission}, only for {}", text::list(&Vec::from_iter(operations), "and")),
+        None => permission.clone(),
+    };
+    let sections = [
+        ("Name", vec![format!("{} ({})", me.name, me.kind)]),
+        ("Tenant", vec![me.tenant.clone()]),
+        ("Roles", Vec::from_iter(Some(me.roles.join(", ")).filter(|roles| !roles.is_empty()))),
+        ("May", me.permissions.iter().map(extent).collect()),
+        ("Until", Vec::from_iter(me.expires_at.map(|end| end.whole_seconds().to_string()))),
+    ];
+    output::print(output::sections("", sections))
+}
