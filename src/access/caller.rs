@@ -1,7 +1,7 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::Permission::{self, *};
-use super::{ADMIN_ROLE, Credential, Limits, Rights, Roles};
+use super::{ADMIN_ROLE, Credential, Grant, Limits, Rights, Roles};
 use crate::protocol::wire::{CallerKind, Me};
 use crate::protocol::{Code, Refusal, Timestamp, text};
 use crate::request::Actor;
@@ -37,6 +37,10 @@ pub struct Caller {
     uses: Arc<Mutex<Vec<Use>>>,
 }
 
+fn has_admin_role(grants: &[Grant]) -> bool {
+    grants.iter().any(|grant| grant.role == ADMIN_ROLE && grant.operations.is_none())
+}
+
 impl Caller {
     /// The caller of a route that needs no credential.
     pub fn nobody() -> Self {
@@ -58,7 +62,7 @@ impl Caller {
             actor: Actor { id: credential.id.clone(), name: credential.name.clone() },
             limits: credential.limits,
             expires_at: credential.expires_at,
-            has_admin_role: grants.iter().any(|grant| grant.role == ADMIN_ROLE && grant.operations.is_none()),
+            has_admin_role: has_admin_role(grants),
             roles: grants.iter().map(|grant| grant.role.clone()).collect(),
             rights: roles.rights(grants),
             ..Self::nobody()
@@ -129,6 +133,23 @@ impl Caller {
                 "this involves `{permission}` beyond what {name} holds; use a credential that holds it"
             )))
         })
+    }
+
+    /// The role `admin` is more than its permissions: it alone replaces a machine's key.
+    pub fn require_admin_role_for(&self, grants: &[Grant]) -> Result<(), Refusal> {
+        if has_admin_role(grants) && !self.has_admin_role {
+            return Err(Code::Forbidden.because("this involves the role `admin`; use a credential that has it"));
+        }
+        Ok(())
+    }
+
+    /// Rights that end with the caller must not live on in another credential.
+    pub fn require_to_outlast(&self, other: &Credential) -> Result<(), Refusal> {
+        if self.expires_at.is_some_and(|end| other.expires_at.is_none_or(|its| its > end)) {
+            let detail = format!("{} outlives your credential; use one that lasts as long", other.name);
+            return Err(Code::Forbidden.because(detail));
+        }
+        Ok(())
     }
 
     pub fn take_uses(&self) -> Vec<Use> {

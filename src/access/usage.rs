@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::caller::Use;
-use super::{Credential, Grant, Permission, Role, Roles};
+use super::{ADMIN_ROLE, Credential, Grant, Permission, Role, Roles};
 use crate::protocol::{Digest, Span, Timestamp, json};
 
 const MEMORY: Span = Span::days(30);
@@ -76,6 +76,7 @@ impl Usage {
                 let role = roles
                     .0
                     .values()
+                    .filter(|role| role.name != ADMIN_ROLE || grant.role == ADMIN_ROLE)
                     .find(|role| role.permissions == permissions)
                     .cloned()
                     .unwrap_or_else(|| made_for(permissions));
@@ -96,3 +97,6 @@ fn made_for(permissions: BTreeSet<Permission>) -> Role {
     let name = format!("scoped-{}", hex::encode([a, b, c, d]));
     Role { name, permissions, description: "Made by scope-down".into(), built_in: false }
 }
+
+#[cfg(test)]
+mod tests;

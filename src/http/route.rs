@@ -84,6 +84,10 @@ impl Route {
                 let (caller, permission) = admit(&broker, access, &parts.headers, from).await?;
                 let id = path_parameter(&mut parts).await?;
                 let input = In::read(&parts.uri, body, body_limit).await?;
+                let caller = broker.refresh(caller)?;
+                if let Access::Needs(permissions) = access {
+                    caller.require_any(permissions)?;
+                }
                 let call = Call { broker: broker.clone(), caller: caller.clone(), from, id, headers: parts.headers };
                 let response = work(call, input).await?.into_response();
                 broker.note_use(&caller, permission).await;

@@ -45,6 +45,7 @@ impl Desk {
         grants.sort();
         grants.dedup();
         caller.require_at_least(&self.directory.roles.rights(&grants))?;
+        caller.require_admin_role_for(&grants)?;
         Ok(grants)
     }
 
@@ -52,6 +53,7 @@ impl Desk {
     fn managed(&self, caller: &Caller, reference: &str) -> Result<Account, Refusal> {
         let account = self.directory.find(reference, self.now)?;
         caller.require_at_least(&self.directory.roles.rights(&account.credential.grants))?;
+        caller.require_admin_role_for(&account.credential.grants)?;
         if !account.credential.is_active(self.now) {
             return Err(Code::WrongState
                 .because(format!("{} is revoked or expired; make a new credential", account.credential.name)));
@@ -112,8 +114,13 @@ impl Broker {
                 .because(format!("`description` is longer than {}; shorten it", limits::size(limits::NOTE_BYTES))));
         }
         let put = async move |desk: &mut Desk, caller: &Caller| {
-            desk.managed_role(caller, &name)?;
+            let old = desk.managed_role(caller, &name)?;
             caller.require_at_least(&Rights::global(&permissions))?;
+            if old.is_some_and(|old| !permissions.is_subset(&old.permissions)) {
+                let active = desk.directory.accounts.keys().filter_map(|id| desk.directory.active(id, desk.now));
+                let mut holders = active.filter(|credential| credential.grants.iter().any(|grant| grant.role == name));
+                holders.try_for_each(|holder| caller.require_to_outlast(holder))?;
+            }
             let role = Role { name, permissions, description, built_in: false };
             desk.save_role(role.clone(), &caller.actor);
             Ok(role)
@@ -229,7 +236,11 @@ impl Broker {
         grants: Vec<Grant>,
     ) -> Result<Credential, Refusal> {
         let set = async |desk: &mut Desk, caller: &Caller, credential: &mut Credential| {
-            credential.grants = desk.admit_grants(caller, grants, &credential.grants)?;
+            let (grants, roles) = (desk.admit_grants(caller, grants, &credential.grants)?, &desk.directory.roles);
+            if roles.rights(&credential.grants).lack_of(&roles.rights(&grants)).is_some() {
+                caller.require_to_outlast(credential)?;
+            }
+            credential.grants = grants;
             Ok(())
         };
         self.edit(caller, reference, LogEvent::GrantsChanged, set).await

@@ -171,6 +171,16 @@ impl Broker {
             .ok_or_else(|| Code::Unauthenticated.because("the JWT's `jti` has been used; make a new JWT for each call"))
     }
 
+    /// A credential's holder as it stands now, since a body sent slowly may have outlasted its rights.
+    pub fn refresh(&self, caller: Caller) -> Result<Caller, Refusal> {
+        if caller.kind != CallerKind::Credential || caller.actor.id.is_empty() {
+            return Ok(caller);
+        }
+        let directory = self.directory();
+        let gone = || Code::Unauthenticated.because("the credential has just expired or been revoked; get a new one");
+        Ok(Caller::holding(directory.active(&caller.actor.id, clock::now()).ok_or_else(gone)?, &directory.roles))
+    }
+
     /// Notes what a call was allowed by: whatever its handler relied on, or else `permission`.
     pub async fn note_use(&self, caller: &Caller, permission: Option<Permission>) {
         if caller.kind != CallerKind::Credential || caller.actor.id.is_empty() {
