@@ -1,47 +1,11 @@
 //! Who may call.
 
+mod routes;
+mod stolen;
+
 use serde_json::json;
 
 use crate::harness::*;
-
-const OPEN: [&str; 6] = [
-    "GET /healthz",
-    "GET /readyz",
-    "GET /openapi.json",
-    "POST /v1/auth/bootstrap",
-    "POST /v1/auth/challenge",
-    "POST /v1/auth/session",
-];
-
-#[test]
-fn no_route_is_open_by_accident() {
-    let tenant = Tenant::new();
-    let daemon = tenant.start();
-    let request = daemon.ask("open_ticket");
-    let description = daemon.anonymous().get("/openapi.json").expect(200);
-    let (mut open, mut guarded) = (Vec::new(), 0);
-    for (template, methods) in description["paths"].as_object().unwrap() {
-        let path = template.replace("{id}", id(&request)).replace("{digest}", &digest(b""));
-        for method in methods.as_object().unwrap().keys().filter(|key| *key != "parameters") {
-            let method = method.to_uppercase();
-            let reply = daemon.anonymous().send(&method, &path, "");
-            if reply.status != 401 {
-                assert!(![404, 405].contains(&reply.status), "{method} {path} is described, and not served");
-                open.push(format!("{method} {template}"));
-                continue;
-            }
-            assert!(reply.headers.contains_key("www-authenticate"));
-            for token in ["nonsense", BOOTSTRAP_TOKEN, &daemon.token[..daemon.token.len() - 1]] {
-                daemon.with_token(token).send(&method, &path, "").refused(401, "unauthenticated");
-            }
-            guarded += 1;
-        }
-    }
-    assert!(open.iter().all(|route| OPEN.contains(&route.as_str())), "open: {open:?}");
-    assert!(guarded >= 13, "only {guarded} guarded routes are described");
-    daemon.anonymous().get("/healthz").expect(200);
-    daemon.anonymous().get("/readyz").expect(200);
-}
 
 fn bootstrap(api: &Api, token: &str) -> Reply {
     api.anonymous().post("/v1/auth/bootstrap", &json!({"token": token, "actor_name": "first"}))

@@ -10,6 +10,7 @@ mod ca;
 mod card;
 mod certificates;
 mod cli;
+mod credentials;
 mod daemon;
 mod deploy;
 mod docs;

@@ -1,0 +1,101 @@
+//! Every route against every kind of caller.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::Value;
+
+use crate::credentials::with_role;
+use crate::harness::*;
+
+const OPEN: [&str; 7] = [
+    "GET /healthz",
+    "GET /readyz",
+    "GET /openapi.json",
+    "POST /v1/auth/bootstrap",
+    "POST /v1/auth/challenge",
+    "POST /v1/auth/session",
+    "POST /v1/auth/keys",
+];
+
+const ANY_CALLER: [&str; 2] = ["GET /v1/auth/me", "GET /v1/auth/permissions"];
+
+/// Who is let in, besides the role `admin`.
+const GUARDED: [(&str, &str); 29] = [
+    ("GET /metrics", "monitor"),
+    ("POST /v1/requests", "portal session"),
+    ("GET /v1/requests", "portal gitops executor viewer session"),
+    ("GET /v1/requests/{id}", "portal gitops executor viewer session"),
+    ("POST /v1/requests/{id}/signatures", "portal session"),
+    ("POST /v1/requests/{id}/claim", "portal executor session"),
+    ("POST /v1/requests/{id}/result", "portal executor session"),
+    ("GET /v1/policy", "portal gitops executor viewer session"),
+    ("GET /v1/policies/{digest}", "portal gitops executor viewer session"),
+    ("POST /v1/policy/proposals", "gitops session"),
+    ("POST /v1/policy/reload", "gitops"),
+    ("GET /v1/audit", "auditor session"),
+    ("GET /v1/audit/export", "auditor session"),
+    ("GET /v1/audit/checkpoint", "auditor session"),
+    ("GET /v1/audit/key", "auditor session"),
+    ("GET /v1/audit/inclusion", "auditor session"),
+    ("GET /v1/audit/consistency", "auditor session"),
+    ("GET /v1/auth/roles", ""),
+    ("PUT /v1/auth/roles/{name}", ""),
+    ("DELETE /v1/auth/roles/{name}", ""),
+    ("GET /v1/auth/credentials", ""),
+    ("POST /v1/auth/credentials", ""),
+    ("GET /v1/auth/credentials/{id}", ""),
+    ("DELETE /v1/auth/credentials/{id}", ""),
+    ("POST /v1/auth/credentials/{id}/rotate", ""),
+    ("PUT /v1/auth/credentials/{id}/grants", ""),
+    ("PUT /v1/auth/credentials/{id}/limits", ""),
+    ("GET /v1/auth/credentials/{id}/scope-down", ""),
+    ("POST /v1/auth/credentials/{id}/scope-down", ""),
+];
+
+/// Each route's description, under its method and path.
+pub fn described(api: &Api) -> BTreeMap<String, Value> {
+    let mut routes = BTreeMap::new();
+    for (path, methods) in api.anonymous().get("/openapi.json").expect(200)["paths"].as_object().unwrap() {
+        for (method, description) in methods.as_object().unwrap() {
+            routes.insert(format!("{} {path}", method.to_uppercase()), description.clone());
+        }
+    }
+    routes
+}
+
+#[test]
+fn every_route_lets_in_exactly_whom_it_should() {
+    let tenant = Tenant::new();
+    let daemon = tenant.start();
+    let mut callers = vec![("session", daemon.sign_in(&tenant.marie)), ("session", daemon.sign_in(&tenant.operator))];
+    let roles = daemon.get("/v1/auth/roles").expect(200);
+    let roles = roles["roles"].as_array().unwrap().iter().map(|role| role["name"].as_str().unwrap());
+    callers.extend(roles.map(|role| (role, with_role(&daemon, role))));
+    assert_eq!(callers.len(), 9);
+
+    let (routes, guarded) = (described(&daemon), BTreeMap::from(GUARDED));
+    let expected: BTreeSet<&str> = guarded.keys().copied().chain(OPEN).chain(ANY_CALLER).collect();
+    assert_eq!(routes.keys().map(String::as_str).collect::<BTreeSet<_>>(), expected);
+    for (route, description) in &routes {
+        let (method, path) = route.split_once(' ').unwrap();
+        let call = |api: &Api| api.send(method, &path.replace(['{', '}'], ""), "");
+        let allowed = guarded.get(route.as_str());
+        let declares = !description["x-permissions"].as_array().unwrap().is_empty();
+        assert_eq!(declares, allowed.is_some(), "whether {route} declares a permission");
+        let reply = call(&daemon.anonymous());
+        if OPEN.contains(&route.as_str()) {
+            assert!([200, 400].contains(&reply.status), "{route}: {}", reply.text);
+        } else {
+            assert!(reply.headers.contains_key("www-authenticate"), "{route}");
+            reply.refused(401, "unauthenticated");
+            for token in ["nonsense", BOOTSTRAP_TOKEN, &daemon.token[..daemon.token.len() - 1]] {
+                call(&daemon.with_token(token)).refused(401, "unauthenticated");
+            }
+        }
+        for (who, api) in &callers {
+            let may = *who == "admin" || allowed.is_none_or(|all| all.split(' ').any(|one| one == *who));
+            let (reply, statuses) = (call(api), if may { &[200, 400, 404][..] } else { &[403] });
+            assert!(statuses.contains(&reply.status), "{who} on {route}: {}", reply.text);
+        }
+    }
+}
