@@ -25,7 +25,10 @@ spec:
           terminationMessagePolicy: FallbackToLogsOnError
           env:
             - name: COUNTERSIGN_URL
-              value: http://countersign:8750
+              value: https://countersign:8750
+            - name: COUNTERSIGN_CA_FILE
+              value: /ca/ca.pem
+            # A credential with the role gitops.
             - name: COUNTERSIGN_TOKEN
               valueFrom:
                 secretKeyRef: {name: countersign-hook, key: COUNTERSIGN_TOKEN}
@@ -36,7 +39,10 @@ spec:
           volumeMounts:
             - {name: hook, mountPath: /hook, readOnly: true}
             - {name: policies, mountPath: /policies, readOnly: true}
+            - {name: ca, mountPath: /ca, readOnly: true}
       volumes:
+        - name: ca
+          configMap: {name: countersign-ca}
         - name: hook
           configMap: {name: countersign-hook}
         # The ConfigMap that the broker mounts as its policy folder.

@@ -89,6 +89,14 @@ pub fn run(args: &Args) -> Result<()> {
     });
     let path = |name: &str| shell_word(args.folder.join(name).display());
     let (config, folder) = (path(CONFIG_FILE), path(POLICY_FOLDER));
+    let is_local = args.listen.ip().to_canonical().is_loopback();
+    if !is_local {
+        output::warn(format!(
+            "{} is beyond loopback, so the broker will not start until {config} has `tls` with a `certificate` and a `key`, \
+             or lists the TLS proxy in front under `proxies`",
+            args.listen
+        ));
+    }
     output::print(format_args!(
         "Wrote {config} and {folder} for {}, with each admin pinned to a key:\n{}\n\n\
          Next:\n  \
@@ -97,11 +105,11 @@ pub fn run(args: &Args) -> Result<()> {
          2. Start the broker.\n       \
          countersign serve --config {config}\n  \
          3. As an admin, sign in and ask for something.\n       \
-         countersign login --url http://{} --key KEY --cert CERT\n       \
+         countersign login --url {} --key KEY --cert CERT\n       \
          countersign request open_ticket subject=Hello",
         tenant.name,
         output::table("  ", roster),
-        args.listen
+        if is_local { format!("http://{}", args.listen) } else { "https://HOST:PORT".into() }
     ))
 }
 

@@ -78,7 +78,7 @@ impl Listener {
                     open.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
                     continue;
                 }
-                accepted = self.socket.accept(), if connections.len() < self.most + TURNED_AWAY_AT_ONCE => accepted,
+                accepted = self.socket.accept(), if connections.len() < self.most.saturating_add(TURNED_AWAY_AT_ONCE) => accepted,
             };
             let Ok((stream, peer)) = accepted else {
                 tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
@@ -135,6 +135,8 @@ impl Connection {
         });
         let mut builder = http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIME).max_buf_size(limits::HEADER_BYTES);
+        // The buffer can grow past its bound within one read.
+        builder.max_header_size(limits::HEADER_BYTES);
         let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
         tokio::select! {
             outcome = connection.as_mut() => return outcome.ok(),

@@ -37,7 +37,9 @@ impl Proxies {
     /// Follows `X-Forwarded-For` from its end for as long as the speaker is a listed proxy. The rest is anyone's to forge.
     pub fn caller(&self, peer: IpAddr, headers: &HeaderMap) -> IpAddr {
         let lines = headers.get_all("x-forwarded-for").iter();
-        let mut hops = lines.flat_map(|line| line.to_str().unwrap_or_default().split(',')).rev().map(str::trim);
+        // Split as bytes: what a caller put in front must not make the proxy's own entry unreadable.
+        let hops = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+        let mut hops = hops.rev().map(|hop| str::from_utf8(hop).unwrap_or_default().trim());
         let read =
             |hop: &str| hop.parse().ok().or_else(|| hop.parse::<std::net::SocketAddr>().ok().map(|socket| socket.ip()));
         let mut caller = peer;

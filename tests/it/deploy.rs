@@ -12,7 +12,9 @@ fn script(tenant: &Tenant, daemon: &Daemon, name: &str, arguments: &[&str]) -> C
     let mut command = tenant.command("sh");
     command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy").join(name)).args(arguments);
     command.env("PATH", format!("{}:{}", binaries.display(), std::env::var("PATH").unwrap()));
-    command.env("COUNTERSIGN_URL", &daemon.url).env("COUNTERSIGN_TOKEN", &daemon.token);
+    let hook = serde_json::json!({"name": format!("hook-{}", fastrand::u64(..)), "grants": [{"role": "gitops"}]});
+    let issued = daemon.post("/v1/auth/credentials", &hook).expect(201);
+    command.env("COUNTERSIGN_URL", &daemon.url).env("COUNTERSIGN_TOKEN", issued["key_value"].as_str().unwrap());
     command
 }
 

@@ -47,3 +47,25 @@ fn the_walk_through_a_policy_change_runs() {
     run(bash.args(["-euo", "pipefail", "-c", &blocks])).exits(0);
     assert_eq!(daemon.ask_and_approve("open_ticket", &[&ada])["state"], "approved");
 }
+
+#[test]
+fn the_access_page_has_the_permissions_of_every_role() {
+    let tenant = Tenant::new();
+    let daemon = tenant.start();
+    let list = |name: &str| daemon.get(&format!("/v1/auth/{name}")).expect(200)[name].as_array().unwrap().clone();
+    let text = |value: &serde_json::Value| value.as_str().unwrap().to_owned();
+    let (roles, session) = (list("roles"), daemon.sign_in(&tenant.john).get("/v1/auth/me").expect(200));
+    let mut table =
+        "| Permission | Allows it to | By operation | Roles | Session |\n|---|---|---|---|---|\n".to_owned();
+    for permission in list("permissions") {
+        let holds =
+            |holder: &serde_json::Value| holder["permissions"].as_array().unwrap().contains(&permission["name"]);
+        let holders: Vec<_> = roles.iter().filter(|role| holds(role)).map(|role| text(&role["name"])).collect();
+        let [narrow, held] =
+            [permission["by_operation"] == true, holds(&session)].map(|is| if is { "yes" } else { "no" });
+        let (name, description) = (text(&permission["name"]), text(&permission["description"]));
+        table += &format!("| `{name}` | {description} | {narrow} | {} | {held} |\n", holders.join(", "));
+    }
+    let page = include_str!("../../docs/access.md");
+    assert!(page.contains(&format!("\n{table}\n")), "docs/access.md should have this table:\n\n{table}");
+}

@@ -26,4 +26,5 @@ mod receipts;
 mod revocation;
 mod signers;
 mod tokens;
+mod transport;
 mod variants;

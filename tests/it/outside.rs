@@ -51,3 +51,112 @@ fn gos_checksum_database_verifies_checkpoints_and_proofs() {
         assert!(check(&other_size, old).exits(1).stderr.contains("invalid signature"));
     }
 }
+
+fn new_credential(daemon: &Daemon, name: &str, kind: &str, role: &str) -> Value {
+    daemon.post("/v1/auth/credentials", &json!({"name": name, "kind": kind, "grants": [{"role": role}]})).expect(201)
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn a_jwt_from_pyjwt_is_taken_once_and_only_if_fresh_short_and_for_this_tenant() {
+    use rcgen::SigningKey;
+    let tenant = Tenant::new();
+    let mut daemon = tenant.start();
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+    let challenge = &new_credential(&daemon, "mdm", "machine_key", "executor")["key_value"];
+    let mut body = json!({"challenge": challenge, "public_key": base64(key.public_key_raw())});
+    let signed = pae("application/vnd.countersign.machine-key+json", &canonical(&body));
+    body["signature"] = base64(key.sign(&signed).unwrap()).into();
+    let machine = daemon.anonymous().post("/v1/auth/keys", &body).expect(201);
+    // PKCS#8 version 1, as openssl writes it: the seed alone.
+    let der = [&hex::decode("302e020100300506032b657004220420").unwrap(), &key.serialized_der()[16..48]].concat();
+    let pem = format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", base64(der));
+    let file = tenant.write("machine.key", pem);
+    let jwt = |audience, age, life| {
+        run(outside::python("machine.py").arg(&file).args([id(&machine), audience, age, life])).exits(0).stdout
+    };
+    let me = |daemon: &Daemon, jwt: &str| daemon.with_token(jwt.trim()).get("/v1/auth/me");
+
+    let good = jwt(TENANT, "0", "60");
+    assert_eq!(me(&daemon, &good).expect(200)["name"], "mdm");
+    assert!(me(&daemon, &good).refused(401, "unauthenticated").contains("has been used"));
+    daemon.restart();
+    assert!(me(&daemon, &good).refused(401, "unauthenticated").contains("has been used"));
+    for (bad, why) in [
+        (jwt(TENANT, "61", "60"), "expired"),
+        (jwt(TENANT, "0", "61"), "longer than 60"),
+        (jwt(TENANT, "-600", "60"), "future"),
+        (jwt("other-corp", "0", "60"), "another tenant"),
+    ] {
+        let detail = me(&daemon, &bad).refused(401, "unauthenticated");
+        assert!(detail.contains(why), "{detail}");
+    }
+    me(&daemon, &jwt(TENANT, "0", "60")).expect(200);
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn schemathesis_finds_no_server_error_and_no_answer_off_the_schema() {
+    let tenant = Tenant::new();
+    let daemon = tenant.start();
+    let approved = || daemon.ask_and_approve("open_ticket", &[&tenant.anne]);
+    let delayed = daemon.ask_and_approve("tenant_delete", &[&tenant.marie, &tenant.john]);
+    let requests = [daemon.ask("any_two"), delayed, approved(), approved()];
+    daemon.claim(&requests[3]).expect(200);
+    let credentials = [("a", "bearer"), ("b", "bearer"), ("c", "machine_key")];
+    let me = daemon.get("/v1/auth/me").expect(200);
+    let known = json!({
+        "own": [me["id"], me["name"]],
+        "requests": requests.iter().map(id).collect::<Vec<_>>(),
+        "credentials": credentials.map(|(name, kind)| new_credential(&daemon, name, kind, "portal")["id"].clone()),
+        "policies": [daemon.get("/v1/policy").expect(200)["digest"]],
+    });
+    let before = daemon.log().len();
+
+    let mut command = outside::program(&tenant, "schemathesis");
+    command.env("KNOWN", known.to_string()).env("PYTHONDONTWRITEBYTECODE", "1");
+    command.env("SCHEMATHESIS_HOOKS", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/outside/api_hooks.py"));
+    command.args(["run", &format!("{}/openapi.json", daemon.url), "--no-color", "--no-shrink", "--seed=1"]);
+    command.args(["--header", &format!("Authorization: Bearer {}", daemon.token), "--max-redirects=0"]);
+    command.args(["--phases=coverage,fuzzing", "--max-examples=20", "--generation-database=none"]);
+    command.args(["--suppress-health-check=all", "--checks"]);
+    command.arg("not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance");
+    println!("{}", run(&mut command).exits(0).stdout);
+
+    assert_eq!(daemon.get("/v1/auth/me").expect(200), me, "the run must keep its own rights");
+    let log = daemon.log();
+    for event in ["request.created", "request.claimed", "auth.credential_created", "auth.credential_revoked"] {
+        assert!(log[before..].iter().any(|entry| entry["event"] == event), "the run never caused {event}");
+    }
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn the_example_portal_wipes_once_and_only_after_approval() {
+    let tenant = Tenant::new();
+    let daemon = tenant.start();
+    let body = json!({"name": "portal", "grants": [{"role": "portal", "operations": ["remote_wipe"]}]});
+    let issued = daemon.post("/v1/auth/credentials", &body).expect(201);
+    let portal = |ticket: &str| {
+        let mut command = tenant.command("timeout");
+        command.env("COUNTERSIGN_URL", &daemon.url).env("COUNTERSIGN_TOKEN", issued["key_value"].as_str().unwrap());
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/portal.py");
+        run(command.args(["120", "python3", "-I", script, ticket, "LT-42"]))
+    };
+    let decided = |ticket, decision| {
+        std::thread::scope(|scope| {
+            let running = scope.spawn(|| portal(ticket));
+            let open = || daemon.get("/v1/requests?state=collecting").expect(200)["requests"].get(0).cloned();
+            let request = daemon.show(&wait_for("the portal's request", open));
+            daemon.submit(&request, &submission(&request, decision, &tenant.john)).expect(200);
+            (running.join().unwrap(), daemon.show(&request)["state"].clone())
+        })
+    };
+    let (ran, state) = decided("T-1", "approve");
+    assert!(ran.exits(0).stdout.ends_with("wiping LT-42\n"));
+    assert_eq!(state, "applied");
+    for (ran, why) in [(portal("T-1"), "applied"), (decided("T-2", "cancel").0, "cancelled")] {
+        let ran = ran.exits(1);
+        assert!(ran.stderr.contains(why) && !ran.stdout.contains("wiping"), "{ran:?}");
+    }
+}

@@ -3,16 +3,27 @@
 use std::process::Command;
 use std::sync::Once;
 
-use super::run;
+use super::{Tenant, run};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// A Python script, with the pinned packages. They are installed on first use.
-pub fn python(script: &str) -> Command {
+/// The script that runs the pinned Python packages. They are installed on first use.
+fn venv() -> String {
     static INSTALL: Once = Once::new();
-    let venv = || Command::new(format!("{ROOT}/scripts/venv"));
-    INSTALL.call_once(|| drop(run(venv().args(["python", "--version"])).exits(0)));
-    let mut command = venv();
+    let script = format!("{ROOT}/scripts/venv");
+    INSTALL.call_once(|| drop(run(Command::new(&script).args(["python", "--version"])).exits(0)));
+    script
+}
+
+/// A program from those packages, in the tenant's folder.
+pub fn program(tenant: &Tenant, name: &str) -> Command {
+    let mut command = tenant.command(&venv());
+    command.arg(name);
+    command
+}
+
+pub fn python(script: &str) -> Command {
+    let mut command = Command::new(venv());
     command.args(["python", "-I", "-B", &format!("{ROOT}/tests/outside/{script}")]);
     command
 }
