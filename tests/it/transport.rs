@@ -119,8 +119,9 @@ fn a_forwarded_address_counts_only_from_listed_proxies() {
         let tenant = Tenant::new();
         tenant.configure(&format!("proxies: {proxies}"));
         let daemon = tenant.start();
-        let stranger = daemon.with_token("csk_wrong").with_header("X-Forwarded-For", forwarded);
-        stranger.get("/v1/auth/me").refused(401, "unauthenticated");
+        let headers = format!("Authorization: Bearer csk_wrong\r\nX-Forwarded-For: {forwarded}\r\nConnection: close");
+        let answer = rest(send(&daemon, &format!("GET /v1/auth/me HTTP/1.1\r\n{headers}\r\n\r\n")));
+        assert!(answer.starts_with("HTTP/1.1 401"), "{answer}");
         let entry = daemon.log().into_iter().find(|entry| entry["event"] == "auth.refused").unwrap();
         assert_eq!(entry["data"]["address"], logged, "{forwarded} with {proxies}");
     }

@@ -6,16 +6,23 @@ KNOWN holds JSON: `own`, that credential's id and name, and lists of real `reque
 import json
 import os
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import schemathesis
 
 KNOWN: dict[str, list[str]] = json.loads(os.environ["KNOWN"])
+# Values that a schema cannot describe, since they depend on the tenant.
+FIELDS: dict[str, Sequence[object]] = {
+    "operation": ["open_ticket", "remote_wipe"],
+    "name": [f"caller-{number}" for number in range(50)],
+    "grants": [[{"role": "portal"}], [{"role": "executor", "operations": ["remote_wipe"]}]],
+}
 
 
-def steer(generated: object, real: list[str]) -> object:
+def steer(generated: object, real: Sequence[object], context: object = None) -> object:
     """One of `real` for most values, and the same one on every run."""
-    number = zlib.crc32(ascii(generated).encode())
+    number = zlib.crc32(ascii((generated, context)).encode())
     return real[number // 4 % len(real)] if number % 4 else generated
 
 
@@ -26,10 +33,9 @@ def before_call(context: schemathesis.HookContext, case: Any, kwargs: dict[str, 
             for name, value in case.path_parameters.items():
                 is_own = str(value).strip().casefold() in KNOWN["own"]
                 case.path_parameters[name] = KNOWN[kind][0] if is_own else steer(value, KNOWN[kind])
+    if case.path == "/v1/auth/roles/{name}":
+        case.path_parameters["name"] = steer(case.path_parameters.get("name"), ["first", "second", "admin"])
     if isinstance(case.body, dict):
-        if case.path == "/v1/requests" and isinstance(case.body.get("operation"), str):
-            case.body["operation"] = steer(case.body["operation"], ["open_ticket", "remote_wipe"])
-        if isinstance(grants := case.body.get("grants"), list):
-            for grant in grants:
-                if isinstance(grant, dict) and isinstance(grant.get("role"), str):
-                    grant["role"] = steer(grant["role"], ["portal", "auditor"])
+        for field, real in FIELDS.items():
+            if field in case.body:
+                case.body[field] = steer(case.body[field], real, case.body)
