@@ -1,5 +1,6 @@
 //! The command line, as people and scripts use it.
 
+mod auth;
 mod key_files;
 pub mod lying_broker;
 mod policy;

@@ -9,7 +9,7 @@ use super::Line;
 use super::filters::Filters;
 use crate::cli::connection::Connection;
 use crate::cli::output;
-use crate::client::{Client, is_transient};
+use crate::client::{Client, is_transient, retry_after};
 use crate::protocol::wire::{AuditQuery, Order};
 use crate::protocol::{limits, text};
 
@@ -84,7 +84,7 @@ pub fn tail(args: Tail) -> Result<()> {
             _ => {}
         }
         was_away = trouble.is_some();
-        std::thread::sleep(POLL_PAUSE);
+        std::thread::sleep(trouble.as_ref().and_then(retry_after).unwrap_or(POLL_PAUSE));
     }
     Ok(())
 }

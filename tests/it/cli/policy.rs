@@ -10,14 +10,14 @@ const RECOVERY: &str =
     "  recover_policy: {sensitivity: critical, sigs_required: 1, role: any, delay: 14d, operator_cosign: true}\n";
 
 /// Copies the policy folder to `next`, with another `authorization.yaml`.
-fn draft(tenant: &Tenant, authorization: &str) {
+pub fn draft(tenant: &Tenant, authorization: &str) {
     for name in ["admin-ca.pem", "operator-ca.pem"] {
         tenant.write(&format!("next/{name}"), tenant.read(&format!("policies/{name}")));
     }
     tenant.write("next/authorization.yaml", authorization);
 }
 
-fn with_ada() -> String {
+pub fn with_ada() -> String {
     format!("{OPERATIONS}{ROSTER}  - {{admin: Ada, role: sysadmin}}\n")
 }
 

@@ -9,17 +9,17 @@ use super::{as_helpdesk, count, fails_with};
 use crate::harness::{Tenant, id, run, wait_for, wait_until};
 
 /// A `request` that is still running. Its standard error goes to the file `progress`.
-struct Waiting(Child);
+pub struct Waiting(Child);
 
 impl Waiting {
-    fn start(tenant: &Tenant, mut command: Command) -> (Self, Value) {
+    pub fn start(tenant: &Tenant, mut command: Command) -> (Self, Value) {
         let file = |name| File::create(tenant.path(name)).unwrap();
         let waiting = Self(command.stdout(file("id")).stderr(file("progress")).spawn().unwrap());
         let id = wait_for("the id", || Some(tenant.read("id").split_once('\n')?.0.to_owned()));
         (waiting, json!({"id": id}))
     }
 
-    fn code(mut self) -> Option<i32> {
+    pub fn code(mut self) -> Option<i32> {
         wait_for("the command to end", || self.0.try_wait().unwrap()).code()
     }
 }
