@@ -23,28 +23,30 @@ fn not_json(seq: u64) -> StoreError {
 }
 
 impl Broker {
-    fn log_size(&self) -> u64 {
-        self.committed.borrow().frontier.size()
+    async fn tree(&self) -> Result<merkle::Frontier, Refusal> {
+        self.sync().await?;
+        Ok(self.committed.borrow().frontier.clone())
     }
 
     pub async fn audit(&self, caller: &Caller, mut query: AuditQuery) -> Result<AuditPage, Refusal> {
         let operations = caller.visible(Permission::AuditRead, query.operation.take())?;
         let size = page_size(query.limit)?;
-        let mut lines = self.store.read().await?.lines(&query, &operations, self.log_size(), size + 1).await?;
+        let log_size = self.reached(None).await?;
+        let mut lines = self.store.read().await?.lines(&query, &operations, log_size, size + 1).await?;
         let next = cut_page(&mut lines, size, |line| line.seq);
         let raw = |Line { seq, text }| RawValue::from_string(text).map_err(|_| not_json(seq));
         Ok(AuditPage { entries: lines.into_iter().map(raw).collect::<Result<_, _>>()?, next })
     }
 
     /// `size`, if the log has reached it, or by default the size that it has now.
-    fn reached(&self, size: Option<u64>) -> Result<u64, Refusal> {
-        let now = self.log_size();
+    async fn reached(&self, size: Option<u64>) -> Result<u64, Refusal> {
+        let now = self.tree().await?.size();
         let beyond = || Code::InvalidRequest.because(format!("the log has only {now} entries; ask for no more"));
         Some(size.unwrap_or(now)).filter(|size| *size <= now).ok_or_else(beyond)
     }
 
     /// The text of an export, a few entries at a time.
-    pub fn export(
+    pub async fn export(
         &self,
         caller: &Caller,
         query: ExportQuery,
@@ -52,7 +54,7 @@ impl Broker {
         let ExportQuery { format, size, category, request, operation, admin, since, until } = query;
         let operations = caller.visible(Permission::AuditExport, operation)?;
         let query = AuditQuery { category, request, admin, since, until, ..AuditQuery::default() };
-        let (size, is_csv) = (self.reached(size)?, format == Some(ExportFormat::Csv));
+        let (size, is_csv) = (self.reached(size).await?, format == Some(ExportFormat::Csv));
         let write =
             move |Line { seq, text }| if is_csv { csv::row(&text).map_err(|_| not_json(seq)) } else { Ok(text + "\n") };
         let rows =
@@ -73,7 +75,7 @@ impl Broker {
     }
 
     pub async fn inclusion(&self, InclusionQuery { index, size }: InclusionQuery) -> Result<LogProof, Refusal> {
-        let size = self.reached(size)?;
+        let size = self.reached(size).await?;
         let outside = || Code::InvalidRequest.because(format!("`index` must be less than the tree's size, {size}"));
         let (checkpoint, proof) = self.proof(size, &merkle::inclusion_nodes(index, size).ok_or_else(outside)?).await?;
         Ok(LogProof { checkpoint, index, entry: self.store.read().await?.line(index).await?, proof })
@@ -83,15 +85,14 @@ impl Broker {
         &self,
         ConsistencyQuery { from, to }: ConsistencyQuery,
     ) -> Result<ConsistencyProof, Refusal> {
-        let to = self.reached(to)?;
+        let to = self.reached(to).await?;
         let outside = || Code::InvalidRequest.because(format!("`from` must be from 1 to the newer tree's size, {to}"));
         let (checkpoint, proof) = self.proof(to, &merkle::consistency_nodes(from, to).ok_or_else(outside)?).await?;
         Ok(ConsistencyProof { from, to, checkpoint, proof })
     }
 
-    pub fn checkpoint(&self) -> String {
-        let frontier = self.committed.borrow().frontier.clone();
-        self.log_key.sign(frontier.size(), &frontier.root())
+    pub async fn checkpoint(&self) -> Result<String, Refusal> {
+        self.tree().await.map(|tree| self.log_key.sign(tree.size(), &tree.root()))
     }
 
     pub fn verifier_key(&self) -> String {

@@ -50,6 +50,13 @@ impl Desk {
         Ok(self.create(request))
     }
 
+    pub(super) async fn follow_folder_if_approved(&mut self) -> store::Result<()> {
+        let from = self.authority.digest();
+        let Some(to) = self.folder.digest().filter(|to| *to != from) else { return Ok(()) };
+        let live = live_change(self.ledger.db().await?, from, to).await?;
+        if live.is_some_and(|request| request.state() == State::Approved) { self.follow_folder().await } else { Ok(()) }
+    }
+
     /// Reads the folder, and puts it in force if that is approved.
     pub(super) async fn follow_folder(&mut self) -> store::Result<()> {
         self.read_folder().await?;

@@ -2,11 +2,11 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{Committed, Directory, Folder, Lane, Lanes, Offers, policy};
+use super::{Committed, Directory, Folder, Lane, Lanes, Offers, Tally, policy};
 use crate::clock;
 use crate::evidence::merkle::Frontier;
 use crate::evidence::{Entry, LogEvent};
-use crate::protocol::{Refusal, Timestamp};
+use crate::protocol::{Refusal, Span, Timestamp};
 use crate::request::{Actor, Event, Request, State, Step, changes_policy};
 use crate::store::{self, Ledger, Store};
 use crate::trust::Authority;
@@ -16,6 +16,7 @@ pub struct Surroundings {
     pub store: Store,
     pub policy_folder: std::path::PathBuf,
     pub lanes: Lanes,
+    pub tally: Tally,
     pub offers: Mutex<Offers>,
 }
 
@@ -34,6 +35,8 @@ pub struct Desk {
     released: Vec<Arc<Request>>,
     /// The lanes to wake after the commit.
     pub bells: Vec<Arc<Lane>>,
+    /// The people's certificates whose dates this desk has stored.
+    pub dated: std::collections::HashSet<crate::protocol::Digest>,
 }
 
 /// A log entry, and the tree as it was just before it.
@@ -50,7 +53,7 @@ pub struct Applied {
 }
 
 impl Desk {
-    pub async fn open(surroundings: Arc<Surroundings>) -> store::Result<Self> {
+    pub async fn open(surroundings: Arc<Surroundings>, at_start: bool) -> store::Result<Self> {
         let mut ledger = Ledger::open(&surroundings.store).await?;
         let authority = policy::in_force(&mut ledger).await?;
         let folder = Folder::read(authority.tenant(), &surroundings.policy_folder, None);
@@ -66,14 +69,38 @@ impl Desk {
             surroundings,
             released: Vec::new(),
             bells: Vec::new(),
+            dated: Default::default(),
         };
         desk.read_clock();
+        if at_start {
+            desk.follow_restore().await?;
+            desk.follow_crl_config().await?;
+        }
         desk.load_revocations().await?;
         desk.follow_folder().await?;
         desk.settle().await?;
-        desk.follow_actions().await?;
+        if at_start {
+            desk.follow_actions().await?;
+        }
         desk.ledger.commit().await?;
         Ok(desk)
+    }
+
+    /// Takes this replica's turn, and takes in what the others have done since its last.
+    pub async fn take_turn(&mut self) -> store::Result<()> {
+        let before = self.ledger.head();
+        self.ledger.take_turn().await?;
+        self.read_clock();
+        if self.ledger.head().trust != before.trust {
+            self.authority = policy::in_force(&mut self.ledger).await?;
+            self.directory = Arc::new(Directory::load(self.ledger.db().await?).await?);
+            self.load_revocations().await?;
+        }
+        if self.ledger.head() != before {
+            // Whoever made a timer keeps it to the millisecond. This is in case they are gone.
+            self.next_due = self.next_due.min(self.now + Span::seconds(1));
+        }
+        Ok(())
     }
 
     pub fn offers(&self) -> MutexGuard<'_, Offers> {
@@ -82,7 +109,7 @@ impl Desk {
 
     /// Time never goes back here, so a clock that steps back revives nothing.
     pub fn read_clock(&mut self) {
-        self.now = self.now.max(clock::now());
+        self.now = self.now.max(self.ledger.last_time()).max(clock::now());
     }
 
     pub fn committed(&self) -> Committed {
@@ -91,6 +118,7 @@ impl Desk {
             frontier: self.ledger.frontier().clone(),
             folder: self.folder.clone(),
             directory: self.directory.clone(),
+            head: self.ledger.head(),
         }
     }
 
@@ -119,6 +147,11 @@ impl Desk {
         for happening in happenings {
             let entry = Entry::of(&next, happening);
             changed |= entry.event != LogEvent::SignatureRefused;
+            entry
+                .certificate
+                .iter()
+                .zip(&entry.admin)
+                .for_each(|(certificate, name)| self.note_certificate(name, certificate));
             let before = (entry.event == LogEvent::RequestClaimed).then(|| self.ledger.frontier().clone());
             let by = by.filter(|_| entry.event.is_callers_doing());
             let event = entry.event;

@@ -10,6 +10,7 @@ mod notices;
 mod outbox;
 mod policy;
 mod requests;
+mod restore;
 mod revocation;
 mod timers;
 mod writer;
@@ -21,8 +22,10 @@ use auth::Directory;
 pub use auth::recover;
 use desk::{Desk, Surroundings};
 use folder::Folder;
+use metrics::Tally;
 pub use notices::{Notice, NoticeKind, Subscription};
 pub use outbox::{Attempt, Cargo, Ending, Lane, LaneName, Lanes};
+pub use restore::{Purpose, copy};
 pub use revocation::Offers;
 use tokio::sync::watch;
 use writer::Writer;
@@ -30,7 +33,7 @@ use writer::Writer;
 use crate::evidence::LogKey;
 use crate::evidence::merkle::Frontier;
 use crate::protocol::{Code, Refusal, limits};
-use crate::store::{Store, StoreError};
+use crate::store::{Head, Record, Store, StoreError};
 use crate::trust::Authority;
 
 pub struct Settings {
@@ -51,6 +54,7 @@ struct Committed {
     frontier: Frontier,
     folder: Arc<Folder>,
     directory: Arc<Directory>,
+    head: Head,
 }
 
 pub struct Broker {
@@ -59,7 +63,7 @@ pub struct Broker {
     committed: watch::Receiver<Committed>,
     log_key: LogKey,
     gate: auth::Gate,
-    lanes: Lanes,
+    surroundings: Arc<Surroundings>,
 }
 
 impl Broker {
@@ -72,19 +76,52 @@ impl Broker {
             store: store.clone(),
             policy_folder: settings.policy_folder,
             offers: settings.crls.into(),
-            lanes: settings.lanes.clone(),
+            lanes: settings.lanes,
+            tally: Tally::default(),
         };
-        let (writer, committed) = Writer::start(Arc::new(surroundings)).await?;
-        Ok(Arc::new(Self { store, writer, committed, log_key, gate, lanes: settings.lanes }))
+        let surroundings = Arc::new(surroundings);
+        let (writer, committed) = Writer::start(surroundings.clone()).await?;
+        Ok(Arc::new(Self { store, writer, committed, log_key, gate, surroundings }))
     }
 
     pub fn authority(&self) -> Authority {
         self.committed.borrow().authority.clone()
     }
 
-    /// Whether a change could be stored now.
+    /// Takes in what other replicas have committed, if `part` of the head has moved.
+    async fn catch_up(&self, part: fn(Head) -> u64) -> Result<(), Refusal> {
+        if !self.store.is_shared() {
+            return Ok(());
+        }
+        let head = self.store.read().await?.head().await?;
+        if part(head) != part(self.committed.borrow().head) {
+            self.writer.run(async |_| Ok(())).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes sure that the log and the timers here are the database's.
+    pub async fn sync(&self) -> Result<(), Refusal> {
+        self.catch_up(|head| head.commits).await
+    }
+
+    /// Whether a change could be stored now. After a failure, only a write that succeeds shows that.
     pub async fn check_ready(&self) -> Result<(), Refusal> {
-        self.writer.run(async |desk| Ok(desk.ledger.db().await?.log_end().await.map(drop)?)).await
+        #[derive(serde::Serialize, serde::Deserialize)]
+        struct Probe(crate::protocol::Timestamp);
+
+        impl Record for Probe {
+            const KIND: &'static str = "probe";
+        }
+
+        if self.surroundings.tally.is_failing() {
+            let probe = async |desk: &mut Desk| {
+                desk.ledger.put("", &Probe(desk.now));
+                Ok(())
+            };
+            self.writer.run(probe).await?;
+        }
+        Ok(self.store.read().await?.log_end().await.map(drop)?)
     }
 
     /// Finishes what has queued, and closes the database.

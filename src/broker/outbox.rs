@@ -183,7 +183,7 @@ impl Desk {
 }
 
 impl Broker {
-    /// Starts up to `most` attempts, and says when the next is due. With `restarted`, no earlier attempt can still be under way.
+    /// Starts up to `most` attempts, and says when the next is due. `restarted` is for a lane's first call.
     pub async fn take(
         &self,
         name: &LaneName,
@@ -191,7 +191,7 @@ impl Broker {
         most: usize,
         restarted: bool,
     ) -> Result<(Vec<Attempt>, Timestamp), Refusal> {
-        let (shelf, lane) = (name.to_string(), lane.clone());
+        let (shelf, lane, restarted) = (name.to_string(), lane.clone(), restarted && !self.store.is_shared());
         let take = async move |desk: &mut Desk| {
             let (mut attempts, mut next_due) = (Vec::new(), Timestamp::MAX);
             let limit = if restarted { RECOVERED_AT_ONCE } else { most as u64 + 1 };

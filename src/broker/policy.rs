@@ -23,6 +23,7 @@ pub struct Tenant {
 
 impl Record for Tenant {
     const KIND: &'static str = "tenant";
+    const IS_TRUST: bool = true;
 }
 
 impl Record for Policy {
@@ -30,6 +31,16 @@ impl Record for Policy {
 }
 
 impl Tenant {
+    pub fn check(&self, name: &str, key: &VerifierKey) -> anyhow::Result<()> {
+        let (theirs, ours) = (text::quote(&self.name), text::quote(name));
+        ensure!(self.name == name, "the database belongs to the tenant {theirs}, not {ours}; correct the config");
+        ensure!(
+            self.log_key == key.to_string(),
+            "log.key is not the key of this database's log; copy it from a replica or a backup"
+        );
+        Ok(())
+    }
+
     pub async fn put_in_force(ledger: &mut Ledger, next: &Authority) -> store::Result<()> {
         let tenant = Self { policy: next.digest(), former_admin_cas: next.former_cas(), ..Self::read(ledger).await? };
         ledger.put(&tenant.policy.to_string(), next.policy());
@@ -46,10 +57,7 @@ impl Tenant {
 pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &VerifierKey) -> anyhow::Result<()> {
     let mut ledger = Ledger::open(store).await?;
     if let Some(tenant) = ledger.record::<Tenant>("").await? {
-        let (theirs, ours) = (text::quote(&tenant.name), text::quote(name));
-        ensure!(tenant.name == name, "the database belongs to the tenant {theirs}, not {ours}; correct the config");
-        ensure!(tenant.log_key == key.to_string(), "log.key is not the key of this database's log; restore that file");
-        return Ok(());
+        return tenant.check(name, key);
     }
     ensure!(ledger.frontier().size() == 0, StoreError::Damaged("it has a log but no policy in force".into()));
     let authority = match &folder.policy {

@@ -150,7 +150,7 @@ impl Broker {
         let request = self.find(id).await?;
         let operation = &request.action().operation;
         caller.require_for(claiming(caller, &request), operation)?;
-        if self.lanes.contains_key(&LaneName::Action(operation.clone())) && request.claim().is_none() {
+        if self.surroundings.lanes.contains_key(&LaneName::Action(operation.clone())) && request.claim().is_none() {
             return Err(
                 Code::WrongState.because(format!("the broker applies `{operation}` itself, once it is released"))
             );

@@ -29,6 +29,7 @@ struct Learned {
 
 impl Record for Learned {
     const KIND: &'static str = "revoked";
+    const IS_TRUST: bool = true;
 }
 
 /// The last good copy of a CRL, under its digest.
@@ -37,6 +38,7 @@ struct KeptCrl(Bytes);
 
 impl Record for KeptCrl {
     const KIND: &'static str = "crl";
+    const IS_TRUST: bool = true;
 }
 
 /// Present while the config asks for CRLs, so that taking `crls` out of it shows in the log.
@@ -45,6 +47,7 @@ struct CrlsRequired;
 
 impl Record for CrlsRequired {
     const KIND: &'static str = "crls_required";
+    const IS_TRUST: bool = true;
 }
 
 async fn remembered(ledger: &mut Ledger) -> store::Result<Vec<Revoked>> {
@@ -56,28 +59,35 @@ async fn remembered(ledger: &mut Ledger) -> store::Result<Vec<Revoked>> {
 }
 
 impl Desk {
-    pub(super) async fn load_revocations(&mut self) -> store::Result<()> {
+    /// Logs that the config has begun, or ceased, to ask for CRLs.
+    pub(super) async fn follow_crl_config(&mut self) -> store::Result<()> {
         let required = !self.offers().is_empty();
+        if required == self.ledger.record::<CrlsRequired>("").await?.is_some() {
+            return Ok(());
+        }
+        if required {
+            self.ledger.put("", &CrlsRequired);
+        } else {
+            self.ledger.delete::<CrlsRequired>("");
+            for (id, KeptCrl(_)) in self.ledger.db().await?.records().await? {
+                self.ledger.delete::<KeptCrl>(&id);
+            }
+        }
+        self.log(Entry { data: Some(json!({ "required": required })), ..Entry::new(LogEvent::CrlsConfigured) }, None);
+        self.review_later();
+        Ok(())
+    }
+
+    pub(super) async fn load_revocations(&mut self) -> store::Result<()> {
+        // While replicas' configs differ, the stricter holds.
+        let required = self.ledger.record::<CrlsRequired>("").await?.is_some() || !self.offers().is_empty();
         let mut known = Revocations::new(required, remembered(&mut self.ledger).await?);
         let mut kept = Vec::new();
-        for (id, KeptCrl(der)) in self.ledger.db().await?.records().await? {
-            match required {
-                true => kept.push(Arc::new(Crl::from_der(der.0).map_err(StoreError::Damaged)?)),
-                false => self.ledger.delete::<KeptCrl>(&id),
-            }
+        for (_, KeptCrl(der)) in self.ledger.db().await?.records().await? {
+            kept.push(Arc::new(Crl::from_der(der.0).map_err(StoreError::Damaged)?));
         }
         known.learn(&self.authority.crl_issuers(), &kept, self.now);
         self.authority = self.authority.with_revocations(Arc::new(known));
-        if required != self.ledger.record::<CrlsRequired>("").await?.is_some() {
-            if required {
-                self.ledger.put("", &CrlsRequired)
-            } else {
-                self.ledger.delete::<CrlsRequired>("")
-            }
-            let entry = Entry { data: Some(json!({ "required": required })), ..Entry::new(LogEvent::CrlsConfigured) };
-            self.log(entry, None);
-            self.review_all().await?;
-        }
         self.learn_crls().await
     }
 

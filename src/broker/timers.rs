@@ -38,6 +38,11 @@ impl Desk {
                 self.keep(Arc::unwrap_or_clone(reviewed));
             }
         }
+        if self.surroundings.store.is_shared() {
+            // Another replica may have queued work, or approved what only this one's folder holds yet.
+            self.bells.extend(self.surroundings.lanes.values().cloned());
+            self.follow_folder_if_approved().await?;
+        }
         match self.ledger.record("").await? {
             Some(Review { before }) => self.review_from(before).await,
             None => Ok(()),
@@ -48,6 +53,10 @@ impl Desk {
     /// through meanwhile, since each event is judged by the trust in force anyway.
     pub(super) async fn review_all(&mut self) -> store::Result<()> {
         self.review_from(self.ledger.frontier().size()).await
+    }
+
+    pub(super) fn review_later(&mut self) {
+        self.ledger.put("", &Review { before: self.ledger.frontier().size() });
     }
 
     async fn review_from(&mut self, before: u64) -> store::Result<()> {

@@ -30,7 +30,7 @@ pub struct Writer {
 
 impl Writer {
     pub async fn start(surroundings: Arc<Surroundings>) -> anyhow::Result<(Self, watch::Receiver<Committed>)> {
-        let desk = Desk::open(surroundings.clone()).await?;
+        let desk = Desk::open(surroundings.clone(), true).await?;
         let (queue, jobs) = mpsc::channel(QUEUE);
         let (publisher, committed) = watch::channel(desk.committed());
         let runtime = tokio::runtime::Handle::current();
@@ -110,13 +110,28 @@ impl Worker {
 
     async fn commit(&mut self, batch: impl IntoIterator<Item = Job>) -> bool {
         let outcome = self.try_commit(batch).await;
-        outcome.inspect_err(|error| tracing::error!(%error, "a commit failed, and none of it was acknowledged")).is_ok()
+        if let Err(error) = &outcome {
+            tracing::error!(%error, "a commit failed, and none of it was acknowledged");
+            self.surroundings.tally.count_commit(false);
+        }
+        outcome.is_ok()
     }
 
     async fn try_commit(&mut self, batch: impl IntoIterator<Item = Job>) -> store::Result<()> {
-        let mut desk = match self.desk.take() {
+        // A connection that has died since the last commit shows here, before any job is at stake.
+        let mut desk = self.desk.take();
+        if let Some(open) = &mut desk
+            && open.take_turn().await.is_err()
+        {
+            desk = None;
+        }
+        let mut desk = match desk {
             Some(desk) => desk,
-            None => Desk::open(self.surroundings.clone()).await?,
+            None => {
+                let mut desk = Desk::open(self.surroundings.clone(), false).await?;
+                desk.take_turn().await?;
+                desk
+            }
         };
         let mut answers = Vec::new();
         for job in batch {
@@ -124,7 +139,9 @@ impl Worker {
             answers.push(job(&mut desk).await?);
             desk.settle().await?;
         }
-        desk.ledger.commit().await?;
+        if desk.ledger.commit().await? {
+            self.surroundings.tally.count_commit(true);
+        }
         self.publisher.send_replace(desk.committed());
         desk.bells.drain(..).for_each(|lane| lane.bell.notify_one());
         self.desk = Some(desk);

@@ -33,6 +33,9 @@ pub struct Config {
     pub policy: PathBuf,
     #[serde(default = "default_data")]
     pub data: PathBuf,
+    /// A PostgreSQL URL. Without it, the database is SQLite, in `data`.
+    #[serde(default, deserialize_with = "yaml::present")]
+    pub database: Option<String>,
     /// Once it is set, an admin's issuing CA must have a current CRL.
     #[serde(default, deserialize_with = "yaml::present")]
     pub crls: Option<Vec<CrlSource>>,

@@ -2,6 +2,7 @@
 
 mod config;
 mod crls;
+pub mod host;
 mod listener;
 mod proxies;
 mod tls;
@@ -11,20 +12,22 @@ use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 pub use config::Config;
 use listener::Listener;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::broker::{self, Broker, LaneName, Settings};
+use crate::broker::{Broker, LaneName, Settings};
 use crate::evidence::LogKey;
 use crate::files::{self, Access};
 use crate::http;
 use crate::protocol::limits;
-use crate::protocol::wire::IssuedCredential;
-use crate::store::Store;
+use crate::store::{SQLITE_FILE, Store};
 use crate::x509::pem;
 
+const LOG_KEY_FILE: &str = "log.key";
+/// How soon a replica notices the timers and the work of one that has gone.
+const SYNC_INTERVAL: Duration = Duration::from_secs(2);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
 /// Serves until SIGTERM or SIGINT.
@@ -39,9 +42,18 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let hangup = signal(SignalKind::hangup())?;
     files::create_private_folder(&config.data)?;
-    let store = Store::open(&config.data).await?;
+    let store = Store::open(&config.data, config.database.as_deref()).await?;
     let listener = Listener::bind(&config).await?;
     let is_new = store.read().await?.log_end().await?.0 == 0;
+    let moved_away = config.data.join(SQLITE_FILE).with_extension("db.moved").exists();
+    if is_new && store.is_shared() && config.data.join(SQLITE_FILE).exists() {
+        bail!(
+            "the data folder holds this tenant's history, and `database` is empty; run `countersign move-to-postgres`"
+        );
+    } else if is_new && moved_away {
+        bail!("this tenant was moved to PostgreSQL; name that `database` in the config");
+    }
+    let is_shared = store.is_shared();
     let sources = (1..).zip(config.crls.into_iter().flatten());
     let feeds = futures_util::future::join_all(sources.map(|(number, source)| crls::Feed::open(number, source))).await;
     let settings = Settings {
@@ -49,11 +61,20 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
         lanes: couriers.iter().map(|courier| (courier.name.clone(), courier.lane.clone())).collect(),
         tenant: config.tenant,
         policy_folder: config.policy.clone(),
-        log_key: log_key(&config.data.join("log.key"), is_new)?,
+        log_key: log_key(&config.data.join(LOG_KEY_FILE), is_new)?,
         bootstrap_token: std::env::var("COUNTERSIGN_BOOTSTRAP_TOKEN").ok(),
     };
     let broker = Broker::start(store, settings).await?;
     tokio::spawn(watch::follow(config.policy, broker.clone(), hangup));
+    if is_shared {
+        let broker = broker.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(SYNC_INTERVAL).await;
+                let _ = broker.sync().await;
+            }
+        });
+    }
     for feed in feeds {
         tokio::spawn(feed.follow(broker.clone(), config.crl_refresh.into()));
     }
@@ -90,20 +111,12 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
 fn log_key(path: &Path, log_is_new: bool) -> anyhow::Result<Vec<u8>> {
     const LABEL: &str = "PRIVATE KEY";
     if log_is_new && !path.exists() {
-        files::create(
-            path,
-            pem::write(LABEL, &LogKey::generate_pkcs8().map_err(anyhow::Error::msg)?),
-            Access::Private,
-        )?;
+        let key = pem::write(LABEL, &LogKey::generate_pkcs8().map_err(anyhow::Error::msg)?);
+        // Replicas that share the folder may race, and then all use the winner's.
+        files::create(path, key, Access::Private).or_else(|error| if path.exists() { Ok(()) } else { Err(error) })?;
     }
-    let content = files::read(path, limits::KIB * 16).context("the log's key is needed; restore it from a backup")?;
+    let content =
+        files::read(path, limits::KIB * 16).context("the log's key is needed; copy it from a replica or a backup")?;
     let key = pem::read(&content, &[LABEL]).ok().and_then(|blocks| blocks.into_iter().next());
     key.ok_or_else(|| anyhow!("{} holds no private key; restore it from a backup", files::show(path)))
-}
-
-/// Makes a credential with every permission, straight in the database.
-pub fn recover(config: &Path, name: &str) -> anyhow::Result<IssuedCredential> {
-    let config = Config::read(config)?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(async { broker::recover(&Store::open(&config.data).await?, name).await })
 }

@@ -40,6 +40,7 @@ word_enum! {
         CrlsConfigured = "revocation.configured",
         CrlLoaded = "revocation.crl_loaded",
         CertificatesRevoked = "revocation.learned",
+        StoreRestored = "store.restored",
         AuthBootstrapped = "auth.bootstrapped",
         AuthSignedIn = "auth.signed_in",
         AuthRecovered = "auth.recovered",

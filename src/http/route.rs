@@ -114,8 +114,13 @@ impl Route {
 
     pub fn into_handler(self) -> MethodRouter<Arc<Broker>> {
         let Self { method, handler, body_limit, .. } = self;
-        let handle = move |State(broker), request| async move {
-            handler(broker, request, body_limit).await.unwrap_or_else(problem)
+        let handle = move |State(broker): State<Arc<Broker>>, request| async move {
+            handler(broker.clone(), request, body_limit).await.inspect(|_| broker.count_call(None)).unwrap_or_else(
+                |refusal| {
+                    broker.count_call(Some(refusal.code));
+                    problem(refusal)
+                },
+            )
         };
         MethodFilter::try_from(method).map(|filter| on(filter, handle)).unwrap_or_default()
     }

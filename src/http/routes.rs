@@ -120,7 +120,7 @@ async fn read_log(call: Call, Query(query): Query<AuditQuery>) -> Answer<Json<Au
 async fn export_log(call: Call, Query(query): Query<ExportQuery>) -> Answer<Export> {
     Ok(Export(
         query.format.unwrap_or(ExportFormat::JsonLines),
-        Body::from_stream(call.broker.export(&call.caller, query)?),
+        Body::from_stream(call.broker.export(&call.caller, query).await?),
     ))
 }
 
@@ -134,7 +134,7 @@ async fn prove_consistency(call: Call, Query(query): Query<ConsistencyQuery>) ->
 }
 
 async fn checkpoint(call: Call, (): ()) -> Answer<String> {
-    Ok(call.broker.checkpoint())
+    call.broker.checkpoint().await
 }
 
 async fn verifier_key(call: Call, (): ()) -> Answer<String> {

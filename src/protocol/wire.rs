@@ -168,6 +168,7 @@ word_enum! {
         Policy = "policy",
         Auth = "auth",
         Revocation = "revocation",
+        Store = "store",
     }
 }
 

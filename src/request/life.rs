@@ -23,6 +23,8 @@ pub enum Event {
     },
     /// The broker cannot apply what it has claimed.
     Stall(Trouble),
+    /// What is stored of it can no longer be trusted.
+    Abandon(String),
 }
 
 /// Something that the log must say.
@@ -47,9 +49,14 @@ pub struct Step {
 impl Request {
     pub fn apply(&self, event: Event, authority: &Authority, now: Timestamp) -> Step {
         let mut life = Life { request: self.clone(), happenings: Vec::new(), signers: Vec::new(), authority, now };
+        if let Event::Abandon(why) = &event
+            && self.state.is_live()
+        {
+            life.enter(State::Void, Some(why.clone()));
+        }
         life.advance();
         let refusal = match event {
-            Event::Review => None,
+            Event::Review | Event::Abandon(_) => None,
             Event::Sign(decision, signature) => {
                 let certificate = signature.certificate().clone();
                 life.sign(decision, signature)

@@ -4,7 +4,9 @@ use std::fmt::Write;
 
 use serde::de::DeserializeOwned;
 
-use super::{Result, StoreError, sqlite};
+use sqlx::pool::PoolConnection;
+
+use super::{Result, StoreError, postgres, sqlite};
 use crate::protocol::Timestamp;
 
 #[derive(Clone, Debug)]
@@ -73,10 +75,26 @@ impl Sql {
     }
 }
 
+/// A statement as a query of sqlx, for whichever database it is then run on.
+macro_rules! bound {
+    ($sql:ident) => {
+        $sql.values.into_iter().fold(sqlx::query(sqlx::AssertSqlSafe($sql.text)), |query, value| match value {
+            Value::Integer(number) => query.bind(number),
+            Value::Text(text) => query.bind(text),
+            Value::Bytes(bytes) => query.bind(bytes),
+        })
+    };
+}
+pub(super) use bound;
+
 /// The columns of one row, taken in order.
 pub struct Row(pub(super) std::vec::IntoIter<Value>);
 
 impl Row {
+    pub(super) fn of(width: usize, column: impl Fn(usize) -> Result<Value>) -> Result<Self> {
+        Ok(Self((0..width).map(column).collect::<Result<Vec<_>>>()?.into_iter()))
+    }
+
     fn take<T>(&mut self, read: impl FnOnce(Value) -> Option<T>) -> Result<T> {
         self.0.next().and_then(read).ok_or_else(|| StoreError::Damaged("a column holds the wrong kind of value".into()))
     }
@@ -107,11 +125,26 @@ pub fn parse<T: DeserializeOwned>(document: &str) -> Result<T> {
         .map_err(|error| StoreError::Damaged(format!("a stored document does not read ({error})")))
 }
 
-pub struct Db(pub(super) sqlite::Connection);
+pub enum Db {
+    Sqlite(PoolConnection<sqlx::Sqlite>),
+    Postgres(PoolConnection<sqlx::Postgres>),
+}
 
 impl Db {
+    /// Closing is the one sure way to end a transaction whose state is unknown.
+    pub(super) fn closing(mut self) -> Self {
+        match &mut self {
+            Self::Sqlite(connection) => connection.close_on_drop(),
+            Self::Postgres(connection) => connection.close_on_drop(),
+        }
+        self
+    }
+
     pub(super) async fn rows(&mut self, sql: Sql) -> Result<Vec<Row>> {
-        self.0.rows(sql).await
+        match self {
+            Self::Sqlite(connection) => sqlite::rows(connection, sql).await,
+            Self::Postgres(connection) => postgres::rows(connection, sql).await,
+        }
     }
 
     pub(super) async fn all<T>(&mut self, sql: Sql, read: impl Fn(&mut Row) -> Result<T>) -> Result<Vec<T>> {
@@ -125,14 +158,15 @@ impl Db {
     /// Inserts many rows in few statements, and in few enough shapes that they all stay prepared.
     pub(super) async fn insert<const N: usize>(
         &mut self,
-        head: &'static str,
+        table: &'static str,
+        columns: &'static str,
         rows: Vec<[Value; N]>,
         tail: &'static str,
     ) -> Result<()> {
         const ROWS_PER_STATEMENT: usize = 16;
         let mut rows = rows.into_iter();
         while let Some(first) = rows.next() {
-            let sql = Sql::new(head).with_list(" VALUES ", first);
+            let sql = Sql::new("INSERT INTO ").then(table).then(" (").then(columns).with_list(") VALUES ", first);
             let sql = rows.by_ref().take(ROWS_PER_STATEMENT - 1).fold(sql, |sql, row| sql.with_list(", ", row));
             self.rows(sql.then(tail)).await?;
         }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::db::{self, Sql, Value};
 use super::log::{self, LogRow};
-use super::records::kind;
-use super::{Db, Record, Result, Store};
+use super::records::{self, kind};
+use super::{Db, Record, Result, Store, StoreError};
 use crate::evidence::Entry;
 use crate::evidence::merkle::{self, Frontier};
 use crate::protocol::{Timestamp, json};
@@ -19,13 +19,36 @@ struct Staged {
     document: String,
 }
 
+/// How far a shared database has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Head {
+    pub commits: u64,
+    /// Counts the commits that altered the policy, revocations or credentials.
+    pub trust: u64,
+}
+
+impl Db {
+    pub async fn head(&mut self) -> Result<Head> {
+        self.read_head("").await
+    }
+
+    async fn read_head(&mut self, locking: &'static str) -> Result<Head> {
+        let sql = Sql::new("SELECT commits, trust FROM head").then(locking);
+        let head = self.first(sql, |row| Ok(Head { commits: row.number()?, trust: row.number()? })).await?;
+        head.ok_or_else(|| StoreError::Damaged("the table `head` is empty".into()))
+    }
+}
+
 /// After any error, drop it and open another: that undoes whatever it had not committed.
 pub struct Ledger {
     store: Store,
     db: Db,
     frontier: Frontier,
     last_time: Timestamp,
+    head: Head,
     in_transaction: bool,
+    has_written: bool,
+    alters_trust: bool,
     rows: Vec<LogRow>,
     /// `None` deletes.
     records: BTreeMap<(String, String), Option<Staged>>,
@@ -34,21 +57,48 @@ pub struct Ledger {
 }
 
 impl Ledger {
+    /// On a shared database, it comes with its turn taken.
     pub async fn open(store: &Store) -> Result<Self> {
-        // A commit that was reported lost may have been stored.
-        store.recent().clear();
-        let mut db = store.0.backend.writer().await?;
-        let (size, last_time) = db.log_end().await?;
-        Ok(Self {
+        let mut ledger = Self {
             store: store.clone(),
-            frontier: db.frontier(size).await?,
-            db,
-            last_time,
+            db: store.write().await?,
+            frontier: Frontier::default(),
+            last_time: Timestamp::default(),
+            head: Head::default(),
             in_transaction: false,
+            has_written: false,
+            alters_trust: false,
             rows: Vec::new(),
             records: BTreeMap::new(),
             requests: BTreeMap::new(),
-        })
+        };
+        ledger.take_turn().await?;
+        ledger.read_log_end().await?;
+        Ok(ledger)
+    }
+
+    /// Catches up with commits that this ledger did not see through: another replica's, or one that was reported lost.
+    pub(super) async fn read_log_end(&mut self) -> Result<()> {
+        self.store.recent().clear();
+        let (size, last_time) = self.db.log_end().await?;
+        (self.frontier, self.last_time) = (self.db.frontier(size).await?, last_time);
+        Ok(())
+    }
+
+    /// On a shared database, keeps every other replica out until the commit, and catches up with what they did.
+    pub async fn take_turn(&mut self) -> Result<()> {
+        if self.store.is_shared() && !std::mem::replace(&mut self.in_transaction, true) {
+            self.db.rows(Sql::new("BEGIN ISOLATION LEVEL READ COMMITTED")).await?;
+            let head = self.db.read_head(" FOR UPDATE").await?;
+            if std::mem::replace(&mut self.head, head) != head {
+                self.read_log_end().await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn head(&self) -> Head {
+        self.head
     }
 
     pub fn frontier(&self) -> &Frontier {
@@ -93,6 +143,7 @@ impl Ledger {
     }
 
     pub fn put_in<T: Record>(&mut self, shelf: &str, id: &str, record: &T) {
+        self.alters_trust |= T::IS_TRUST;
         let staged = Staged { due_at: record.due_at(), document: json::line(record) };
         self.records.insert((kind::<T>(shelf), id.into()), Some(staged));
     }
@@ -102,6 +153,7 @@ impl Ledger {
     }
 
     pub fn delete_in<T: Record>(&mut self, shelf: &str, id: &str) {
+        self.alters_trust |= T::IS_TRUST;
         self.records.insert((kind::<T>(shelf), id.into()), None);
     }
 
@@ -118,7 +170,11 @@ impl Ledger {
         Ok(&mut self.db)
     }
 
-    async fn begin(&mut self) -> Result<()> {
+    pub(super) async fn begin(&mut self) -> Result<()> {
+        self.has_written = true;
+        if self.store.is_shared() && !self.in_transaction {
+            return Err(StoreError::Unusable("a replica wrote out of turn".into()));
+        }
         if !std::mem::replace(&mut self.in_transaction, true) {
             self.db.rows(Sql::new("BEGIN IMMEDIATE")).await?;
         }
@@ -146,12 +202,24 @@ impl Ledger {
             }
         }
         let tail = " ON CONFLICT (kind, id) DO UPDATE SET due_at = excluded.due_at, document = excluded.document";
-        self.db.insert("INSERT INTO records (kind, id, due_at, document)", rows, tail).await
+        self.db.insert("records", records::COLUMNS, rows, tail).await
     }
 
-    /// Once this returns, every change is on the disk.
-    pub async fn commit(&mut self) -> Result<()> {
+    /// Once this returns, every change is on the disk. It says whether there was any.
+    pub async fn commit(&mut self) -> Result<bool> {
         self.flush().await?;
+        let (has_written, alters_trust) =
+            (std::mem::take(&mut self.has_written), std::mem::take(&mut self.alters_trust));
+        if has_written && self.store.is_shared() {
+            self.head = Head { commits: self.head.commits + 1, trust: self.head.trust + u64::from(alters_trust) };
+            self.db
+                .rows(
+                    Sql::new("UPDATE head")
+                        .with(" SET commits = ", self.head.commits)
+                        .with(", trust = ", self.head.trust),
+                )
+                .await?;
+        }
         if std::mem::take(&mut self.in_transaction) {
             self.db.rows(Sql::new("COMMIT")).await?;
         }
@@ -165,6 +233,6 @@ impl Ledger {
                 _ => recent.remove(&id),
             };
         }
-        Ok(())
+        Ok(has_written)
     }
 }

@@ -13,6 +13,7 @@ pub struct Line {
     pub text: String,
 }
 
+pub(super) const COLUMNS: &str = "seq, time, category, request, operation, admin, hashes, entry";
 pub(super) type LogRow = [Value; 8];
 
 pub(super) fn row(entry: Entry, line: String, hashes: &[Hash]) -> LogRow {
@@ -33,8 +34,7 @@ pub(super) fn row(entry: Entry, line: String, hashes: &[Hash]) -> LogRow {
 
 impl Db {
     pub(super) async fn append_rows(&mut self, rows: Vec<LogRow>) -> Result<()> {
-        self.insert("INSERT INTO audit_log (seq, time, category, request, operation, admin, hashes, entry)", rows, "")
-            .await
+        self.insert("audit_log", COLUMNS, rows, "").await
     }
 
     /// The log's size, and the time of its last entry.
@@ -57,15 +57,17 @@ impl Db {
     }
 
     async fn subtree_hashes(&mut self, node: &Range<u64>) -> Result<Vec<Hash>> {
-        let mut hashes = Vec::new();
-        for part in merkle::subtrees(node) {
-            let stored = self
-                .first(Sql::new("SELECT hashes FROM audit_log").with(" WHERE seq = ", part.last), Row::bytes)
-                .await?;
-            let hash = stored.and_then(|stored| stored.as_chunks().0.get(part.level as usize).copied());
-            hashes.push(hash.ok_or_else(|| StoreError::Damaged(format!("log entry {} is missing", part.last)))?);
+        let parts = merkle::subtrees(node);
+        if parts.is_empty() {
+            return Ok(Vec::new());
         }
-        Ok(hashes)
+        let sql =
+            Sql::new("SELECT hashes FROM audit_log").with_list(" WHERE seq IN ", parts.iter().map(|part| part.last));
+        let stored = self.all(sql.then(" ORDER BY seq"), Row::bytes).await?;
+        let hash = |(part, stored): (&merkle::Subtree, Vec<u8>)| stored.as_chunks().0.get(part.level as usize).copied();
+        let hashes: Vec<Hash> = parts.iter().zip(stored).filter_map(hash).collect();
+        let missing = || StoreError::Damaged(format!("a log entry before {} is missing", node.end));
+        (hashes.len() == parts.len()).then_some(hashes).ok_or_else(missing)
     }
 
     pub async fn line(&mut self, seq: u64) -> Result<String> {

@@ -1,8 +1,10 @@
-//! Storage, and the only SQL. One [`Ledger`] writes; any number of [`Db`] connections read what it has committed.
+//! Storage, and the only SQL. One [`Ledger`] at a time writes; any number of [`Db`] connections read what it has committed.
 
+mod copy;
 mod db;
 mod ledger;
 mod log;
+mod postgres;
 mod records;
 mod requests;
 mod sqlite;
@@ -12,47 +14,105 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub use db::Db;
-pub use ledger::Ledger;
+pub use ledger::{Head, Ledger};
 pub use log::Line;
 pub use records::Record;
 pub use requests::RequestFilter;
+pub use sqlite::FILE as SQLITE_FILE;
+use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
+use sqlx::{PgPool, SqlSafeStr, SqlitePool};
 
 use crate::request::Request;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("{0}")]
-    Database(#[from] sqlx::Error),
+    Database(sqlx::Error),
     #[error("the database is damaged: {0}; restore it from a backup")]
     Damaged(String),
     #[error("{0}")]
     Unusable(String),
 }
 
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        Self::Database(error)
+    }
+}
+
+impl From<MigrateError> for StoreError {
+    fn from(error: MigrateError) -> Self {
+        Self::Unusable(match error {
+            MigrateError::VersionMissing(_) => "the database is from a newer release; upgrade countersign".into(),
+            other => format!("the database could not be set up ({other}); give countersign one of its own"),
+        })
+    }
+}
+
 pub type Result<T> = std::result::Result<T, StoreError>;
+
+fn migrator(migrations: &[(&'static str, &'static str)]) -> Migrator {
+    let migration = |(version, &(name, sql)): (i64, &(&'static str, &'static str))| {
+        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+    };
+    Migrator::with_migrations((1..).zip(migrations).map(migration).collect())
+}
+
+enum Backend {
+    Sqlite { writer: SqlitePool, readers: SqlitePool, _lock: Option<std::fs::File> },
+    Postgres { writer: PgPool, readers: PgPool },
+}
 
 /// A tenant's database. Cheap to clone.
 #[derive(Clone)]
 pub struct Store(Arc<Inner>);
 
 struct Inner {
-    backend: sqlite::Sqlite,
-    /// Unfinished requests as last committed, so that a flow reads no row and verifies each signature once.
+    backend: Backend,
+    /// Unfinished requests as this process last committed them, so that a flow reads no row and verifies each signature once.
     recent: Mutex<HashMap<String, Arc<Request>>>,
 }
 
 impl Store {
-    /// Opens the SQLite database in `folder`, making and migrating it as needed.
-    pub async fn open(folder: &Path) -> Result<Self> {
-        Ok(Self(Arc::new(Inner { backend: sqlite::Sqlite::open(folder).await?, recent: Mutex::default() })))
+    /// Opens the PostgreSQL database at `url`, or else the SQLite one in `folder`, and migrates it.
+    pub async fn open(folder: &Path, url: Option<&str>) -> Result<Self> {
+        Ok(Self::on(match url {
+            Some(url) => postgres::open(url).await?,
+            None => sqlite::open(folder).await?,
+        }))
+    }
+
+    /// The same, only to read, while a daemon may be running.
+    pub async fn open_beside(folder: &Path, url: Option<&str>) -> Result<Self> {
+        if url.is_some() { Self::open(folder, url).await } else { Ok(Self::on(sqlite::open_beside(folder).await?)) }
+    }
+
+    fn on(backend: Backend) -> Self {
+        Self(Arc::new(Inner { backend, recent: Mutex::default() }))
+    }
+
+    /// Whether other replicas may be writing too.
+    pub fn is_shared(&self) -> bool {
+        matches!(self.0.backend, Backend::Postgres { .. })
     }
 
     pub async fn read(&self) -> Result<Db> {
-        self.0.backend.reader().await
+        Ok(match &self.0.backend {
+            Backend::Sqlite { readers, .. } => Db::Sqlite(readers.acquire().await?),
+            Backend::Postgres { readers, .. } => Db::Postgres(readers.acquire().await?),
+        })
+    }
+
+    async fn write(&self) -> Result<Db> {
+        let db = match &self.0.backend {
+            Backend::Sqlite { writer, .. } => Db::Sqlite(writer.acquire().await?),
+            Backend::Postgres { writer, .. } => Db::Postgres(writer.acquire().await?),
+        };
+        Ok(db.closing())
     }
 
     pub async fn request(&self, id: &str) -> Result<Option<Arc<Request>>> {
-        let recent = self.recent().get(id).cloned();
+        let recent = self.recent().get(id).filter(|_| !self.is_shared()).cloned();
         match recent {
             Some(request) => Ok(Some(request)),
             None => Ok(self.read().await?.request(id).await?.map(Arc::new)),
@@ -60,7 +120,10 @@ impl Store {
     }
 
     pub async fn close(&self) {
-        self.0.backend.close().await;
+        match &self.0.backend {
+            Backend::Sqlite { writer, readers, .. } => (readers.close().await, writer.close().await),
+            Backend::Postgres { writer, readers } => (readers.close().await, writer.close().await),
+        };
     }
 
     fn recent(&self) -> MutexGuard<'_, HashMap<String, Arc<Request>>> {

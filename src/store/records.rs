@@ -7,9 +7,13 @@ use super::db::{Row, Sql};
 use super::{Db, Result};
 use crate::protocol::Timestamp;
 
+pub(super) const COLUMNS: &str = "kind, id, due_at, document";
+
 pub trait Record: Serialize + DeserializeOwned {
     /// Stored with each record, so it must never change.
     const KIND: &'static str;
+    /// Whether brokers hold it in memory, so that other replicas must hear of a change before their next call.
+    const IS_TRUST: bool = false;
 
     /// When it needs attention: for most kinds, when it can be forgotten.
     fn due_at(&self) -> Option<Timestamp> {

@@ -3,6 +3,8 @@ use super::{Db, Result};
 use crate::protocol::{Timestamp, json};
 use crate::request::{Request, State};
 
+pub(super) const COLUMNS: &str = "seq, id, operation, state, due_at, document";
+
 /// Empty lists and `None` let everything through.
 #[derive(Default)]
 pub struct RequestFilter {
@@ -63,8 +65,7 @@ impl Db {
                 document.into(),
             ]
         };
-        let head = "INSERT INTO requests (seq, id, operation, state, due_at, document)";
         let tail = " ON CONFLICT (seq) DO UPDATE SET state = excluded.state, due_at = excluded.due_at, document = excluded.document";
-        self.insert(head, requests.map(row).collect(), tail).await
+        self.insert("requests", COLUMNS, requests.map(row).collect(), tail).await
     }
 }

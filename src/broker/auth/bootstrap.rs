@@ -109,6 +109,7 @@ impl Broker {
         {
             return Ok(issued);
         }
+        self.catch_up(|head| head.trust).await?;
         let refusal = match is_right {
             _ if !self.directory().accounts.is_empty() => Code::BootstrapUsed
                 .because("the bootstrap is over; use the credential that it gave, or `auth recover` on the host"),

@@ -287,6 +287,7 @@ impl Broker {
             Code::Unauthenticated
                 .because("the challenge is unknown, used or too old; have the credential rotated for a new one")
         };
+        self.catch_up(|head| head.trust).await?;
         let is_known =
             self.directory().by_secret(&enrolment.challenge, CredentialKind::MachineKey, clock::now()).is_some();
         if !is_known || !enrolment.verifies() {

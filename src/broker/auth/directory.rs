@@ -26,10 +26,12 @@ pub struct Account {
 
 impl Record for Account {
     const KIND: &'static str = "credential";
+    const IS_TRUST: bool = true;
 }
 
 impl Record for Role {
     const KIND: &'static str = "role";
+    const IS_TRUST: bool = true;
 }
 
 impl Account {

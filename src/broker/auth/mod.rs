@@ -140,6 +140,7 @@ impl Broker {
     }
 
     pub async fn authenticate(&self, token: &str, from: IpAddr) -> Result<Caller, Refusal> {
+        self.catch_up(|head| head.trust).await?;
         let now = clock::now();
         let found = if token.starts_with(SESSION_PREFIX) {
             self.session_holder(token, now).await

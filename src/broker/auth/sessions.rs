@@ -70,6 +70,7 @@ impl Desk {
     fn start_session(&mut self, token: String, certificate: Certificate, identity: Identity) -> IssuedCredential {
         let expires_at = self.now.whole_seconds() + SESSION_LIFE;
         let entry = Entry::new(LogEvent::AuthSignedIn).presented(Some(&certificate), Some(&identity));
+        self.note_certificate(&identity.name, &certificate);
         let actor = Caller::person(identity, expires_at).actor;
         self.log(entry, Some(&actor));
         self.ledger.put(&Digest::of(token.as_bytes()).to_string(), &Session { certificate, expires_at });
@@ -105,6 +106,7 @@ impl Broker {
     }
 
     pub async fn sign_in(&self, body: SignIn, from: IpAddr) -> Result<IssuedCredential, Refusal> {
+        self.catch_up(|head| head.trust).await?;
         let SignIn { challenge, certificate, signature } = body;
         let stale =
             || Code::Unauthenticated.because("the challenge is used, too old or not this broker's; ask for a new one");

@@ -89,7 +89,7 @@ pub fn run(command: Command) -> Result<()> {
         Command::ScopeDown(args) => grant::scope_down(&args),
         Command::EnrollKey(args) => enroll_key::run(args),
         Command::Recover { config, name, json } => {
-            let issued = crate::daemon::recover(&config, &name).context("no credential was made")?;
+            let issued = crate::daemon::host::recover(&config, &name).context("no credential was made")?;
             output::note("It has the role admin, and the log says that it was made here. Revoke the lost one with it.");
             credential::print_secret(&issued, CredentialKind::Bearer, json)
         }

@@ -1,0 +1,112 @@
+//! What is done on the host, straight on the database: backups, restores, moves, and a lost admin credential.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Config, LOG_KEY_FILE, log_key};
+use crate::broker::{self, Purpose};
+use crate::evidence::LogKey;
+use crate::files::{self, Access};
+use crate::protocol::limits;
+use crate::protocol::wire::IssuedCredential;
+use crate::store::{SQLITE_FILE, Store};
+
+fn with_config<T>(path: &Path, work: impl AsyncFnOnce(Config) -> Result<T>) -> Result<T> {
+    let config = Config::read(path)?;
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work(config))
+}
+
+/// Copies the database, and the log's key from one folder to the other.
+async fn copy(config: &Config, from: (&Store, &Path), to: (&Store, &Path), purpose: Purpose) -> Result<u64> {
+    let (source_key, target_key) = (from.1.join(LOG_KEY_FILE), to.1.join(LOG_KEY_FILE));
+    let key = log_key(&source_key, false)?;
+    let had_key = target_key.exists();
+    ensure!(
+        !had_key || log_key(&target_key, false)? == key,
+        "{} is another log's key; move it away first",
+        files::show(&target_key)
+    );
+    let verifier = LogKey::new(&config.tenant, &key).map_err(anyhow::Error::msg)?.verifier().clone();
+    let size = broker::copy(from.0, to.0, purpose, &config.tenant, &verifier).await?;
+    if !had_key {
+        files::create(&target_key, files::read(&source_key, limits::MIB)?, Access::Private)?;
+    }
+    from.0.close().await;
+    to.0.close().await;
+    Ok(size)
+}
+
+fn require_database(folder: &Path) -> Result<()> {
+    ensure!(folder.join(SQLITE_FILE).exists(), "{} holds no {SQLITE_FILE}; check the path", files::show(folder));
+    Ok(())
+}
+
+/// Writes a new folder that holds the whole tenant, while the daemon may run. Gives the size of its log.
+pub fn backup(config: &Path, folder: &Path) -> Result<u64> {
+    with_config(config, async |config| {
+        ensure!(!folder.exists(), "{} exists already, and is left as it is; name a new folder", files::show(folder));
+        if config.database.is_none() {
+            require_database(&config.data)?;
+        }
+        let source = Store::open_beside(&config.data, config.database.as_deref()).await?;
+        // Made beside its place and then renamed, so that a backup which exists is whole.
+        let parent = std::path::absolute(folder)?.with_file_name("");
+        let draft = tempfile::tempdir_in(&parent).map_err(|error| files::failed(&parent, &error))?;
+        let inner = draft.path().join("backup");
+        files::create_private_folder(&inner)?;
+        let size = copy(&config, (&source, &config.data), (&Store::open(&inner, None).await?, &inner), Purpose::Backup)
+            .await?;
+        fs::rename(&inner, folder)
+            .and_then(|()| fs::File::open(&parent)?.sync_all())
+            .map_err(|error| files::failed(folder, &error))?;
+        Ok(size)
+    })
+}
+
+/// Fills the config's database, which must be empty, from a backup.
+pub fn restore(config: &Path, folder: &Path, keep_requests: bool) -> Result<u64> {
+    with_config(config, async |config| {
+        require_database(folder)?;
+        files::create_private_folder(&config.data)?;
+        // A backup of an earlier release must be migrated, and that is done to a copy.
+        let scratch = tempfile::tempdir_in(&config.data)?;
+        for name in
+            [SQLITE_FILE.to_owned(), format!("{SQLITE_FILE}-wal")].iter().filter(|name| folder.join(name).exists())
+        {
+            std::io::copy(&mut fs::File::open(folder.join(name))?, &mut fs::File::create(scratch.path().join(name))?)?;
+        }
+        let source = Store::open(scratch.path(), None).await.context("the backup does not open")?;
+        let target = Store::open(&config.data, config.database.as_deref()).await?;
+        copy(
+            &config,
+            (&source, folder),
+            (&target, &config.data),
+            if keep_requests { Purpose::Move } else { Purpose::Restore },
+        )
+        .await
+    })
+}
+
+/// Moves a stopped tenant from the SQLite file in its data folder to the config's `database`.
+pub fn move_to_postgres(config: &Path) -> Result<u64> {
+    with_config(config, async |config| {
+        let url =
+            config.database.as_deref().context("the config names no `database`; add the PostgreSQL URL to move to")?;
+        require_database(&config.data)?;
+        let (source, target) = (Store::open(&config.data, None).await?, Store::open(&config.data, Some(url)).await?);
+        let size = copy(&config, (&source, &config.data), (&target, &config.data), Purpose::Move).await?;
+        // Served again, the old file would release everything a second time.
+        let old = config.data.join(SQLITE_FILE);
+        fs::rename(&old, old.with_extension("db.moved")).map_err(|error| files::failed(&old, &error))?;
+        Ok(size)
+    })
+}
+
+/// Makes a credential with every permission.
+pub fn recover(config: &Path, name: &str) -> Result<IssuedCredential> {
+    with_config(config, async |config| {
+        broker::recover(&Store::open(&config.data, config.database.as_deref()).await?, name).await
+    })
+}
