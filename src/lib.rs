@@ -5,6 +5,7 @@
 
 mod access;
 mod actions;
+mod blocking;
 mod broker;
 mod cli;
 mod client;

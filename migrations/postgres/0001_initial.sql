@@ -8,12 +8,13 @@ CREATE TABLE head (
 INSERT INTO head VALUES (0, 0);
 
 -- Each row is one leaf of the Merkle tree. `entry` is the leaf; the columns before it only serve filters.
+-- `request` is that request's `seq`, since an index of random ids would cost a page for each row.
 -- `hashes` holds the leaf's hash, then the hash of each complete subtree that ends with it.
 CREATE TABLE audit_log (
     seq BIGINT PRIMARY KEY,
     time BIGINT NOT NULL,
     category TEXT COLLATE "C" NOT NULL,
-    request TEXT COLLATE "C",
+    request BIGINT,
     operation TEXT COLLATE "C",
     admin TEXT COLLATE "C",
     hashes BYTEA NOT NULL,

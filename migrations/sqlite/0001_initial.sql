@@ -1,10 +1,11 @@
 -- Each row is one leaf of the Merkle tree. `entry` is the leaf; the columns before it only serve filters.
+-- `request` is that request's `seq`, since an index of random ids would cost a page for each row.
 -- `hashes` holds the leaf's hash, then the hash of each complete subtree that ends with it.
 CREATE TABLE audit_log (
     seq INTEGER PRIMARY KEY,
     time INTEGER NOT NULL,
     category TEXT NOT NULL,
-    request TEXT,
+    request INTEGER,
     operation TEXT,
     admin TEXT,
     hashes BLOB NOT NULL,

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use tokio::sync::Semaphore;
+
 use super::policy::Tenant;
 use super::{Broker, Desk, Failure};
 use crate::access::Caller;
+use crate::blocking::aside;
 use crate::evidence::{Entry, LogEvent};
 use crate::policy::{CHANGE_OPERATIONS, CHANGE_POLICY, Policy, PolicyFiles};
 use crate::protocol::wire::{Outcome, PendingPolicy, PolicyStatus, Proposal};
@@ -107,12 +110,16 @@ impl Broker {
     pub async fn propose(&self, caller: &Caller, proposal: Proposal) -> Result<RequestView, Refusal> {
         let Proposal { files: texts, operation, reason } = proposal;
         let tenant = self.authority().tenant().to_owned();
-        let next = tokio::task::block_in_place(|| {
+        // Parsing takes many times the memory of the text.
+        static ONE_AT_A_TIME: Semaphore = Semaphore::const_new(1);
+        let turn = ONE_AT_A_TIME.acquire().await;
+        let next = aside(move || {
+            let _turn = turn;
             let mut files = PolicyFiles::default();
             texts.into_iter().try_for_each(|(name, text)| files.insert(&name, text.into_bytes()))?;
             Authority::new(&tenant, files.parse()?)
         });
-        let next = next.map_err(|error| Code::InvalidPolicy.because(error.to_string()))?;
+        let next = next.await.map_err(|error| Code::InvalidPolicy.because(error.to_string()))?;
         let (operation, by) = (operation.unwrap_or_else(|| CHANGE_POLICY.into()), caller.clone());
         let propose = async move |desk: &mut Desk| {
             let action = change_action(operation, desk.authority.digest(), next.digest(), reason).admit()?;

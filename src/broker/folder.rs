@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Desk;
+use crate::blocking::aside;
 use crate::evidence::{Entry, LogEvent};
 use crate::files;
 use crate::policy::{PolicyFiles, names};
@@ -74,7 +75,8 @@ impl Record for Seen {
 impl Desk {
     /// Reads the folder again, and logs what has changed.
     pub(super) async fn read_folder(&mut self) -> store::Result<()> {
-        self.folder = Folder::read(self.authority.tenant(), &self.surroundings.policy_folder, Some(&self.folder));
+        let (authority, surroundings, last) = (self.authority.clone(), self.surroundings.clone(), self.folder.clone());
+        self.folder = aside(move || Folder::read(authority.tenant(), &surroundings.policy_folder, Some(&last))).await;
         let in_force = self.authority.digest();
         let seen = self
             .folder

@@ -1,6 +1,7 @@
 //! Asking, signing, claiming and reporting.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
@@ -135,7 +136,7 @@ impl Broker {
     ) -> Result<RequestView, Refusal> {
         let SignatureSubmission { decision, certificate, signature } = submission;
         // A challenge never changes, so the costly check needs no turn on the writer.
-        let message = self.find_for(caller, Permission::RequestRelay, id).await?.challenge().signed_bytes(decision);
+        let message = self.find_for(caller, Permission::RequestRelay, id).await?.signed_bytes(decision).into_owned();
         let event = match read_certificate(&certificate) {
             Ok(certificate) => match VerifiedSignature::new(certificate.clone(), message, &signature.0) {
                 Ok(verified) => Event::Sign(decision, verified),
@@ -188,5 +189,17 @@ impl Broker {
 }
 
 pub(super) fn read_certificate(pem: &str) -> Result<Certificate, Refusal> {
-    Certificate::read(pem.as_bytes()).map_err(|why| Code::InvalidRequest.because(format!("`certificate`: {why}")))
+    // The same few people sign again and again.
+    const REMEMBERED: usize = 256;
+    static PARSED: Mutex<BTreeMap<Digest, Certificate>> = Mutex::new(BTreeMap::new());
+    let (mut parsed, hash) = (PARSED.lock().unwrap_or_else(PoisonError::into_inner), Digest::of(pem.as_bytes()));
+    if let Some(known) = parsed.get(&hash) {
+        return Ok(known.clone());
+    }
+    let certificate = Certificate::read(pem.as_bytes())
+        .map_err(|why| Code::InvalidRequest.because(format!("`certificate`: {why}")))?;
+    if parsed.len() >= REMEMBERED {
+        parsed.clear();
+    }
+    Ok(parsed.entry(hash).or_insert(certificate).clone())
 }

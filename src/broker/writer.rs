@@ -17,6 +17,8 @@ const QUEUE: usize = 1024;
 const BATCH: usize = 128;
 /// Sleep does not follow the wall clock, which can jump.
 const LONGEST_SLEEP: Duration = Duration::from_secs(30);
+/// The longest that a call waits for others to share its commit. It waits only when others were there just before.
+const LINGER: Duration = Duration::from_millis(2);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 /// Tells the caller. It is run after the commit, and dropped if that fails.
@@ -33,9 +35,14 @@ impl Writer {
         let desk = Desk::open(surroundings.clone(), true).await?;
         let (queue, jobs) = mpsc::channel(QUEUE);
         let (publisher, committed) = watch::channel(desk.committed());
-        let runtime = tokio::runtime::Handle::current();
         let worker = Worker { surroundings, desk: Some(desk), publisher };
-        std::thread::Builder::new().name("writer".into()).spawn(move || runtime.block_on(worker.run(jobs)))?;
+        let running = tokio::task::spawn_local(worker.run(jobs));
+        tokio::spawn(async {
+            // Without its writer a daemon keeps no time and takes no cancel, so it must end and be started again.
+            if running.await.is_err_and(|error| error.is_panic()) {
+                std::process::abort();
+            }
+        });
         Ok((Self { queue }, committed))
     }
 
@@ -82,7 +89,7 @@ struct Worker {
 impl Worker {
     async fn run(mut self, mut jobs: mpsc::Receiver<Option<Job>>) {
         let mut rest_until = tokio::time::Instant::now();
-        let mut batch = Vec::new();
+        let (mut batch, mut company) = (Vec::new(), 0);
         loop {
             let due = self.desk.as_ref().map_or(Timestamp::default(), |desk| desk.next_due);
             let wait = clock::until(due);
@@ -100,8 +107,14 @@ impl Worker {
             }
             let wake = rest_until.max(now + wait.min(LONGEST_SLEEP));
             let Ok(count) = tokio::time::timeout_at(wake, jobs.recv_many(&mut batch, BATCH)).await else { continue };
+            let _ = tokio::time::timeout(LINGER, async {
+                while batch.len() < company && jobs.recv_many(&mut batch, BATCH).await > 0 {}
+            })
+            .await;
+            let size = batch.len();
             let stop = count == 0 || batch.iter().any(Option::is_none);
             self.commit(batch.drain(..).flatten()).await;
+            company = ((size + jobs.len()) * 3 / 4).min(BATCH);
             if stop {
                 return drop(self);
             }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use crate::blocking::aside;
 use crate::broker::Broker;
 use crate::outbound::{self, Endpoint};
 use crate::protocol::{Digest, limits};
@@ -76,7 +77,7 @@ impl Feed {
         if content == self.content {
             return Ok(false);
         }
-        let crls = tokio::task::block_in_place(|| Crl::read_all(&bytes)).map_err(|why| format!("{name}: {why}"))?;
+        let crls = aside(move || Crl::read_all(&bytes)).await.map_err(|why| format!("{name}: {why}"))?;
         (self.crls, self.content) = (crls.into_iter().map(Arc::new).collect(), content);
         Ok(true)
     }

@@ -34,7 +34,11 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 pub fn serve(config: &Path) -> anyhow::Result<()> {
     let config = Config::read(config)?;
     tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
-    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?.block_on(run(config))
+    // One thread: handing each call between threads costs more than the call itself.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = tokio::task::LocalSet::new().block_on(&runtime, run(config));
+    runtime.shutdown_background();
+    outcome
 }
 
 async fn run(mut config: Config) -> anyhow::Result<()> {

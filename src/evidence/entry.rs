@@ -92,13 +92,16 @@ macro_rules! entry_with {
             pub time: Timestamp,
             pub category: Category,
             pub event: LogEvent,
+            /// For the store's index, and no part of the line.
+            #[serde(skip)]
+            pub request_seq: Option<u64>,
             $($(#[$meta])* #[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$type>,)+
         }
 
         impl Entry {
             /// `seq` and `time` are set when it is appended.
             pub fn new(event: LogEvent) -> Self {
-                Self { seq: 0, time: Timestamp::default(), category: event.category(), event, $($field: None,)+ }
+                Self { seq: 0, time: Timestamp::default(), category: event.category(), event, request_seq: None, $($field: None,)+ }
             }
         }
     };
@@ -154,6 +157,7 @@ impl Entry {
     pub fn about(request: &Request, event: LogEvent) -> Self {
         Self {
             request: Some(request.id().into()),
+            request_seq: Some(request.seq()),
             operation: Some(request.action().operation.clone()),
             sensitivity: Some(request.terms().sensitivity),
             digest: Some(request.challenge().digest),

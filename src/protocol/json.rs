@@ -16,7 +16,9 @@ pub fn canonical(value: &impl Serialize) -> Vec<u8> {
 /// One line of JSON that is safe to print: invisible and control characters are written as `\u` escapes.
 #[expect(clippy::expect_used, reason = "this crate's types have string keys")]
 pub fn line(value: &impl Serialize) -> String {
-    let json = serde_json::to_string(value).expect("the value has a JSON form");
+    let mut bytes = Vec::with_capacity(1024);
+    let json = serde_json::to_writer(&mut bytes, value).ok().and_then(|()| String::from_utf8(bytes).ok());
+    let json = json.expect("the value has a JSON form");
     if json.is_ascii() && !json.contains('\x7f') {
         return json;
     }

@@ -47,7 +47,12 @@ pub fn tidy(name: &str) -> String {
 /// A name as it is compared: without regard to case, normal form or spacing.
 pub fn fold(name: &str) -> String {
     if name.is_ascii() {
-        return name.split_whitespace().collect::<Vec<_>>().join(" ").to_ascii_lowercase();
+        let mut folded = String::with_capacity(name.len());
+        for word in name.split_whitespace() {
+            folded.extend([if folded.is_empty() { "" } else { " " }, word]);
+        }
+        folded.make_ascii_lowercase();
+        return folded;
     }
     tidy(&name.nfkd().default_case_fold().nfkd().default_case_fold().collect::<String>())
 }

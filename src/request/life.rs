@@ -155,7 +155,7 @@ impl Life<'_> {
             let from = request.action.policy_step().map(|(from, _)| from);
             let outdated = from != Some(self.authority.digest()) || request.challenge.policy != self.authority.digest();
             outdated.then(|| (State::Void, "it changes a policy that is no longer in force; propose it again".into()))
-        } else if terms_of(&request.action, self.authority).ok().as_ref() != Some(&request.terms) {
+        } else if terms_of(&request.action, self.authority).ok().as_ref() != Some(&*request.terms) {
             Some((State::Void, "its rule in the policy has changed; ask again".into()))
         } else {
             None
@@ -167,7 +167,7 @@ impl Life<'_> {
         let Request { state, action, challenge, quorum_at, cancel, claim, .. } = &self.request;
         let window = challenge.issued_at..challenge.expires_at;
         let collecting = *state == State::Collecting;
-        if action.digest() != challenge.digest {
+        if *self.request.derived.action_digest.get_or_init(|| action.digest()) != challenge.digest {
             Some("its action is not the one that was signed")
         } else if challenge.tenant != self.authority.tenant() {
             Some("it belongs to another tenant")
@@ -250,7 +250,7 @@ impl Life<'_> {
     }
 
     fn sign(&mut self, decision: Decision, signature: VerifiedSignature) -> Result<(), Refusal> {
-        if signature.message() != self.request.challenge.signed_bytes(decision) {
+        if *signature.message() != *self.request.signed_bytes(decision) {
             return Err(Code::BadSignature.because("the signature is for another request or another decision"));
         }
         let signer = match decision {

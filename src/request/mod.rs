@@ -5,13 +5,16 @@ mod view;
 mod vote;
 
 pub use life::{Event, Happening, Step};
+use std::borrow::Cow;
+use std::sync::{Arc, OnceLock};
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use view::{RequestPage, RequestView, SignatureView};
 pub use vote::Vote;
 
 use crate::policy::{CHANGE_OPERATIONS, Terms};
-use crate::protocol::{Action, Challenge, Code, Digest, LogHead, Refusal, Timestamp, word_enum};
+use crate::protocol::{Action, Challenge, Code, Decision, Digest, LogHead, Refusal, Timestamp, word_enum};
 use crate::trust::Authority;
 
 word_enum! {
@@ -86,9 +89,9 @@ pub struct Opening {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
     state: State,
-    action: Action,
-    challenge: Challenge,
-    terms: Terms,
+    action: Arc<Action>,
+    challenge: Arc<Challenge>,
+    terms: Arc<Terms>,
     requested_by: Actor,
     created_at: Timestamp,
     approvals: Vec<Vote>,
@@ -110,6 +113,15 @@ pub struct Request {
     /// Why it ended as it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     detail: Option<String>,
+    /// Worked out from the fields above that never change, once for each time that it is loaded.
+    #[serde(skip)]
+    derived: Arc<Derived>,
+}
+
+#[derive(Debug, Default)]
+struct Derived {
+    action_digest: OnceLock<Digest>,
+    approval: OnceLock<Vec<u8>>,
 }
 
 impl Request {
@@ -142,10 +154,11 @@ impl Request {
             log: opening.log,
         };
         Self {
+            derived: Arc::new(Derived { action_digest: challenge.digest.into(), ..Derived::default() }),
             state: State::Collecting,
-            action,
-            challenge,
-            terms,
+            action: action.into(),
+            challenge: challenge.into(),
+            terms: terms.into(),
             requested_by: opening.by,
             created_at: now,
             approvals: Vec::new(),
@@ -184,6 +197,13 @@ impl Request {
 
     pub fn challenge(&self) -> &Challenge {
         &self.challenge
+    }
+
+    pub fn signed_bytes(&self, decision: Decision) -> Cow<'_, [u8]> {
+        match decision {
+            Decision::Approve => self.derived.approval.get_or_init(|| self.challenge.signed_bytes(decision)).into(),
+            _ => self.challenge.signed_bytes(decision).into(),
+        }
     }
 
     pub fn terms(&self) -> &Terms {

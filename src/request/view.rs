@@ -97,10 +97,10 @@ impl Request {
         RequestView {
             id: self.id().into(),
             state: self.state,
-            action: self.action.clone(),
-            challenge: self.challenge.clone(),
+            action: self.action().clone(),
+            challenge: self.challenge().clone(),
             sensitivity: self.terms.sensitivity,
-            terms: self.terms.clone(),
+            terms: self.terms().clone(),
             signatures: self.approvals.iter().chain(&self.cosign).chain(&self.cancel).map(Into::into).collect(),
             needed: self.needed(authority, &people),
             summary: self.summary(authority.ranks(), &people, now),

@@ -28,6 +28,7 @@ macro_rules! values_from {
 
 values_from! {
     u64 => |number| Self::Integer(Some(number.try_into().unwrap_or(i64::MAX))),
+    Option<u64> => |number| number.map_or(Self::Integer(None), Self::from),
     Timestamp => |time| Self::Integer(Some(time.millis())),
     Option<Timestamp> => |time| Self::Integer(time.map(Timestamp::millis)),
     &str => |text| Self::Text(Some(text.into())),

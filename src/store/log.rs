@@ -17,7 +17,7 @@ pub(super) const COLUMNS: &str = "seq, time, category, request, operation, admin
 pub(super) type LogRow = [Value; 8];
 
 pub(super) fn row(entry: Entry, line: String, hashes: &[Hash]) -> LogRow {
-    let Entry { seq, time, category, request, operation, admin, .. } = entry;
+    let Entry { seq, time, category, request_seq: request, operation, admin, .. } = entry;
     let admin = admin.as_deref().map(text::fold);
     let (category, hashes) = (category.as_str(), hashes.concat());
     [
@@ -101,7 +101,8 @@ impl Db {
             .with(" AND seq < ", end)
             .with_some(" AND category = ", query.category.map(Category::as_str))
             .then(if in_partial_index { " AND category <> 'request'" } else { "" })
-            .with_some(" AND request = ", query.request.clone())
+            .with_some(" AND request = (SELECT seq FROM requests WHERE id = ", query.request.clone())
+            .then(if query.request.is_some() { ")" } else { "" })
             .with_any_of(" AND operation IN ", operations)
             .with_some(" AND admin = ", query.admin.as_deref().map(text::fold))
             .with(if descending { " ORDER BY seq DESC LIMIT " } else { " ORDER BY seq LIMIT " }, limit);

@@ -25,8 +25,10 @@ fn options(folder: &Path) -> SqliteConnectOptions {
 pub async fn open(folder: &Path) -> Result<Backend> {
     let lock = lock(&folder.join("countersign.lock"))?;
     let durable = options(folder).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
-    let writer =
-        pool(1).idle_timeout(None).connect_with(durable.create_if_missing(true).pragma("fullfsync", "on")).await?;
+    let writer = pool(1)
+        .idle_timeout(None)
+        .connect_with(durable.create_if_missing(true).pragma("fullfsync", "on").pragma("wal_autocheckpoint", "4000"))
+        .await?;
     migrator(&MIGRATIONS).run(&writer).await?;
     let readers = pool(2).connect_lazy_with(options(folder).pragma("query_only", "on"));
     Ok(Backend::Sqlite { writer, readers, _lock: Some(lock) })
