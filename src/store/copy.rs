@@ -1,6 +1,6 @@
 //! Copying a whole tenant from one database to another, of either kind.
 
-use super::db::{Row, Sql, Value};
+use super::db::{Row, Sql, Value, inserts};
 use super::{Db, Ledger, Result, Store, StoreError, log, records, requests};
 use crate::evidence::merkle::{self, Frontier};
 
@@ -24,8 +24,7 @@ impl Ledger {
         }
         let mut from = source.read().await?.closing();
         from.rows(Sql::new(if source.is_shared() { "BEGIN ISOLATION LEVEL REPEATABLE READ" } else { "BEGIN" })).await?;
-        self.begin().await?;
-        let to = self.db().await?;
+        let to = self.db_to_write().await?;
 
         let mut tree = Frontier::default();
         loop {
@@ -44,7 +43,7 @@ impl Ledger {
                     )));
                 }
             }
-            to.append_rows(rows).await?;
+            to.run(log::append(rows)).await?;
         }
 
         let mut after = Value::Integer(Some(-1));
@@ -53,7 +52,7 @@ impl Ledger {
             let rows: Vec<[Value; 6]> = page(&mut from, select.then(" ORDER BY seq")).await?;
             let Some([seq, ..]) = rows.last() else { break };
             after = seq.clone();
-            to.insert("requests", requests::COLUMNS, rows, "").await?;
+            to.run(inserts("requests", requests::COLUMNS, rows, "")).await?;
         }
 
         let mut after: [Value; 2] = ["".into(), "".into()];
@@ -63,7 +62,7 @@ impl Ledger {
             let rows: Vec<[Value; 4]> = page(&mut from, select.then(" ORDER BY kind, id")).await?;
             let Some([kind, id, ..]) = rows.last() else { break };
             after = [kind.clone(), id.clone()];
-            to.insert("records", records::COLUMNS, rows, "").await?;
+            to.run(records::put(rows)).await?;
         }
         self.read_log_end().await
     }

@@ -1,7 +1,5 @@
 //! One connection, and statements in a form that does not depend on the database behind it.
 
-use std::fmt::Write;
-
 use serde::de::DeserializeOwned;
 
 use sqlx::pool::PoolConnection;
@@ -56,7 +54,7 @@ impl Sql {
     /// Adds `text`, and a placeholder for `value`.
     pub fn with(mut self, text: &'static str, value: impl Into<Value>) -> Self {
         self.values.push(value.into());
-        let _ = write!(self.text, "{text}${}", self.values.len());
+        self.text.extend([text, "?"]);
         self
     }
 
@@ -156,21 +154,39 @@ impl Db {
         self.rows(sql).await?.first_mut().map(read).transpose()
     }
 
-    /// Inserts many rows in few statements, and in few enough shapes that they all stay prepared.
-    pub(super) async fn insert<const N: usize>(
-        &mut self,
-        table: &'static str,
-        columns: &'static str,
-        rows: Vec<[Value; N]>,
-        tail: &'static str,
-    ) -> Result<()> {
-        const ROWS_PER_STATEMENT: usize = 16;
-        let mut rows = rows.into_iter();
-        while let Some(first) = rows.next() {
-            let sql = Sql::new("INSERT INTO ").then(table).then(" (").then(columns).with_list(") VALUES ", first);
-            let sql = rows.by_ref().take(ROWS_PER_STATEMENT - 1).fold(sql, |sql, row| sql.with_list(", ", row));
-            self.rows(sql.then(tail)).await?;
+    /// Runs statements in order, and stops at the first that fails.
+    pub(super) async fn run(&mut self, mut statements: Vec<Sql>) -> Result<()> {
+        // Each trip to SQLite's thread costs more than a small commit's work. Large ones come in too many shapes to join.
+        const MOST_VALUES_JOINED: usize = 48;
+        if matches!(self, Self::Sqlite(_))
+            && statements.iter().map(|sql| sql.values.len()).sum::<usize>() <= MOST_VALUES_JOINED
+        {
+            let join = |mut all: Sql, next: Sql| {
+                all.text.extend([";", &next.text]);
+                all.values.extend(next.values);
+                all
+            };
+            statements = statements.into_iter().reduce(join).into_iter().collect();
+        }
+        for sql in statements {
+            self.rows(sql).await?;
         }
         Ok(())
     }
+}
+
+/// Inserts many rows in few statements, and in few enough shapes that they all stay prepared.
+pub fn inserts<const N: usize>(
+    table: &'static str,
+    columns: &'static str,
+    rows: Vec<[Value; N]>,
+    tail: &'static str,
+) -> Vec<Sql> {
+    const ROWS_PER_STATEMENT: usize = 24;
+    let mut rows = rows.into_iter();
+    let statement = || {
+        let sql = Sql::new("INSERT INTO ").then(table).then(" (").then(columns).with_list(") VALUES ", rows.next()?);
+        Some(rows.by_ref().take(ROWS_PER_STATEMENT - 1).fold(sql, |sql, row| sql.with_list(", ", row)).then(tail))
+    };
+    std::iter::from_fn(statement).collect()
 }

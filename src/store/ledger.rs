@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::db::{self, Sql, Value};
 use super::log::{self, LogRow};
 use super::records::{self, kind};
-use super::{Db, Record, Result, Store, StoreError};
+use super::{Db, Record, Result, Store, StoreError, requests};
 use crate::evidence::Entry;
 use crate::evidence::merkle::{self, Frontier};
 use crate::protocol::{Timestamp, json};
@@ -159,70 +159,66 @@ impl Ledger {
 
     /// Deletes the records of a kind whose time has passed.
     pub async fn forget_due<T: Record>(&mut self, now: Timestamp) -> Result<()> {
-        self.flush().await?;
-        self.begin().await?;
-        self.db.delete_due(T::KIND, now).await
+        self.db_to_write().await?.run(vec![records::delete(T::KIND).with(" AND due_at < ", now)]).await
     }
 
     /// For queries that must see what is not committed yet.
     pub async fn db(&mut self) -> Result<&mut Db> {
-        self.flush().await?;
+        let statements = self.unwritten()?;
+        self.db.run(statements).await?;
         Ok(&mut self.db)
     }
 
-    pub(super) async fn begin(&mut self) -> Result<()> {
-        self.has_written = true;
-        if self.store.is_shared() && !self.in_transaction {
-            return Err(StoreError::Unusable("a replica wrote out of turn".into()));
-        }
-        if !std::mem::replace(&mut self.in_transaction, true) {
-            self.db.rows(Sql::new("BEGIN IMMEDIATE")).await?;
-        }
-        Ok(())
+    pub(super) async fn db_to_write(&mut self) -> Result<&mut Db> {
+        let begin = self.begin()?;
+        self.db.run(begin).await?;
+        self.db().await
     }
 
-    async fn flush(&mut self) -> Result<()> {
-        if self.rows.is_empty() && self.records.is_empty() && self.requests.values().all(|(_, written)| *written) {
-            return Ok(());
+    /// What must run before a write.
+    fn begin(&mut self) -> Result<Vec<Sql>> {
+        self.has_written = true;
+        match std::mem::replace(&mut self.in_transaction, true) {
+            true => Ok(Vec::new()),
+            false if self.store.is_shared() => Err(StoreError::Unusable("a replica wrote out of turn".into())),
+            false => Ok(vec![Sql::new("BEGIN IMMEDIATE")]),
         }
-        self.begin().await?;
-        self.db.append_rows(std::mem::take(&mut self.rows)).await?;
-        let unwritten = self
-            .requests
-            .values_mut()
-            .filter_map(|(request, written)| if std::mem::replace(written, true) { None } else { Some(&**request) });
-        self.db.put_requests(unwritten).await?;
+    }
+
+    /// The statements that write what is gathered, which from here on counts as written.
+    fn unwritten(&mut self) -> Result<Vec<Sql>> {
+        let mut statements = log::append(std::mem::take(&mut self.rows));
+        let changed = self.requests.values_mut().filter(|(_, written)| !*written);
+        statements.extend(requests::put(changed.map(|(request, written)| {
+            *written = true;
+            &**request
+        })));
         let mut rows: Vec<[Value; 4]> = Vec::new();
         for ((kind, id), staged) in std::mem::take(&mut self.records) {
             match staged {
                 Some(Staged { due_at, document }) => {
                     rows.push([kind.into(), id.into(), due_at.into(), document.into()])
                 }
-                None => self.db.delete_record(&kind, &id).await?,
+                None => statements.push(records::delete(&kind).with(" AND id = ", id)),
             }
         }
-        let tail = " ON CONFLICT (kind, id) DO UPDATE SET due_at = excluded.due_at, document = excluded.document";
-        self.db.insert("records", records::COLUMNS, rows, tail).await
+        statements.extend(records::put(rows));
+        Ok(if statements.is_empty() { statements } else { self.begin()?.into_iter().chain(statements).collect() })
     }
 
     /// Once this returns, every change is on the disk. It says whether there was any.
     pub async fn commit(&mut self) -> Result<bool> {
-        self.flush().await?;
+        let mut statements = self.unwritten()?;
         let (has_written, alters_trust) =
             (std::mem::take(&mut self.has_written), std::mem::take(&mut self.alters_trust));
         if has_written && self.store.is_shared() {
             self.head = Head { commits: self.head.commits + 1, trust: self.head.trust + u64::from(alters_trust) };
-            self.db
-                .rows(
-                    Sql::new("UPDATE head")
-                        .with(" SET commits = ", self.head.commits)
-                        .with(", trust = ", self.head.trust),
-                )
-                .await?;
+            statements.push(
+                Sql::new("UPDATE head").with(" SET commits = ", self.head.commits).with(", trust = ", self.head.trust),
+            );
         }
-        if std::mem::take(&mut self.in_transaction) {
-            self.db.rows(Sql::new("COMMIT")).await?;
-        }
+        statements.extend(std::mem::take(&mut self.in_transaction).then(|| Sql::new("COMMIT")));
+        self.db.run(statements).await?;
         let mut recent = self.store.recent();
         for (id, (request, _)) in std::mem::take(&mut self.requests) {
             if recent.len() >= RECENT_REQUESTS {

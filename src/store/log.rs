@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use super::db::{Row, Sql, Value};
+use super::db::{Row, Sql, Value, inserts};
 use super::{Db, Result, StoreError};
 use crate::evidence::Entry;
 use crate::evidence::merkle::{self, Frontier, Hash};
@@ -32,11 +32,11 @@ pub(super) fn row(entry: Entry, line: String, hashes: &[Hash]) -> LogRow {
     ]
 }
 
-impl Db {
-    pub(super) async fn append_rows(&mut self, rows: Vec<LogRow>) -> Result<()> {
-        self.insert("audit_log", COLUMNS, rows, "").await
-    }
+pub(super) fn append(rows: Vec<LogRow>) -> Vec<Sql> {
+    inserts("audit_log", COLUMNS, rows, "")
+}
 
+impl Db {
     /// The log's size, and the time of its last entry.
     pub async fn log_end(&mut self) -> Result<(u64, Timestamp)> {
         let sql = Sql::new("SELECT seq, time FROM audit_log ORDER BY seq DESC LIMIT 1");

@@ -47,6 +47,9 @@ pub async fn open(url: &str) -> Result<Backend> {
 }
 
 pub async fn rows(connection: &mut PoolConnection<Postgres>, mut sql: Sql) -> Result<Vec<Row>> {
+    let mut parts = sql.text.split('?');
+    let start = parts.next().unwrap_or_default().to_owned();
+    sql.text = parts.zip(1..).fold(start, |text, (part, number)| text + "$" + &number.to_string() + part);
     // PostgreSQL's text cannot hold NUL. Nothing stored has one, so a filter with one must simply match nothing.
     for value in &mut sql.values {
         if let Value::Text(Some(text)) = value

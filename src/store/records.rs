@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::db::{Row, Sql};
+use super::db::{Row, Sql, Value, inserts};
 use super::{Db, Result};
 use crate::protocol::Timestamp;
 
@@ -51,14 +51,13 @@ impl Db {
         let sql = Sql::new("SELECT id, document FROM records").with(" WHERE kind = ", T::KIND).then(" ORDER BY id");
         self.all(sql, |row| Ok((row.text()?, row.json()?))).await
     }
+}
 
-    pub(super) async fn delete_record(&mut self, kind: &str, id: &str) -> Result<()> {
-        self.rows(Sql::new("DELETE FROM records").with(" WHERE kind = ", kind).with(" AND id = ", id)).await.map(drop)
-    }
+pub(super) fn put(rows: Vec<[Value; 4]>) -> Vec<Sql> {
+    let tail = " ON CONFLICT (kind, id) DO UPDATE SET due_at = excluded.due_at, document = excluded.document";
+    inserts("records", COLUMNS, rows, tail)
+}
 
-    pub(super) async fn delete_due(&mut self, kind: &str, now: Timestamp) -> Result<()> {
-        self.rows(Sql::new("DELETE FROM records").with(" WHERE kind = ", kind).with(" AND due_at < ", now))
-            .await
-            .map(drop)
-    }
+pub(super) fn delete(kind: &str) -> Sql {
+    Sql::new("DELETE FROM records").with(" WHERE kind = ", kind)
 }

@@ -1,4 +1,4 @@
-use super::db::{Row, Sql, Value};
+use super::db::{Row, Sql, Value, inserts};
 use super::{Db, Result};
 use crate::protocol::{Timestamp, json};
 use crate::request::{Request, State};
@@ -51,21 +51,21 @@ impl Db {
             Sql::new("SELECT due_at, id FROM requests WHERE due_at IS NOT NULL").with(" ORDER BY due_at LIMIT ", limit);
         self.all(sql, |row| Ok((row.time()?, row.text()?))).await
     }
+}
 
-    pub(super) async fn put_requests(&mut self, requests: impl Iterator<Item = &Request>) -> Result<()> {
-        let row = |request: &Request| -> [Value; 6] {
-            let (operation, state) = (request.action().operation.as_str(), request.state().as_str());
-            let document = json::line(request);
-            [
-                request.seq().into(),
-                request.id().into(),
-                operation.into(),
-                state.into(),
-                request.due_at().into(),
-                document.into(),
-            ]
-        };
-        let tail = " ON CONFLICT (seq) DO UPDATE SET state = excluded.state, due_at = excluded.due_at, document = excluded.document";
-        self.insert("requests", COLUMNS, requests.map(row).collect(), tail).await
-    }
+pub(super) fn put<'a>(requests: impl Iterator<Item = &'a Request>) -> Vec<Sql> {
+    let row = |request: &Request| -> [Value; 6] {
+        let (operation, state) = (request.action().operation.as_str(), request.state().as_str());
+        let document = json::line(request);
+        [
+            request.seq().into(),
+            request.id().into(),
+            operation.into(),
+            state.into(),
+            request.due_at().into(),
+            document.into(),
+        ]
+    };
+    let tail = " ON CONFLICT (seq) DO UPDATE SET state = excluded.state, due_at = excluded.due_at, document = excluded.document";
+    inserts("requests", COLUMNS, requests.map(row).collect(), tail)
 }
