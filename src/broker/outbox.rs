@@ -131,12 +131,14 @@ impl Desk {
         }
     }
 
+    fn applied_operations(&self) -> Vec<String> {
+        let lanes = self.surroundings.lanes.keys();
+        lanes.filter_map(|lane| if let LaneName::Action(name) = lane { Some(name.clone()) } else { None }).collect()
+    }
+
     /// Catches up with a config that has gained or lost actions.
     pub(super) async fn follow_actions(&mut self) -> store::Result<()> {
-        let lanes = self.surroundings.lanes.keys();
-        let operations: Vec<String> = lanes
-            .filter_map(|lane| if let LaneName::Action(name) = lane { Some(name.clone()) } else { None })
-            .collect();
+        let operations = self.applied_operations();
         let claimed = RequestFilter { states: vec![State::Claimed], ..Default::default() };
         for request in self.ledger.db().await?.requests(&claimed, RECOVERED_AT_ONCE).await? {
             if request.claim().is_some_and(|claim| claim.by == Actor::broker())
@@ -146,6 +148,12 @@ impl Desk {
                 self.apply(Arc::new(request), Event::Stall(trouble), None);
             }
         }
+        self.claim_approved().await
+    }
+
+    /// Claims what was approved before its action was configured, or while a stale CRL kept it from being claimed.
+    pub(super) async fn claim_approved(&mut self) -> store::Result<()> {
+        let operations = self.applied_operations();
         let mut approved = RequestFilter { states: vec![State::Approved], operations, ..Default::default() };
         while !approved.operations.is_empty() {
             let page = self.ledger.db().await?.requests(&approved, RECOVERED_AT_ONCE).await?;

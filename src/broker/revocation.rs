@@ -151,7 +151,8 @@ impl Broker {
         let offer = async move |desk: &mut Desk| {
             desk.offers().insert(source, crls);
             desk.learn_crls().await?;
-            // An approved change may have been waiting for this CRL.
+            // What is approved may have been waiting for this CRL.
+            desk.claim_approved().await?;
             Ok(desk.follow_folder().await?)
         };
         self.writer.run(offer).await
