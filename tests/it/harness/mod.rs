@@ -6,6 +6,7 @@ mod daemon;
 pub mod merkle;
 pub mod outside;
 mod pki;
+mod postgres;
 mod receiver;
 mod tenant;
 
@@ -17,6 +18,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 pub use daemon::{BOOTSTRAP_TOKEN, Daemon};
 pub use pki::{Ca, Person, leaf, new_key};
+pub use postgres::Postgres;
 pub use receiver::{Answer, Call, Receiver, WEBHOOK_SECRET};
 use serde_json::Value;
 pub use tenant::{OPERATIONS, OWN_PCSCD, ROSTER, TENANT, Tenant};
