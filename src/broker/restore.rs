@@ -13,7 +13,12 @@ use crate::store::{self, Ledger, Record, RequestFilter, Store};
 
 const PER_READ: u64 = 256;
 
-/// Present from a restore until the next start has dealt with it.
+/// The id of the mark that a restore leaves.
+const BY_RESTORE: &str = "";
+/// The id of the mark that every backup has, so that one which is put in place by hand is not trusted either.
+const BY_BACKUP: &str = "backup";
+
+/// A mark that stays until the next start has dealt with it.
 #[derive(Serialize, Deserialize)]
 struct Restored;
 
@@ -26,7 +31,8 @@ impl Record for Restored {
 pub enum Purpose {
     Backup,
     Restore,
-    /// Nothing has happened since the source was made, so its open requests still hold.
+    /// Nothing has happened since the backup was made, so its open requests still hold.
+    RestoreKeepingRequests,
     Move,
 }
 
@@ -39,11 +45,14 @@ pub async fn copy(from: &Store, to: &Store, purpose: Purpose, tenant: &str, key:
     let mut ledger = Ledger::open(to).await?;
     ledger.copy_from(from).await?;
     let size = ledger.frontier().size();
-    if purpose == Purpose::Restore {
-        ledger.put("", &Restored);
+    match purpose {
+        Purpose::Backup => ledger.put(BY_BACKUP, &Restored),
+        Purpose::Restore => ledger.put(BY_RESTORE, &Restored),
+        Purpose::RestoreKeepingRequests => ledger.delete::<Restored>(BY_BACKUP),
+        Purpose::Move => {}
     }
     if purpose != Purpose::Backup {
-        let data = Some(serde_json::json!({ "requests_kept": purpose == Purpose::Move }));
+        let data = Some(serde_json::json!({ "requests_kept": purpose != Purpose::Restore }));
         ledger.append(Entry { data, ..Entry::new(LogEvent::StoreRestored) }, clock::now());
     }
     ledger.commit().await?;
@@ -52,10 +61,16 @@ pub async fn copy(from: &Store, to: &Store, purpose: Purpose, tenant: &str, key:
 
 impl Desk {
     pub(super) async fn follow_restore(&mut self) -> store::Result<()> {
-        if self.ledger.record::<Restored>("").await?.is_none() {
+        let mut is_restored = false;
+        for mark in [BY_RESTORE, BY_BACKUP] {
+            if self.ledger.record::<Restored>(mark).await?.is_some() {
+                self.ledger.delete::<Restored>(mark);
+                is_restored = true;
+            }
+        }
+        if !is_restored {
             return Ok(());
         }
-        self.ledger.delete::<Restored>("");
         let mut open =
             RequestFilter { states: [State::LIVE.as_slice(), &[State::Claimed]].concat(), ..Default::default() };
         loop {

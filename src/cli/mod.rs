@@ -3,6 +3,7 @@
 mod attest;
 mod audit;
 mod auth;
+mod backup;
 mod ca;
 mod cert;
 mod claim;
@@ -97,6 +98,12 @@ enum Command {
     /// Give callers credentials, roles and machine keys
     #[command(subcommand)]
     Auth(auth::Command),
+    /// Copy the database and the log's key to a new folder, while the broker runs
+    Backup(backup::BackupArgs),
+    /// Fill an empty database from a backup
+    Restore(backup::RestoreArgs),
+    /// Move a stopped broker's data from SQLite to the config's `database`
+    MoveToPostgres(backup::Host),
 }
 
 impl Command {
@@ -124,6 +131,9 @@ impl Command {
             Self::Attest(command) => attest::run(&command),
             Self::Ca(command) => ca::run(command),
             Self::Auth(command) => auth::run(command),
+            Self::Backup(args) => backup::backup(&args),
+            Self::Restore(args) => backup::restore(&args),
+            Self::MoveToPostgres(host) => backup::move_to_postgres(&host),
         }
     }
 }

@@ -1,9 +1,11 @@
 //! What is done on the host, straight on the database: backups, restores, moves, and a lost admin credential.
 
 use std::fs;
+use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use aws_lc_rs::digest;
 
 use super::{Config, LOG_KEY_FILE, log_key};
 use crate::broker::{self, Purpose};
@@ -11,7 +13,10 @@ use crate::evidence::LogKey;
 use crate::files::{self, Access};
 use crate::protocol::limits;
 use crate::protocol::wire::IssuedCredential;
-use crate::store::{SQLITE_FILE, Store};
+use crate::store::{LOCK_FILE, SQLITE_FILE, Store};
+
+const SUMS_FILE: &str = "SHA256SUMS";
+const BACKUP_FILES: [&str; 2] = [SQLITE_FILE, LOG_KEY_FILE];
 
 fn with_config<T>(path: &Path, work: impl AsyncFnOnce(Config) -> Result<T>) -> Result<T> {
     let config = Config::read(path)?;
@@ -22,6 +27,11 @@ fn with_config<T>(path: &Path, work: impl AsyncFnOnce(Config) -> Result<T>) -> R
 async fn copy(config: &Config, from: (&Store, &Path), to: (&Store, &Path), purpose: Purpose) -> Result<u64> {
     let (source_key, target_key) = (from.1.join(LOG_KEY_FILE), to.1.join(LOG_KEY_FILE));
     let key = log_key(&source_key, false)?;
+    // Before the keys are compared, so that nobody is told to move away the key of a log that is in use.
+    ensure!(
+        to.0.read().await?.log_end().await?.0 == 0,
+        "the database to fill is not empty, and is left as it is; move the data folder away, or name an empty `database`"
+    );
     let had_key = target_key.exists();
     ensure!(
         !had_key || log_key(&target_key, false)? == key,
@@ -43,6 +53,31 @@ fn require_database(folder: &Path) -> Result<()> {
     Ok(())
 }
 
+/// A backup's checksums, as `sha256sum` prints them.
+fn sums(folder: &Path) -> Result<String> {
+    let sum = |path: &Path| -> std::io::Result<String> {
+        let (mut file, mut hash) = (fs::File::open(path)?, digest::Context::new(&digest::SHA256));
+        let mut block = Vec::new();
+        while file.by_ref().take(limits::MIB as u64).read_to_end(&mut block)? > 0 {
+            hash.update(&block);
+            block.clear();
+        }
+        Ok(hex::encode(hash.finish()))
+    };
+    let line = |name: &str| {
+        let path = folder.join(name);
+        Ok(format!("{}  {name}\n", sum(&path).map_err(|error| files::failed(&path, &error))?))
+    };
+    BACKUP_FILES.into_iter().map(line).collect()
+}
+
+/// Closing a database folds its write-ahead log into it, unless the disk is full. Only then is the one file all of it.
+fn require_one_file(folder: &Path) -> Result<()> {
+    let rest = folder.join(format!("{SQLITE_FILE}-wal"));
+    ensure!(!rest.exists(), "{} could not be folded into its database; check for free space", files::show(&rest));
+    Ok(())
+}
+
 /// Writes a new folder that holds the whole tenant, while the daemon may run. Gives the size of its log.
 pub fn backup(config: &Path, folder: &Path) -> Result<u64> {
     with_config(config, async |config| {
@@ -58,6 +93,9 @@ pub fn backup(config: &Path, folder: &Path) -> Result<u64> {
         files::create_private_folder(&inner)?;
         let size = copy(&config, (&source, &config.data), (&Store::open(&inner, None).await?, &inner), Purpose::Backup)
             .await?;
+        require_one_file(&inner)?;
+        fs::remove_file(inner.join(LOCK_FILE))?;
+        files::create(&inner.join(SUMS_FILE), sums(&inner)?, Access::Private)?;
         fs::rename(&inner, folder)
             .and_then(|()| fs::File::open(&parent)?.sync_all())
             .map_err(|error| files::failed(folder, &error))?;
@@ -69,23 +107,23 @@ pub fn backup(config: &Path, folder: &Path) -> Result<u64> {
 pub fn restore(config: &Path, folder: &Path, keep_requests: bool) -> Result<u64> {
     with_config(config, async |config| {
         require_database(folder)?;
+        let stated = files::read_text(&folder.join(SUMS_FILE), limits::KIB)
+            .context("this is not a whole folder from `countersign backup`")?;
+        ensure!(
+            stated.split_whitespace().eq(sums(folder)?.split_whitespace()),
+            "the backup is damaged: its files do not match {SUMS_FILE}; use another copy, or an earlier backup"
+        );
         files::create_private_folder(&config.data)?;
         // A backup of an earlier release must be migrated, and that is done to a copy.
         let scratch = tempfile::tempdir_in(&config.data)?;
-        for name in
-            [SQLITE_FILE.to_owned(), format!("{SQLITE_FILE}-wal")].iter().filter(|name| folder.join(name).exists())
-        {
-            std::io::copy(&mut fs::File::open(folder.join(name))?, &mut fs::File::create(scratch.path().join(name))?)?;
-        }
+        let mut duplicate = fs::File::create(scratch.path().join(SQLITE_FILE))?;
+        std::io::copy(&mut fs::File::open(folder.join(SQLITE_FILE))?, &mut duplicate)
+            .map_err(|error| files::failed(&config.data, &error))?;
+        drop(duplicate);
         let source = Store::open(scratch.path(), None).await.context("the backup does not open")?;
         let target = Store::open(&config.data, config.database.as_deref()).await?;
-        copy(
-            &config,
-            (&source, folder),
-            (&target, &config.data),
-            if keep_requests { Purpose::Move } else { Purpose::Restore },
-        )
-        .await
+        let purpose = if keep_requests { Purpose::RestoreKeepingRequests } else { Purpose::Restore };
+        copy(&config, (&source, folder), (&target, &config.data), purpose).await
     })
 }
 
@@ -99,7 +137,9 @@ pub fn move_to_postgres(config: &Path) -> Result<u64> {
         let size = copy(&config, (&source, &config.data), (&target, &config.data), Purpose::Move).await?;
         // Served again, the old file would release everything a second time.
         let old = config.data.join(SQLITE_FILE);
-        fs::rename(&old, old.with_extension("db.moved")).map_err(|error| files::failed(&old, &error))?;
+        fs::rename(&old, old.with_extension("db.moved"))
+            .and_then(|()| fs::File::open(&config.data)?.sync_all())
+            .map_err(|error| files::failed(&old, &error))?;
         Ok(size)
     })
 }

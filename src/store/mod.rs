@@ -18,7 +18,7 @@ pub use ledger::{Head, Ledger};
 pub use log::Line;
 pub use records::Record;
 pub use requests::RequestFilter;
-pub use sqlite::FILE as SQLITE_FILE;
+pub use sqlite::{FILE as SQLITE_FILE, LOCK_FILE};
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::{PgPool, SqlSafeStr, SqlitePool};
 

@@ -11,6 +11,7 @@ use super::{Backend, Result, StoreError, migrator};
 use crate::files;
 
 pub const FILE: &str = "countersign.db";
+pub const LOCK_FILE: &str = "countersign.lock";
 const MIGRATIONS: [(&str, &str); 1] = [("initial", include_str!("../../migrations/sqlite/0001_initial.sql"))];
 
 fn pool(size: u32) -> SqlitePoolOptions {
@@ -23,7 +24,7 @@ fn options(folder: &Path) -> SqliteConnectOptions {
 }
 
 pub async fn open(folder: &Path) -> Result<Backend> {
-    let lock = lock(&folder.join("countersign.lock"))?;
+    let lock = lock(&folder.join(LOCK_FILE))?;
     let durable = options(folder).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
     let writer = pool(1)
         .idle_timeout(None)

@@ -5,6 +5,7 @@ mod access;
 mod actions;
 mod api;
 mod audit_verify;
+mod backup;
 mod ca;
 #[cfg(all(feature = "yubikey", target_os = "linux"))]
 mod card;
@@ -14,8 +15,10 @@ mod credentials;
 mod daemon;
 mod deploy;
 mod docs;
+mod faults;
 mod flow;
 mod harness;
+mod installed;
 mod known_faults;
 mod log;
 mod notices;
