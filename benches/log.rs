@@ -1,17 +1,23 @@
-//! What a long log costs, against the real daemon: `cargo bench --bench log [-- ENTRIES…]`. Needs Linux's /proc.
+//! What a long log with a tenth as many scheduled requests costs,
+//! against the real daemon: `cargo bench --bench log [-- ENTRIES…]`. Needs Linux's /proc.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
 #[path = "../tests/it/harness/mod.rs"]
 mod harness;
+mod support;
 
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use harness::{Api, Daemon, Tenant, race, run};
+use harness::{Api, Daemon, Tenant, race};
+use support::{Connection, cpu_seconds, cpu_seconds_of_children, memory_mib};
 
 const CLIENTS: usize = 16;
 /// Created, two signatures, approved and claimed.
 const ENTRIES_PER_FLOW: u64 = 5;
+/// Created, two signatures and scheduled.
+const ENTRIES_PER_SCHEDULED: u64 = 4;
+const IDLE: Duration = Duration::from_secs(10);
 const SAMPLES: usize = 201;
 
 fn main() {
@@ -24,11 +30,19 @@ fn main() {
     let mut daemon = tenant.start();
     tenant.write("log.vkey", daemon.text("/v1/audit/key"));
     println!("{} cores. Calls are medians of {SAMPLES}, over HTTP.", std::thread::available_parallelism().unwrap());
+    let mut scheduled = 0;
     for size in sizes {
-        grow(&daemon, &tenant, size);
-        time_calls(&daemon);
-        // So that the daemon's peak is that of the export, and not of growing the log.
-        daemon.restart();
+        grow(&daemon, &tenant, size, size / 10 - std::mem::replace(&mut scheduled, size / 10));
+        println!("{scheduled} requests are scheduled");
+        time_calls(&daemon, &tenant);
+        // The restarts also make the daemon's peak that of the export, and not of growing the log.
+        median::<11>("start-up, to an answer", || {
+            daemon.restart();
+            daemon.get("/readyz").expect(200);
+        });
+        let before = cpu_seconds(daemon.pid());
+        std::thread::sleep(IDLE);
+        println!("  {:<24}{:.2} s of CPU in {IDLE:?}", "idle", cpu_seconds(daemon.pid()) - before);
         export_and_verify(&daemon, &tenant);
     }
 }
@@ -37,31 +51,35 @@ fn log_size(api: &Api) -> u64 {
     api.text("/v1/audit/checkpoint").lines().nth(1).unwrap().parse().unwrap()
 }
 
-fn grow(api: &Api, tenant: &Tenant, size: u64) {
-    let (start, flows) = (Instant::now(), size.saturating_sub(log_size(api)).div_ceil(ENTRIES_PER_FLOW));
+fn grow(api: &Api, tenant: &Tenant, size: u64, scheduled: u64) {
+    let (start, people) = (Instant::now(), [&tenant.john, &tenant.marie]);
+    let flows = size.saturating_sub(log_size(api) + scheduled * ENTRIES_PER_SCHEDULED).div_ceil(ENTRIES_PER_FLOW);
     race(CLIENTS, |client| {
-        let api = Api::new(&api.url).with_token(&api.token);
-        for _ in (client as u64..flows).step_by(CLIENTS) {
-            api.claim(&api.ask_and_approve("add_admin", &[&tenant.john, &tenant.marie])).expect(200);
-        }
+        let (mut connection, share) = (Connection::open(&api.url), |count| (client as u64..count).step_by(CLIENTS));
+        share(scheduled).for_each(|_| drop(connection.approve(&api.token, "tenant_delete", people)));
+        share(flows).for_each(|_| connection.flow(&api.token, people));
     });
-    println!("\n{} entries, after {flows} more flows in {:.1?}", log_size(api), start.elapsed());
+    println!("\n{} entries, grown in {:.1?}", log_size(api), start.elapsed());
 }
 
-fn time_calls(api: &Api) {
-    let median = |name: &str, call: &mut dyn FnMut()| {
-        let mut times = [(); SAMPLES].map(|()| {
-            let start = Instant::now();
-            call();
-            start.elapsed()
-        });
-        times.sort();
-        println!("  {name:<24}{:.2?}", times[SAMPLES / 2]);
-    };
-    median("append (a new request)", &mut || drop(api.ask("add_admin")));
+fn median<const COUNT: usize>(name: &str, mut call: impl FnMut()) {
+    let mut times = [(); COUNT].map(|()| {
+        let start = Instant::now();
+        call();
+        start.elapsed()
+    });
+    times.sort();
+    println!("  {name:<24}{:.2?}", times[COUNT / 2]);
+}
+
+fn time_calls(api: &Api, tenant: &Tenant) {
+    let mut connection = Connection::open(&api.url);
+    median::<SAMPLES>("flow", || connection.flow(&api.token, [&tenant.john, &tenant.marie]));
+    median::<SAMPLES>("append (a new request)", || drop(api.ask("add_admin")));
+    median::<SAMPLES>("first page, scheduled", || drop(api.text("/v1/requests?state=scheduled")));
     let (size, mut random) = (log_size(api), fastrand::Rng::with_seed(1));
     for (name, route) in [("inclusion proof", "inclusion?index"), ("consistency proof", "consistency?from")] {
-        median(name, &mut || drop(api.get(&format!("/v1/audit/{route}={}", random.u64(1..size))).expect(200)));
+        median::<SAMPLES>(name, || drop(api.get(&format!("/v1/audit/{route}={}", random.u64(1..size))).expect(200)));
     }
 }
 
@@ -69,7 +87,7 @@ fn export_and_verify(daemon: &Daemon, tenant: &Tenant) {
     let mut export = daemon.cli(&["audit", "export", "--out", "log.jsonl", "--checkpoint", "checkpoint"]);
     let Cost { wall, peak, .. } = cost(export.env("COUNTERSIGN_TOKEN", &daemon.token));
     let mib = std::fs::metadata(tenant.path("log.jsonl")).unwrap().len() >> 20;
-    let daemons = peak_mib(daemon.pid()).unwrap();
+    let daemons = memory_mib(daemon.pid(), "VmHWM").unwrap();
     println!("  {:<24}{wall:.2?} for {mib} MiB; peak RSS: daemon {daemons:.1} MiB, client {peak:.1} MiB", "export");
 
     let Cost { wall, cpu, peak } =
@@ -93,25 +111,12 @@ struct Cost {
 }
 
 fn cost(command: &mut Command) -> Cost {
-    let ticks_per_second: f64 = run(Command::new("getconf").arg("CLK_TCK")).stdout.trim().parse().unwrap();
-    let (ticks, start, mut peak) = (ticks_of_children(), Instant::now(), f64::NAN);
+    let (before, start, mut peak) = (cpu_seconds_of_children(), Instant::now(), f64::NAN);
     let mut child = command.stdout(Stdio::null()).spawn().unwrap();
     while child.try_wait().unwrap().is_none() {
-        peak = peak_mib(child.id()).unwrap_or(peak);
+        peak = memory_mib(child.id(), "VmHWM").unwrap_or(peak);
         std::thread::sleep(Duration::from_millis(5));
     }
     assert!(child.wait().unwrap().success(), "{:?} failed", command.get_args());
-    Cost { wall: start.elapsed(), cpu: (ticks_of_children() - ticks) / ticks_per_second, peak }
-}
-
-/// User and system time of the children that have been waited for.
-fn ticks_of_children() -> f64 {
-    let stat = std::fs::read_to_string("/proc/self/stat").unwrap();
-    let after_name = stat.rsplit_once(')').unwrap().1.split_whitespace();
-    after_name.skip(13).take(2).map(|field| field.parse::<f64>().unwrap()).sum()
-}
-
-fn peak_mib(pid: u32) -> Option<f64> {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    Some(status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse::<f64>().ok()? / 1024.0)
+    Cost { wall: start.elapsed(), cpu: cpu_seconds_of_children() - before, peak }
 }
