@@ -162,6 +162,7 @@ impl Desk {
                 claim = Some(Placed { before, line });
             }
         }
+        self.note_outcome(&request, &next);
         let is_released = next.state() == State::Approved && request.state() != State::Approved;
         let request = if changed { self.keep(next) } else { request };
         self.released.extend(is_released.then(|| request.clone()));

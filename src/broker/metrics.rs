@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::outbox::Delivery;
 use super::{Broker, Committed, Desk};
 use crate::protocol::{Code, Refusal, Timestamp, text};
-use crate::request::State;
+use crate::request::{Request, State};
 use crate::store::Record;
 use crate::x509::Certificate;
 
@@ -47,7 +47,24 @@ impl Record for LastCertificate {
     const KIND: &'static str = "last_certificate";
 }
 
+/// Marks a request that waits for a person to say how it went, so that a scrape need not read every claimed one.
+#[derive(Serialize, Deserialize)]
+struct UnknownOutcome {}
+
+impl Record for UnknownOutcome {
+    const KIND: &'static str = "unknown_outcome";
+}
+
 impl Desk {
+    pub(super) fn note_outcome(&mut self, before: &Request, after: &Request) {
+        let is_unknown = |request: &Request| request.state() == State::Claimed && request.outcome_is_unknown();
+        match (is_unknown(before), is_unknown(after)) {
+            (false, true) => self.ledger.put(after.id(), &UnknownOutcome {}),
+            (true, false) => self.ledger.delete::<UnknownOutcome>(after.id()),
+            _ => {}
+        }
+    }
+
     pub(super) fn note_certificate(&mut self, name: &str, certificate: &Certificate) {
         if self.dated.insert(certificate.fingerprint) {
             self.ledger
@@ -114,6 +131,8 @@ impl Broker {
             open.push((labels(&[("state", state.as_str())]), db.count_requests(state).await?));
         }
         page.family("requests", "gauge", "Requests that have not ended.", open);
+        let unknown = db.count_records::<UnknownOutcome>("").await?;
+        page.gauge("outcomes_unknown", "Actions that may or may not have been applied.", unknown);
         let (mut queued, mut late) = (Vec::new(), Vec::new());
         for lane in self.surroundings.lanes.keys().map(ToString::to_string) {
             let next = db.first_due::<Delivery>(&lane, 1).await?;

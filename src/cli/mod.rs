@@ -7,6 +7,7 @@ mod backup;
 mod ca;
 mod cert;
 mod claim;
+mod completions;
 mod connection;
 mod demo;
 mod enroll;
@@ -104,6 +105,10 @@ enum Command {
     Restore(backup::RestoreArgs),
     /// Move a stopped broker's data from SQLite to the config's `database`
     MoveToPostgres(backup::Host),
+    /// Print the script that completes commands in a shell
+    Completions(completions::Args),
+    /// Print the manual page, or write one for every command
+    Man(completions::ManArgs),
 }
 
 impl Command {
@@ -134,6 +139,8 @@ impl Command {
             Self::Backup(args) => backup::backup(&args),
             Self::Restore(args) => backup::restore(&args),
             Self::MoveToPostgres(host) => backup::move_to_postgres(&host),
+            Self::Completions(args) => completions::run(&args),
+            Self::Man(args) => completions::man(&args),
         }
     }
 }

@@ -4,6 +4,7 @@ mod config;
 mod crls;
 pub mod host;
 mod listener;
+pub mod log;
 mod proxies;
 mod tls;
 mod watch;
@@ -33,7 +34,6 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 /// Serves until SIGTERM or SIGINT.
 pub fn serve(config: &Path) -> anyhow::Result<()> {
     let config = Config::read(config)?;
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
     // One thread: handing each call between threads costs more than the call itself.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = tokio::task::LocalSet::new().block_on(&runtime, run(config));

@@ -1,4 +1,8 @@
-//! The scripts under `deploy/`, against a real daemon.
+//! What is under `deploy/`, against a real daemon.
+
+mod kubernetes;
+mod prometheus;
+mod systemd;
 
 use std::path::Path;
 use std::process::Command;
@@ -7,10 +11,41 @@ use serde_json::Value;
 
 use crate::harness::*;
 
+fn shipped(name: &str) -> std::path::PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy").join(name)
+}
+
+fn read(name: &str) -> String {
+    std::fs::read_to_string(shipped(name)).unwrap()
+}
+
+fn yaml(name: &str) -> Value {
+    serde_saphyr::from_str(&read(name)).unwrap()
+}
+
+/// A shipped config, with the tenant's folder as the root of its paths, and a free port on loopback.
+fn relocated(tenant: &Tenant, config: &str) -> String {
+    let root = tenant.folder().display();
+    assert!(config.contains("\nlisten: 0.0.0.0:8750\n"));
+    let config = config.replace("0.0.0.0:8750", "127.0.0.1:0");
+    config.replace("/etc/", &format!("{root}/etc/")).replace("/var/", &format!("{root}/var/"))
+}
+
+fn server_certificate(tenant: &Tenant) -> Person {
+    tenant.issue(&tenant.root, rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap())
+}
+
+fn status_over_tls(tenant: &Tenant, daemon: &Daemon, path: &str) -> u16 {
+    assert!(daemon.url.starts_with("https://"));
+    let root = reqwest::Certificate::from_pem(tenant.root.pem().as_bytes()).unwrap();
+    let client = reqwest::blocking::Client::builder().no_proxy().tls_certs_only([root]).build().unwrap();
+    client.get(format!("{}{path}", daemon.url)).send().unwrap().status().as_u16()
+}
+
 fn script(tenant: &Tenant, daemon: &Daemon, name: &str, arguments: &[&str]) -> Command {
     let binaries = Path::new(env!("CARGO_BIN_EXE_countersign")).parent().unwrap();
     let mut command = tenant.command("sh");
-    command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy").join(name)).args(arguments);
+    command.arg(shipped(name)).args(arguments);
     command.env("PATH", format!("{}:{}", binaries.display(), std::env::var("PATH").unwrap()));
     let hook = serde_json::json!({"name": format!("hook-{}", fastrand::u64(..)), "grants": [{"role": "gitops"}]});
     let issued = daemon.post("/v1/auth/credentials", &hook).expect(201);

@@ -23,6 +23,7 @@ mod known_faults;
 mod log;
 mod notices;
 mod openssl;
+mod operations;
 mod outside;
 mod policy_changes;
 mod receipts;
