@@ -68,10 +68,27 @@ fn the_manifests_fit_the_kubernetes_schemas() {
         for resource in list(&yaml(&format!("{folder}/kustomization.yaml"))["resources"]) {
             let path = shipped(folder).join(resource.as_str().unwrap());
             if !path.is_dir() {
-                assert!(validate(path).exits(0).stdout.contains("Validated"));
+                assert!(validate(path).exits(0).stdout.contains(" passed "));
             }
         }
     }
     let misspelt = read(DEPLOYMENT).replace("runAsNonRoot", "runAsNotRoot");
     assert_ne!(validate(tenant.write("misspelt.yaml", misspelt)).code, Some(0));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and openssl"]
+fn the_deployments_config_serves_two_replicas_that_write_no_file() {
+    let (tenant, server) = (Tenant::new(), Postgres::start());
+    let shipped_url = yaml("kubernetes/postgres/countersign.yaml")["database"].take();
+    let shipped_url = shipped_url.as_str().unwrap();
+    shipped_url.parse::<sqlx::postgres::PgConnectOptions>().unwrap();
+    let url = server.database("acme_corp").replace(&format!(":{}", Postgres::PASSWORD), "");
+    let config = read("kubernetes/postgres/countersign.yaml").replace(shipped_url, &url);
+    let mut container = mount(&tenant, DEPLOYMENT, &config);
+    let mut variables = container["env"].as_array_mut().unwrap().iter_mut();
+    variables.find(|variable| variable["name"] == "PGPASSWORD").unwrap()["value"] = Postgres::PASSWORD.into();
+    let _replicas = [start_and_probe(&tenant, &container), start_and_probe(&tenant, &container)];
+    // The data folder is a Secret, which is read-only.
+    assert_eq!(std::fs::read_dir(tenant.path("var/lib/countersign")).unwrap().count(), 1);
 }

@@ -15,7 +15,7 @@ fn scrape(tenant: &Tenant) -> String {
         revoked_certs: Vec::new(),
         key_identifier_method: rcgen::KeyIdMethod::Sha256,
     };
-    tenant.write("ca.crl", crl.signed_by(&tenant.admin_ca.issuer).unwrap().der());
+    tenant.write("ca.crl", crl.signed_by(&tenant.admin_ca.0).unwrap().der());
     let hook = receiver.keys(tenant);
     tenant.configure(&format!("crls: [ca.crl]\nactions:\n  any_two: {{{hook}}}\nnotify:\n  team: {{{hook}}}\n"));
     let daemon = tenant.start();
