@@ -240,6 +240,11 @@ impl Broker {
             Ending::TryAgain(why) => (None, why.clone()),
         };
         let finish = async move |desk: &mut Desk| {
+            // A failure that is reported late or twice must not queue again what another attempt has taken over.
+            let is_this_attempt = |stored: Delivery| stored.under_way && stored.attempts == delivery.attempts;
+            if outcome.is_none() && !desk.ledger.record_in(&shelf, &id).await?.is_some_and(is_this_attempt) {
+                return Ok(());
+            }
             desk.ledger.delete_in::<Delivery>(&shelf, &id);
             let event = match outcome {
                 Some(outcome) => Event::Report { by: Actor::broker(), outcome, detail },

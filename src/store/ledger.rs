@@ -132,9 +132,13 @@ impl Ledger {
     }
 
     pub async fn record<T: Record>(&mut self, id: &str) -> Result<Option<T>> {
-        match self.records.get(&(T::KIND.into(), id.into())) {
+        self.record_in("", id).await
+    }
+
+    pub async fn record_in<T: Record>(&mut self, shelf: &str, id: &str) -> Result<Option<T>> {
+        match self.records.get(&(kind::<T>(shelf), id.into())) {
             Some(staged) => staged.as_ref().map(|staged| db::parse(&staged.document)).transpose(),
-            None => self.db.record(id).await,
+            None => self.db.record_in(shelf, id).await,
         }
     }
 
@@ -218,7 +222,8 @@ impl Ledger {
             );
         }
         statements.extend(std::mem::take(&mut self.in_transaction).then(|| Sql::new("COMMIT")));
-        self.db.run(statements).await?;
+        // A commit that is reported lost may have been stored, and then what is remembered here is out of date.
+        self.db.run(statements).await.inspect_err(|_| self.store.recent().clear())?;
         let mut recent = self.store.recent();
         for (id, (request, _)) in std::mem::take(&mut self.requests) {
             if recent.len() >= RECENT_REQUESTS {

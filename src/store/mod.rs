@@ -8,6 +8,8 @@ mod postgres;
 mod records;
 mod requests;
 mod sqlite;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -58,6 +60,17 @@ fn migrator(migrations: &[(&'static str, &'static str)]) -> Migrator {
     Migrator::with_migrations((1..).zip(migrations).map(migration).collect())
 }
 
+const VERSION: &str = "SELECT max(version) FROM _sqlx_migrations";
+
+/// Judges the answer to [`VERSION`], for a database that is opened without migrating it.
+fn check_version(found: sqlx::Result<i64>, ours: usize) -> Result<()> {
+    Err(StoreError::Unusable(match found {
+        Ok(version) if usize::try_from(version) == Ok(ours) => return Ok(()),
+        Ok(_) => "the database is from another release; use the release that serves it".into(),
+        Err(error) => format!("the database holds no tenant that can be read ({error}); check the config"),
+    }))
+}
+
 enum Backend {
     Sqlite { writer: SqlitePool, readers: SqlitePool, _lock: Option<std::fs::File> },
     Postgres { writer: PgPool, readers: PgPool },
@@ -84,7 +97,10 @@ impl Store {
 
     /// The same, only to read, while a daemon may be running.
     pub async fn open_beside(folder: &Path, url: Option<&str>) -> Result<Self> {
-        if url.is_some() { Self::open(folder, url).await } else { Ok(Self::on(sqlite::open_beside(folder).await?)) }
+        Ok(Self::on(match url {
+            Some(url) => postgres::open_beside(url).await?,
+            None => sqlite::open_beside(folder).await?,
+        }))
     }
 
     fn on(backend: Backend) -> Self {

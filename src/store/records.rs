@@ -42,8 +42,12 @@ impl Db {
     }
 
     pub async fn record<T: Record>(&mut self, id: &str) -> Result<Option<T>> {
-        let sql = Sql::new("SELECT document FROM records").with(" WHERE kind = ", T::KIND).with(" AND id = ", id);
-        self.first(sql, Row::json).await
+        self.record_in("", id).await
+    }
+
+    pub(super) async fn record_in<T: Record>(&mut self, shelf: &str, id: &str) -> Result<Option<T>> {
+        let sql = Sql::new("SELECT document FROM records").with(" WHERE kind = ", kind::<T>(shelf));
+        self.first(sql.with(" AND id = ", id), Row::json).await
     }
 
     /// Every record of a kind, with its id.

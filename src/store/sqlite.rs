@@ -7,7 +7,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 use sqlx::{ConnectOptions, Row as _, Sqlite, TypeInfo, ValueRef};
 
 use super::db::{Row, Sql, Value, bound};
-use super::{Backend, Result, StoreError, migrator};
+use super::{Backend, Result, StoreError, VERSION, check_version, migrator};
 use crate::files;
 
 pub const FILE: &str = "countersign.db";
@@ -38,12 +38,7 @@ pub async fn open(folder: &Path) -> Result<Backend> {
 /// Opens a database that a daemon may be using, to read it.
 pub async fn open_beside(folder: &Path) -> Result<Backend> {
     let readers = pool(1).connect_with(options(folder).pragma("query_only", "on")).await?;
-    let version: i64 = sqlx::query_scalar("SELECT max(version) FROM _sqlx_migrations").fetch_one(&readers).await?;
-    if usize::try_from(version) != Ok(MIGRATIONS.len()) {
-        return Err(StoreError::Unusable(
-            "the database is from another release; use the release that serves it".into(),
-        ));
-    }
+    check_version(sqlx::query_scalar(VERSION).fetch_one(&readers).await, MIGRATIONS.len())?;
     Ok(Backend::Sqlite { writer: readers.clone(), readers, _lock: None })
 }
 

@@ -1,7 +1,7 @@
 //! A credential's life, and its limits.
 
 mod grants;
-mod machines;
+pub mod machines;
 
 use std::io::{Read, Write};
 

@@ -27,6 +27,7 @@ mod operations;
 mod outside;
 mod policy_changes;
 mod receipts;
+mod replicas;
 mod revocation;
 mod signers;
 mod tokens;

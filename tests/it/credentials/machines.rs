@@ -27,7 +27,7 @@ pub fn enrol(api: &Api, challenge: &str, key: &Ed25519KeyPair) -> Reply {
     api.anonymous().post("/v1/auth/keys", &enrolment(challenge, key))
 }
 
-fn claims(machine: &Value) -> Value {
+pub fn claims(machine: &Value) -> Value {
     let now = now().unix_timestamp();
     json!({"sub": machine["id"], "aud": TENANT, "jti": fastrand::u128(..).to_string(), "iat": now, "exp": now + 60})
 }
@@ -38,7 +38,7 @@ fn token(algorithm: &str, claims: &Value, sign: impl Fn(&[u8]) -> Vec<u8>) -> St
     format!("{signed}.{}", URL_SAFE_NO_PAD.encode(sign(signed.as_bytes())))
 }
 
-fn jwt(key: &Ed25519KeyPair, claims: &Value) -> String {
+pub fn jwt(key: &Ed25519KeyPair, claims: &Value) -> String {
     token("EdDSA", claims, |bytes| key.sign(bytes).as_ref().into())
 }
 
