@@ -1,11 +1,14 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
+use serde::{Deserialize, Serialize};
+
 use super::Permission::{self, *};
 use super::{ADMIN_ROLE, Credential, Grant, Limits, Rights, Roles};
 use crate::protocol::wire::{CallerKind, Me};
-use crate::protocol::{Code, Refusal, Timestamp, text};
+use crate::protocol::{Code, Digest, Refusal, Timestamp, text};
 use crate::request::Actor;
 use crate::trust::Identity;
+use crate::x509::Certificate;
 
 /// What an admin or operator may do after signing in by key. No grant or role alters it.
 const SESSION: &[Permission] = &[
@@ -23,6 +26,18 @@ const SESSION: &[Permission] = &[
 /// A permission that a call has relied on, and for which operation.
 pub type Use = (Permission, Option<String>);
 
+/// What a caller has proved to hold. A console session lasts only as long as that counts.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Holder {
+    Person(Certificate),
+    /// `proof` is the hash of the token, or of the machine's public key.
+    Credential {
+        id: String,
+        proof: Digest,
+    },
+}
+
 /// Whoever makes one call.
 #[derive(Clone)]
 pub struct Caller {
@@ -32,6 +47,9 @@ pub struct Caller {
     pub expires_at: Option<Timestamp>,
     /// Whether it has the built-in role `admin`, for every operation.
     pub has_admin_role: bool,
+    pub holder: Option<Holder>,
+    /// For a console session: until when it may add a passkey.
+    pub console: Option<Timestamp>,
     roles: Vec<String>,
     rights: Rights,
     uses: Arc<Mutex<Vec<Use>>>,
@@ -50,6 +68,8 @@ impl Caller {
             limits: Limits::default(),
             expires_at: None,
             has_admin_role: false,
+            holder: None,
+            console: None,
             roles: Vec::new(),
             rights: Rights::default(),
             uses: Arc::default(),
@@ -70,7 +90,7 @@ impl Caller {
     }
 
     /// All of a person's sessions are one caller, so that what one of them asked for, the next can claim.
-    pub fn person(identity: Identity, expires_at: Timestamp) -> Self {
+    pub fn person(identity: Identity, certificate: &Certificate, expires_at: Timestamp) -> Self {
         let kind = if identity.is_operator() { CallerKind::Operator } else { CallerKind::Admin };
         let actor = Actor { id: format!("{kind}:{}", identity.person), name: identity.name };
         Self {
@@ -79,6 +99,7 @@ impl Caller {
             roles: identity.roles,
             rights: Rights::global(SESSION),
             expires_at: Some(expires_at),
+            holder: Some(Holder::Person(certificate.clone())),
             ..Self::nobody()
         }
     }

@@ -7,7 +7,7 @@ mod permission;
 mod rights;
 mod usage;
 
-pub use caller::Caller;
+pub use caller::{Caller, Holder};
 pub use credential::*;
 pub use permission::{Permission, PermissionInfo};
 pub use rights::{ADMIN_ROLE, Grant, Rights, Role, RoleDefinition, Roles};

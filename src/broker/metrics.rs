@@ -38,9 +38,9 @@ impl Tally {
 
 /// The end of the certificate that a person last used. A policy holds their key at most, so it cannot tell.
 #[derive(Serialize, Deserialize)]
-struct LastCertificate {
+pub struct LastCertificate {
     name: String,
-    not_after: Timestamp,
+    pub not_after: Timestamp,
 }
 
 impl Record for LastCertificate {

@@ -8,6 +8,7 @@ mod folder;
 mod metrics;
 mod notices;
 mod outbox;
+mod overview;
 mod policy;
 mod requests;
 mod restore;
@@ -19,12 +20,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use auth::Directory;
-pub use auth::recover;
+pub use auth::{Ceremony, CeremonyAnswer, ConsoleLink, Cookie, Passkey, Passkeys, Ticket, recover};
 use desk::{Desk, Surroundings};
 use folder::Folder;
 use metrics::Tally;
 pub use notices::{Notice, NoticeKind, Subscription};
 pub use outbox::{Attempt, Cargo, Ending, Lane, LaneName, Lanes};
+pub use overview::{Activity, ActivityQuery, Differences, PolicyOverview};
 pub use restore::{Purpose, copy};
 pub use revocation::Offers;
 use tokio::sync::watch;
@@ -45,6 +47,8 @@ pub struct Settings {
     /// Read before the start, so that no timer fires on what was revoked while the daemon was down.
     pub crls: Offers,
     pub lanes: Lanes,
+    /// Where browsers reach the console, if that is known.
+    pub console_url: Option<String>,
 }
 
 /// What was true at the last commit.
@@ -64,6 +68,7 @@ pub struct Broker {
     log_key: LogKey,
     gate: auth::Gate,
     surroundings: Arc<Surroundings>,
+    stopping: watch::Sender<bool>,
 }
 
 impl Broker {
@@ -81,7 +86,15 @@ impl Broker {
         };
         let surroundings = Arc::new(surroundings);
         let (writer, committed) = Writer::start(surroundings.clone()).await?;
-        Ok(Arc::new(Self { store, writer, committed, log_key, gate, surroundings }))
+        Ok(Arc::new(Self {
+            store,
+            writer,
+            committed,
+            log_key,
+            gate,
+            surroundings,
+            stopping: watch::Sender::new(false),
+        }))
     }
 
     pub fn authority(&self) -> Authority {

@@ -83,7 +83,12 @@ impl Broker {
     }
 
     /// A request for whose operation the caller has `permission`.
-    async fn find_for(&self, caller: &Caller, permission: Permission, id: &str) -> Result<Arc<Request>, Refusal> {
+    pub(super) async fn find_for(
+        &self,
+        caller: &Caller,
+        permission: Permission,
+        id: &str,
+    ) -> Result<Arc<Request>, Refusal> {
         let request = self.find(id).await?;
         caller.require_for(&[permission], &request.action().operation).map(|()| request)
     }

@@ -1,7 +1,7 @@
 //! Accepts connections, and bounds how many there are and how long each may dawdle.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -65,6 +65,14 @@ impl Listener {
 
     pub fn url(&self) -> String {
         format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+    }
+
+    /// Its address by name, which passkeys need, where only this machine can reach it.
+    pub fn local_url(&self) -> Option<String> {
+        let is_direct = self.tls.is_none() && self.proxies.is_empty();
+        let is_localhost =
+            [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].contains(&self.address.ip());
+        (is_direct && is_localhost).then(|| format!("http://localhost:{}", self.address.port()))
     }
 
     /// Serves until `stopping` closes, then finishes the calls under way.

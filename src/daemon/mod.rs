@@ -60,7 +60,9 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     let is_shared = store.is_shared();
     let sources = (1..).zip(config.crls.into_iter().flatten());
     let feeds = futures_util::future::join_all(sources.map(|(number, source)| crls::Feed::open(number, source))).await;
+    let public_url = config.public_url.map(|url| url.url().as_str().trim_end_matches('/').to_owned());
     let settings = Settings {
+        console_url: public_url.clone().or_else(|| listener.local_url()),
         crls: feeds.iter().map(|feed| (feed.number, feed.crls.clone())).collect(),
         lanes: couriers.iter().map(|courier| (courier.name.clone(), courier.lane.clone())).collect(),
         tenant: config.tenant,
@@ -88,7 +90,7 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
 
     let (stop, stopping) = tokio::sync::watch::channel(());
     let (mut tasks, mut commands) = (tokio::task::JoinSet::new(), tokio::task::JoinSet::new());
-    let url = config.public_url.map_or_else(|| address.clone(), |url| url.url().as_str().trim_end_matches('/').into());
+    let url = public_url.unwrap_or(address);
     for courier in couriers {
         if let LaneName::Action(operation) = &courier.name
             && let Err(unknown) = authority.policy().rule(operation)
@@ -102,6 +104,7 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     signalled().await;
     drop(stop);
+    broker.end_waits();
     tracing::info!("stopping once the work under way is done; a second signal stops at once");
     // A command is never run again, so it gets all of its own time-out.
     let work = futures_util::future::join(tokio::time::timeout(SHUTDOWN_GRACE, tasks.join_all()), commands.join_all());

@@ -1,6 +1,7 @@
 //! The HTTP API. One table of routes gives the router, the permission checks and the OpenAPI document.
 
 mod auth;
+mod console;
 mod input;
 mod openapi;
 mod output;

@@ -11,10 +11,10 @@ use axum::response::Response;
 use axum::routing::{MethodFilter, MethodRouter, on};
 use futures_util::future::BoxFuture;
 
-use super::Peer;
 use super::input::Input;
 use super::openapi::Operation;
 use super::output::{Output, problem};
+use super::{Peer, console};
 use crate::access::{Caller, Permission};
 use crate::broker::Broker;
 use crate::protocol::{Code, Refusal, limits};
@@ -36,7 +36,7 @@ pub struct Call {
     pub from: IpAddr,
     /// The path's parameter, where it has one.
     pub id: String,
-    headers: HeaderMap,
+    pub headers: HeaderMap,
 }
 
 impl Call {
@@ -81,7 +81,7 @@ impl Route {
             Box::pin(async move {
                 let (mut parts, body) = request.into_parts();
                 let from = parts.extensions.get().map_or(Ipv4Addr::UNSPECIFIED.into(), |Peer(address)| *address);
-                let (caller, permission) = admit(&broker, access, &parts.headers, from).await?;
+                let (caller, permission) = admit(&broker, access, &parts, from).await?;
                 let id = path_parameter(&mut parts).await?;
                 let input = In::read(&parts.uri, body, body_limit).await?;
                 let caller = broker.refresh(caller)?;
@@ -130,17 +130,24 @@ impl Route {
 async fn admit(
     broker: &Broker,
     access: Access,
-    headers: &HeaderMap,
+    Parts { method, headers, .. }: &Parts,
     from: IpAddr,
 ) -> Answer<(Caller, Option<Permission>)> {
     if matches!(access, Access::Open) {
         return Ok((Caller::nobody(), None));
     }
     let header = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let (_, token) = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).ok_or_else(|| {
-        Code::Unauthenticated.because("this route needs a credential; send it as `Authorization: Bearer …`")
-    })?;
-    let caller = broker.authenticate(token.trim(), from).await?;
+    let token = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
+    let caller = if let Some(token) = token {
+        broker.authenticate(token, from).await?
+    } else if let Some(cookie) = console::cookie(broker, headers) {
+        console::require_own_page(method, headers)?;
+        broker.authenticate_cookie(cookie).await?
+    } else {
+        return Err(
+            Code::Unauthenticated.because("this route needs a credential; send it as `Authorization: Bearer …`")
+        );
+    };
     let permission =
         if let Access::Needs(permissions) = access { Some(caller.require_any(permissions)?) } else { None };
     Ok((caller, permission))

@@ -9,9 +9,10 @@ use serde_json::Value;
 use super::input::{Json, Query};
 use super::openapi;
 use super::output::{Created, Export, Progress};
-use super::route::Access::{Needs, Open};
+use super::route::Access::{AnyCaller, Needs, Open};
 use super::route::{Answer, Call, Route};
 use crate::access::Permission::*;
+use crate::broker::{Activity, ActivityQuery, Differences, PolicyOverview};
 use crate::evidence::{AuditPage, LogProof, Receipt};
 use crate::policy::Policy;
 use crate::protocol::wire::*;
@@ -30,15 +31,19 @@ pub fn all() -> Vec<Route> {
         Route::new(GET, "/readyz", Open, "Whether the daemon can serve", ready),
         Route::new(GET, "/openapi.json", Open, "This document", openapi),
         Route::new(GET, "/metrics", Needs(&[MetricsRead]), "Prometheus metrics", metrics),
+        Route::new(GET, "/v1/activity", AnyCaller, "Wait until something happens", activity),
 
         Route::new(POST, "/v1/requests", Needs(&[RequestCreate]), "Ask for an operation", create_request).idempotent(),
         Route::new(GET, "/v1/requests", Needs(&[RequestRead]), "List requests, newest first", list_requests),
         Route::new(GET, "/v1/requests/{id}", Needs(&[RequestRead]), "Read a request", get_request),
+        Route::new(GET, "/v1/requests/{id}/differences", Needs(&[RequestRead]), "A policy change, in words", differences),
+        Route::new(GET, "/v1/requests/{id}/receipt", Needs(&[RequestRead]), "A claimed request's receipt", past_receipt),
         Route::new(POST, "/v1/requests/{id}/signatures", Needs(&[RequestRelay]), "Hand in a signature", sign),
         Route::new(POST, "/v1/requests/{id}/claim", claimant, "Take an approval, once", claim).idempotent(),
         Route::new(POST, "/v1/requests/{id}/result", reporter, "Report how a claimed request went", report),
 
         Route::new(GET, "/v1/policy", Needs(&[PolicyRead]), "The policy in force, and what is pending", policy_status),
+        Route::new(GET, "/v1/policy/overview", Needs(&[PolicyRead]), "Who can do what, and the roster", policy_overview),
         Route::new(GET, "/v1/policies/{digest}", Needs(&[PolicyRead]), "A policy's normal form", get_policy),
         Route::new(POST, "/v1/policy/proposals", Needs(&[PolicyPropose]), "Ask for a change of policy", propose)
             .with_body_limit(limits::PROPOSAL_BYTES),
@@ -51,7 +56,7 @@ pub fn all() -> Vec<Route> {
         Route::new(GET, "/v1/audit/inclusion", auditor, "Proof that an entry is in the log", prove_inclusion),
         Route::new(GET, "/v1/audit/consistency", auditor, "Proof that the log was only added to", prove_consistency),
     ];
-    own.into_iter().chain(super::auth::routes()).collect()
+    own.into_iter().chain(super::auth::routes()).chain(super::console::routes()).collect()
 }
 
 async fn health(_: Call, (): ()) -> Answer<Json<Health>> {
@@ -72,6 +77,10 @@ async fn metrics(call: Call, (): ()) -> Answer<String> {
     call.broker.metrics().await
 }
 
+async fn activity(call: Call, Query(query): Query<ActivityQuery>) -> Answer<Json<Activity>> {
+    Ok(Json(call.broker.activity(query).await))
+}
+
 async fn create_request(call: Call, Json(action): Json<Action>) -> Answer<Created<RequestView>> {
     call.broker.create(&call.caller, action, call.idempotency_key()?).await.map(Created)
 }
@@ -82,6 +91,15 @@ async fn list_requests(call: Call, Query(query): Query<RequestQuery>) -> Answer<
 
 async fn get_request(call: Call, (): ()) -> Answer<Json<RequestView>> {
     call.broker.request(&call.caller, &call.id).await.map(Json)
+}
+
+async fn differences(call: Call, (): ()) -> Answer<Json<Differences>> {
+    call.caller.require_any(&[PolicyRead])?;
+    call.broker.differences(&call.caller, &call.id).await.map(Json)
+}
+
+async fn past_receipt(call: Call, (): ()) -> Answer<Json<Receipt>> {
+    call.broker.past_receipt(&call.caller, &call.id).await.map(Json)
 }
 
 async fn sign(call: Call, Json(body): Json<SignatureSubmission>) -> Answer<Json<RequestView>> {
@@ -98,6 +116,10 @@ async fn report(call: Call, Json(body): Json<ResultReport>) -> Answer<Json<Reque
 
 async fn policy_status(call: Call, (): ()) -> Answer<Json<PolicyStatus>> {
     call.broker.policy_status().await.map(Json)
+}
+
+async fn policy_overview(call: Call, (): ()) -> Answer<Json<PolicyOverview>> {
+    call.broker.policy_overview().await.map(Json)
 }
 
 async fn propose(call: Call, Json(body): Json<Proposal>) -> Answer<Created<RequestView>> {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{BEARER_PREFIX, ENROLMENT_PREFIX};
-use crate::access::{Caller, Credential, CredentialKind, Role, Roles};
+use crate::access::{Caller, Credential, CredentialKind, Holder, Role, Roles};
 use crate::broker::Desk;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::wire::IssuedCredential;
@@ -88,7 +88,24 @@ impl Directory {
         let unknown = || {
             Code::Unauthenticated.because("the credential is unknown, expired or revoked; check it, or get a new one")
         };
-        Ok(Caller::holding(credential.ok_or_else(unknown)?, &self.roles))
+        credential
+            .and_then(|credential| self.holder(&credential.id, Digest::of(token.as_bytes()), now))
+            .ok_or_else(unknown)
+    }
+
+    /// The holder of a credential, while the token or key whose hash is `proof` still counts for it.
+    pub fn holder(&self, id: &str, proof: Digest, now: Timestamp) -> Option<Caller> {
+        let credential = self.active(id, now)?;
+        let counts = match &credential.public_key {
+            Some(key) => Digest::of(&key.0) == proof,
+            None => self
+                .by_secret
+                .get(&proof)
+                .is_some_and(|(owner, until)| owner == id && until.is_none_or(|until| now < until)),
+        };
+        let mut caller = Caller::holding(credential, &self.roles);
+        caller.holder = Some(Holder::Credential { id: id.into(), proof });
+        counts.then_some(caller)
     }
 
     pub fn named(&self, name: &str, now: Timestamp) -> Option<&Arc<Account>> {

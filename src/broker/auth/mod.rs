@@ -1,9 +1,11 @@
 //! Telling who is calling, and holding them to their limits.
 
 mod bootstrap;
+mod console;
 mod credentials;
 mod directory;
 mod failures;
+mod passkeys;
 mod sessions;
 
 use std::collections::HashMap;
@@ -11,7 +13,9 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub use bootstrap::recover;
+pub use console::{ConsoleLink, Cookie, Ticket};
 pub use directory::Directory;
+pub use passkeys::{Ceremony, CeremonyAnswer, Passkey, Passkeys};
 use serde::{Deserialize, Serialize};
 
 use super::{Broker, Desk, Settings};
@@ -68,6 +72,7 @@ struct Meter {
 
 pub struct Gate {
     bootstrap_token: Option<Digest>,
+    console: Option<String>,
     sessions: sessions::Sessions,
     failures: Mutex<failures::Failures>,
     meters: Mutex<HashMap<String, Meter>>,
@@ -78,6 +83,7 @@ impl Gate {
         Ok(Self {
             bootstrap_token: bootstrap::token_hash(store, settings.bootstrap_token.as_deref()).await?,
             sessions: sessions::Sessions::new(&settings.log_key),
+            console: settings.console_url.clone(),
             failures: Mutex::default(),
             meters: Mutex::default(),
         })
@@ -163,7 +169,7 @@ impl Broker {
         let key_of = |id: &str| directory.active(id, now)?.public_key.clone();
         let claims = machine::verify(token, self.authority().tenant(), now, key_of)
             .map_err(|why| Code::Unauthenticated.because(why))?;
-        let caller = directory.active(&claims.sub, now).map(|credential| Caller::holding(credential, &directory.roles));
+        let caller = key_of(&claims.sub).and_then(|key| directory.holder(&claims.sub, Digest::of(&key.0), now));
         let spend =
             async move |desk: &mut Desk| Ok(desk.spend(&[&claims.sub, &claims.jti], claims.expires_at()).await?);
         let is_new = self.writer.run(spend).await?;

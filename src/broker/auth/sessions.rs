@@ -19,7 +19,7 @@ use crate::store::Record;
 use crate::trust::{Identity, Occasion, Signer, VerifiedSignature};
 use crate::x509::Certificate;
 
-const SESSION_LIFE: Span = Span::hours(8);
+pub const SESSION_LIFE: Span = Span::hours(8);
 const CHALLENGE_LIFE: Span = Span::minutes(5);
 const REMEMBERED_SESSIONS: usize = 1024;
 const SALT_BYTES: usize = 32;
@@ -54,11 +54,11 @@ impl Sessions {
         base64::encode_url([salt, hmac::sign(&self.key, &[salt, purpose.as_bytes()].concat()).as_ref()].concat())
     }
 
-    fn draw(&self, purpose: &str) -> String {
+    pub fn draw(&self, purpose: &str) -> String {
         self.mark(&random::<SALT_BYTES>(), purpose)
     }
 
-    fn has_drawn(&self, value: &str, purpose: &str) -> bool {
+    pub fn has_drawn(&self, value: &str, purpose: &str) -> bool {
         let expected = base64::decode(value).and_then(|bytes| Some(self.mark(bytes.get(..SALT_BYTES)?, purpose)));
         expected.is_some_and(|expected| {
             constant_time::verify_slices_are_equal(expected.as_bytes(), value.as_bytes()).is_ok()
@@ -71,7 +71,7 @@ impl Desk {
         let expires_at = self.now.whole_seconds() + SESSION_LIFE;
         let entry = Entry::new(LogEvent::AuthSignedIn).presented(Some(&certificate), Some(&identity));
         self.note_certificate(&identity.name, &certificate);
-        let actor = Caller::person(identity, expires_at).actor;
+        let actor = Caller::person(identity, &certificate, expires_at).actor;
         self.log(entry, Some(&actor));
         self.ledger.put(&Digest::of(token.as_bytes()).to_string(), &Session { certificate, expires_at });
         IssuedCredential { id: actor.id, name: actor.name, key_value: token, expires_at: Some(expires_at) }
@@ -96,7 +96,7 @@ impl Broker {
         let session = session.ok_or_else(|| Code::Unauthenticated.because("the session has ended; sign in again"))?;
         let identity = self.authority().admin_or_operator(&session.certificate, Occasion::sign_in(now));
         let ended = |why: Refusal| Code::Unauthenticated.because(format!("the session has ended, as {}", why.detail));
-        Ok(Caller::person(identity.map_err(ended)?, session.expires_at))
+        Ok(Caller::person(identity.map_err(ended)?, &session.certificate, session.expires_at))
     }
 
     pub fn sign_in_challenge(&self) -> SignInChallenge {

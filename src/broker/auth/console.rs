@@ -1,0 +1,162 @@
+//! Sessions of the web console. They can do what the session or credential behind them can, and so never sign.
+
+use std::net::IpAddr;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::sessions::SESSION_LIFE;
+use crate::access::{Caller, Holder};
+use crate::broker::{Broker, Desk};
+use crate::clock;
+use crate::evidence::{Entry, LogEvent};
+use crate::protocol::{Code, Digest, Refusal, Span, Timestamp};
+use crate::store::Record;
+use crate::trust::Occasion;
+
+const LINK_LIFE: Span = Span::minutes(5);
+/// A passkey outlasts any session, so registering one takes a sign-in by key that is this fresh.
+const FRESH_SIGN_IN: Span = Span::minutes(2);
+const TIME_TO_REGISTER: Span = Span::minutes(15);
+const LINK: &str = "console link";
+const COOKIE: &str = "console session";
+
+/// What a link or a cookie stands for. It is kept under the hash of its value.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Pass {
+    holder: Holder,
+    expires_at: Timestamp,
+    /// The end of the session that a link leads to.
+    session_ends: Timestamp,
+    may_register_until: Timestamp,
+}
+
+impl Record for Pass {
+    const KIND: &'static str = "console";
+
+    fn due_at(&self) -> Option<Timestamp> {
+        Some(self.expires_at)
+    }
+}
+
+/// A link that signs a browser in, once.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct ConsoleLink {
+    /// The console's address, where the broker knows it.
+    pub console: Option<String>,
+    /// Goes after `/#/enter/` in the link.
+    pub ticket: String,
+    pub expires_at: Timestamp,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Ticket {
+    pub ticket: String,
+}
+
+/// The value of a cookie.
+pub struct Cookie(pub String);
+
+fn id_of(value: &str) -> String {
+    Digest::of(value.as_bytes()).to_string()
+}
+
+impl Desk {
+    fn open_console(&mut self, cookie: &str, pass: Pass, caller: &Caller, how: &str) {
+        let admin = matches!(pass.holder, Holder::Person(_)).then(|| caller.actor.name.clone());
+        self.log(Entry { admin, detail: Some(how.into()), ..Entry::new(LogEvent::ConsoleOpened) }, Some(&caller.actor));
+        self.ledger.put(&id_of(cookie), &Pass { expires_at: pass.session_ends, ..pass });
+    }
+
+    pub(super) fn open_console_by_passkey(&mut self, cookie: &str, holder: Holder, caller: &Caller) {
+        let end = self.now.whole_seconds() + SESSION_LIFE;
+        let pass = Pass { holder, expires_at: end, session_ends: end, may_register_until: Timestamp::default() };
+        self.open_console(cookie, pass, caller, "with a passkey");
+    }
+}
+
+impl Broker {
+    pub fn console_origin(&self) -> Option<&str> {
+        self.gate.console.as_deref()
+    }
+
+    pub(super) fn new_cookie(&self) -> Cookie {
+        Cookie(self.gate.sessions.draw(COOKIE))
+    }
+
+    fn pass_holder(&self, pass: &Pass, now: Timestamp) -> Result<Caller, Refusal> {
+        let ended = |why: &str| Code::Unauthenticated.because(format!("the session has ended, as {why}"));
+        let mut caller = match &pass.holder {
+            _ if now >= pass.expires_at => return Err(ended("its time is up; sign in again")),
+            Holder::Person(certificate) => {
+                let identity = self.authority().admin_or_operator(certificate, Occasion::sign_in(now));
+                Caller::person(identity.map_err(|why| ended(&why.detail))?, certificate, pass.session_ends)
+            }
+            Holder::Credential { id, proof } => self
+                .directory()
+                .holder(id, *proof, now)
+                .ok_or_else(|| ended("its credential was revoked or replaced"))?,
+        };
+        caller.console = Some(pass.may_register_until);
+        Ok(caller)
+    }
+
+    async fn pass(&self, value: &str, purpose: &str) -> Result<Option<Pass>, Refusal> {
+        self.catch_up(|head| head.trust).await?;
+        if !self.gate.sessions.has_drawn(value, purpose) {
+            return Ok(None);
+        }
+        Ok(self.store.read().await?.record(&id_of(value)).await?)
+    }
+
+    pub async fn authenticate_cookie(&self, cookie: &str) -> Result<Caller, Refusal> {
+        let ended = || Code::Unauthenticated.because("the session has ended; sign in again");
+        let (pass, now) = (self.pass(cookie, COOKIE).await?.ok_or_else(ended)?, clock::now());
+        let caller = self.pass_holder(&pass, now)?;
+        self.gate.check_rate(&caller, now).map(|()| caller)
+    }
+
+    pub async fn console_link(&self, caller: &Caller) -> Result<ConsoleLink, Refusal> {
+        let holder = caller.holder.clone().filter(|_| caller.console.is_none());
+        let holder = holder
+            .ok_or_else(|| Code::Forbidden.because("a console session makes no link; run `countersign console`"))?;
+        let (now, ticket) = (clock::now().whole_seconds(), self.gate.sessions.draw(LINK));
+        let session_ends = caller.expires_at.unwrap_or(Timestamp::MAX).min(now + SESSION_LIFE);
+        let is_fresh = matches!(holder, Holder::Person(_)) && session_ends + FRESH_SIGN_IN >= now + SESSION_LIFE;
+        let may_register_until = if is_fresh { now + TIME_TO_REGISTER } else { Timestamp::default() };
+        let (id, expires_at) = (id_of(&ticket), session_ends.min(now + LINK_LIFE));
+        let keep = async move |desk: &mut Desk| {
+            desk.ledger.forget_due::<Pass>(desk.now).await?;
+            desk.ledger.put(&id, &Pass { holder, expires_at, session_ends, may_register_until });
+            Ok(())
+        };
+        self.writer.run(keep).await?;
+        Ok(ConsoleLink { console: self.gate.console.clone(), ticket, expires_at })
+    }
+
+    pub async fn enter_console(&self, Ticket { ticket }: Ticket, from: IpAddr) -> Result<(Cookie, Caller), Refusal> {
+        let stale =
+            || Code::Unauthenticated.because("this link has been used, or is too old; run `countersign console` again");
+        let Some(pass) = self.pass(&ticket, LINK).await?.filter(|pass| clock::now() < pass.expires_at) else {
+            return Err(self.fail(from, Entry::new(LogEvent::AuthRefused), stale()).await);
+        };
+        let (caller, cookie) = (self.pass_holder(&pass, clock::now())?, self.new_cookie());
+        let enter = async move |desk: &mut Desk| {
+            desk.ledger.record::<Pass>(&id_of(&ticket)).await?.ok_or_else(stale)?;
+            desk.ledger.delete::<Pass>(&id_of(&ticket));
+            desk.open_console(&cookie.0, pass, &caller, "with a link");
+            Ok((cookie, caller))
+        };
+        self.writer.run(enter).await
+    }
+
+    pub async fn leave_console(&self, cookie: &str) -> Result<(), Refusal> {
+        let id = id_of(cookie);
+        let leave = async move |desk: &mut Desk| {
+            desk.ledger.delete::<Pass>(&id);
+            Ok(())
+        };
+        self.writer.run(leave).await
+    }
+}

@@ -1,0 +1,237 @@
+//! Signing in to the console by WebAuthn. A passkey stands for the certificate whose key registered it, and ends with it.
+
+use std::net::IpAddr;
+
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use webauthn_rs::prelude as webauthn;
+
+use super::console::Cookie;
+use crate::access::{Caller, Holder};
+use crate::broker::{Broker, Desk};
+use crate::clock;
+use crate::evidence::{Entry, LogEvent};
+use crate::protocol::{Code, Refusal, Span, Timestamp, base64, json, sha256, text};
+use crate::store::Record;
+use crate::trust::{Leniency, Occasion};
+use crate::x509::Certificate;
+
+const CEREMONY_LIFE: Span = Span::minutes(5);
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    passkey: webauthn::Passkey,
+    certificate: Certificate,
+    /// The id of the person, as a caller.
+    owner: String,
+    shown: Passkey,
+}
+
+impl Record for Stored {
+    const KIND: &'static str = "passkey";
+}
+
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+pub struct Passkey {
+    pub id: String,
+    pub created_at: Timestamp,
+    pub last_used_at: Option<Timestamp>,
+    /// The end of the certificate that it stands for.
+    pub expires_at: Timestamp,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Passkeys {
+    pub passkeys: Vec<Passkey>,
+    /// Whether this session may add one.
+    pub can_register: bool,
+}
+
+/// The first half of a WebAuthn ceremony.
+#[derive(Serialize, JsonSchema)]
+pub struct Ceremony {
+    /// The `publicKey` options, as JSON.
+    pub options: Value,
+    /// To be sent back with the answer.
+    pub state: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CeremonyAnswer {
+    pub state: String,
+    /// The `PublicKeyCredential`, as JSON.
+    pub credential: Value,
+}
+
+fn id_of(credential_id: &[u8]) -> String {
+    hex::encode(sha256(&[credential_id])).chars().take(32).collect()
+}
+
+fn refused(error: impl std::fmt::Display) -> Refusal {
+    Code::Unauthenticated
+        .because(format!("the passkey was not accepted ({}); try again", text::clip(&error.to_string(), 200)))
+}
+
+fn stale() -> Refusal {
+    Code::Unauthenticated.because("that attempt is used or too old; try again")
+}
+
+impl Broker {
+    fn relying_party(&self) -> Result<webauthn::Webauthn, Refusal> {
+        let (origin, authority) =
+            (self.console_origin().and_then(|origin| webauthn::Url::parse(origin).ok()), self.authority());
+        let build = |origin: &webauthn::Url| {
+            webauthn::WebauthnBuilder::new(origin.domain()?, origin).ok()?.rp_name(authority.tenant()).build().ok()
+        };
+        let unnamed = || {
+            Code::WrongState.because("passkeys need the console's host name; set `public_url` in the broker's config")
+        };
+        origin.as_ref().and_then(build).ok_or_else(unnamed)
+    }
+
+    /// The browser keeps a ceremony's state, marked so that it cannot alter it. Starting one therefore stores nothing.
+    fn ceremony(&self, options: Value, state: &impl Serialize, purpose: &str) -> Ceremony {
+        let content = base64::encode_url(json::line(&(state, clock::now() + CEREMONY_LIFE)));
+        Ceremony { options, state: format!("{}.{content}", self.gate.sessions.draw(&format!("{purpose} {content}"))) }
+    }
+
+    fn resume<T: DeserializeOwned>(&self, state: &str, purpose: &str) -> Result<(T, Timestamp), Refusal> {
+        let is_ours =
+            |(mark, content): &(&str, &str)| self.gate.sessions.has_drawn(mark, &format!("{purpose} {content}"));
+        let content = state.split_once('.').filter(is_ours).and_then(|(_, content)| base64::decode(content));
+        content.and_then(|content| serde_json::from_slice(&content).ok()).ok_or_else(stale)
+    }
+
+    async fn passkeys_of(&self, caller: &Caller) -> Result<Vec<Stored>, Refusal> {
+        let all = self.store.read().await?.records::<Stored>().await?;
+        Ok(all.into_iter().map(|(_, stored)| stored).filter(|stored| stored.owner == caller.actor.id).collect())
+    }
+
+    fn registrant<'a>(&self, caller: &'a Caller) -> Result<&'a Certificate, Refusal> {
+        match &caller.holder {
+            Some(Holder::Person(certificate)) if caller.console.is_some_and(|until| clock::now() < until) => {
+                Ok(certificate)
+            }
+            _ => Err(Code::Forbidden
+                .because("adding a passkey takes a new link from your own key; run `countersign console`")),
+        }
+    }
+
+    pub async fn passkeys(&self, caller: &Caller) -> Result<Passkeys, Refusal> {
+        let passkeys = self.passkeys_of(caller).await?.into_iter().map(|stored| stored.shown).collect();
+        Ok(Passkeys { passkeys, can_register: self.registrant(caller).is_ok() && self.relying_party().is_ok() })
+    }
+
+    pub fn begin_registration(&self, caller: &Caller) -> Result<Ceremony, Refusal> {
+        self.registrant(caller)?;
+        // A device keeps one passkey for each user id, so registering again replaces the one that it had.
+        let hash = sha256(&[self.authority().tenant().as_bytes(), &[0], caller.actor.id.as_bytes()]);
+        let (user, name) =
+            (webauthn::Uuid::from_bytes(hash.first_chunk().copied().unwrap_or_default()), &caller.actor.name);
+        let (challenge, state) =
+            self.relying_party()?.start_passkey_registration(user, name, name, None).map_err(refused)?;
+        let mut options = json!(challenge.public_key);
+        // It must be discoverable, so that signing in asks for no name and gives none away.
+        if let Some(selection) = options.get_mut("authenticatorSelection").and_then(Value::as_object_mut) {
+            selection.extend([("residentKey".into(), "required".into()), ("requireResidentKey".into(), true.into())]);
+        }
+        Ok(self.ceremony(options, &state, &caller.actor.id))
+    }
+
+    pub async fn register(
+        &self,
+        caller: &Caller,
+        CeremonyAnswer { state, credential }: CeremonyAnswer,
+    ) -> Result<Passkey, Refusal> {
+        let wrong = |refusal: Refusal| Code::InvalidParams.because(refusal.detail);
+        let (certificate, actor) = (self.registrant(caller)?.clone(), caller.actor.clone());
+        let (registration, until) = self.resume(&state, &actor.id).map_err(wrong)?;
+        let credential = serde_json::from_value(credential).map_err(refused).map_err(wrong)?;
+        let passkey = self
+            .relying_party()?
+            .finish_passkey_registration(&credential, &registration)
+            .map_err(refused)
+            .map_err(wrong)?;
+        let register = async move |desk: &mut Desk| {
+            let id = id_of(passkey.cred_id().as_ref());
+            if !desk.spend(&[&state], until).await? || desk.ledger.record::<Stored>(&id).await?.is_some() {
+                return Err(wrong(stale()).into());
+            }
+            let shown = Passkey { id, created_at: desk.now, last_used_at: None, expires_at: certificate.not_after };
+            let entry = Entry::new(LogEvent::PasskeyAdded)
+                .presented(Some(&certificate), desk.authority.recognise(&certificate).as_ref());
+            desk.log(Entry { data: Some(json!({ "passkey": shown.id })), ..entry }, Some(&actor));
+            desk.ledger.put(&shown.id, &Stored { passkey, certificate, owner: actor.id, shown: shown.clone() });
+            Ok(shown)
+        };
+        self.writer.run(register).await
+    }
+
+    pub async fn remove_passkey(&self, caller: &Caller, id: String) -> Result<Passkey, Refusal> {
+        let stored = self.passkeys_of(caller).await?.into_iter().find(|stored| stored.shown.id == id);
+        let (stored, actor) =
+            (stored.ok_or_else(|| Code::NotFound.because("you have no such passkey"))?, caller.actor.clone());
+        let remove = async move |desk: &mut Desk| {
+            desk.ledger.delete::<Stored>(&id);
+            let (admin, data) = (Some(actor.name.clone()), Some(json!({ "passkey": id })));
+            desk.log(Entry { admin, data, ..Entry::new(LogEvent::PasskeyRemoved) }, Some(&actor));
+            Ok(stored.shown)
+        };
+        self.writer.run(remove).await
+    }
+
+    pub fn begin_sign_in(&self) -> Result<Ceremony, Refusal> {
+        let (challenge, state) = self.relying_party()?.start_discoverable_authentication().map_err(refused)?;
+        Ok(self.ceremony(json!(challenge.public_key), &state, "passkey"))
+    }
+
+    pub async fn sign_in_by_passkey(&self, answer: CeremonyAnswer, from: IpAddr) -> Result<(Cookie, Caller), Refusal> {
+        match self.try_passkey(answer).await {
+            Err(refusal) if refusal.code == Code::Unauthenticated => {
+                Err(self.fail(from, Entry::new(LogEvent::AuthRefused), refusal).await)
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn try_passkey(
+        &self,
+        CeremonyAnswer { state, credential }: CeremonyAnswer,
+    ) -> Result<(Cookie, Caller), Refusal> {
+        let (authentication, until) = self.resume(&state, "passkey")?;
+        let credential: webauthn::PublicKeyCredential = serde_json::from_value(credential).map_err(refused)?;
+        let unknown = || {
+            Code::Unauthenticated.because("this passkey is not registered here; run `countersign console` to add it")
+        };
+        let id = id_of(credential.get_credential_id());
+        let stored: Stored = self.store.read().await?.record(&id).await?.ok_or_else(unknown)?;
+        let proven =
+            self.relying_party()?.finish_discoverable_authentication_v2(&credential, authentication, &stored.passkey);
+        let (proven, cookie) = (proven.map_err(refused)?, self.new_cookie());
+        let sign_in = async move |desk: &mut Desk| {
+            let mut stored: Stored = desk.ledger.record(&id).await?.ok_or_else(unknown)?;
+            if !desk.spend(&[&state], until).await? {
+                return Err(stale().into());
+            }
+            // An expired certificate leaves its CRL, so a passkey may not outlive it as a pinned key may.
+            let occasion = Occasion {
+                leniency: Leniency { stale_crl: true, ..Leniency::default() },
+                ..Occasion::strict(desk.now)
+            };
+            let identity = desk.authority.admin_or_operator(&stored.certificate, occasion);
+            let identity = identity
+                .map_err(|why| Code::Unauthenticated.because(format!("this passkey has ended, as {}", why.detail)))?;
+            stored.passkey.update_credential(&proven);
+            stored.shown.last_used_at = Some(desk.now);
+            desk.ledger.put(&id, &stored);
+            let caller =
+                Caller::person(identity, &stored.certificate, desk.now.whole_seconds() + super::sessions::SESSION_LIFE);
+            desk.open_console_by_passkey(&cookie.0, Holder::Person(stored.certificate), &caller);
+            Ok((cookie, caller))
+        };
+        self.writer.run(sign_in).await
+    }
+}

@@ -1,0 +1,184 @@
+//! The web console: its files, its cookie, and the routes that sign a browser in.
+
+use axum::http::header::{self, HeaderValue};
+use axum::http::{HeaderMap, Method, StatusCode};
+use axum::response::Response;
+
+use super::input::Json;
+use super::openapi::Operation;
+use super::output::{Created, Output, respond};
+use super::route::Access::{AnyCaller, Open};
+use super::route::{Answer, Call, Route};
+use crate::access::Caller;
+use crate::broker::{Broker, Ceremony, CeremonyAnswer, ConsoleLink, Cookie, Passkey, Passkeys, Ticket};
+use crate::protocol::wire::Me;
+use crate::protocol::{Code, text};
+
+/// Another site cannot add a header to a call without a CORS grant, and none is ever given.
+const OWN_PAGE: &str = "x-countersign-console";
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+
+macro_rules! files {
+    ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../console/", $name)))),+] };
+}
+
+const FILES: &[(&str, &str)] = files!["index.html"];
+
+#[rustfmt::skip]
+pub fn routes() -> Vec<Route> {
+    use Method as M;
+    vec![
+        Route::new(M::GET, "/", Open, "The console", console_page),
+        Route::new(M::GET, "/console/{file}", Open, "A file of the console", console_file),
+
+        Route::new(M::POST, "/v1/console/links", AnyCaller, "Make a link that signs a browser in, once", make_link),
+        Route::new(M::POST, "/v1/console/session", Open, "Trade a link for a cookie", enter),
+        Route::new(M::DELETE, "/v1/console/session", AnyCaller, "Sign out of the console", leave),
+        Route::new(M::POST, "/v1/console/sign-in/challenge", Open, "Begin to sign in by passkey", begin_sign_in),
+        Route::new(M::POST, "/v1/console/sign-in", Open, "Sign in by passkey", sign_in_by_passkey),
+        Route::new(M::GET, "/v1/console/passkeys", AnyCaller, "The caller's own passkeys", list_passkeys),
+        Route::new(M::POST, "/v1/console/passkey-challenge", AnyCaller, "Begin to add a passkey", begin_registration),
+        Route::new(M::POST, "/v1/console/passkeys", AnyCaller, "Add a passkey", add_passkey),
+        Route::new(M::DELETE, "/v1/console/passkeys/{id}", AnyCaller, "Remove a passkey of one's own", remove_passkey),
+    ]
+}
+
+/// Only plain HTTP on this machine goes without `Secure`.
+fn cookie_name(broker: &Broker) -> &'static str {
+    if broker.console_origin().is_some_and(|origin| origin.starts_with("http://")) {
+        "countersign"
+    } else {
+        "__Host-countersign"
+    }
+}
+
+pub fn cookie<'a>(broker: &Broker, headers: &'a HeaderMap) -> Option<&'a str> {
+    let pairs =
+        headers.get_all(header::COOKIE).iter().filter_map(|line| line.to_str().ok()).flat_map(|line| line.split(';'));
+    pairs
+        .filter_map(|pair| pair.trim().split_once('='))
+        .find(|(name, _)| *name == cookie_name(broker))
+        .map(|(_, value)| value)
+}
+
+/// Refuses a call that another site may have made the browser send. A download is a plain link, so it has no header.
+pub fn require_own_page(method: &Method, headers: &HeaderMap) -> Answer<()> {
+    let site = headers.get("sec-fetch-site");
+    if site.is_none_or(|site| site == "same-origin" || site == "none")
+        && (method == Method::GET || headers.contains_key(OWN_PAGE))
+    {
+        return Ok(());
+    }
+    Err(Code::Forbidden.because("a console session is taken only from the console's own page; use a credential"))
+}
+
+struct File(&'static str, &'static str);
+
+impl File {
+    fn named(name: &str) -> Answer<Self> {
+        let unknown = || Code::NotFound.because(format!("the console has no file {}", text::quote(name)));
+        let (_, content) = FILES.iter().find(|(known, _)| *known == name).ok_or_else(unknown)?;
+        let content_type = match name.rsplit('.').next() {
+            Some("js") => "text/javascript; charset=utf-8",
+            Some("css") => "text/css; charset=utf-8",
+            Some("svg") => "image/svg+xml",
+            _ => "text/html; charset=utf-8",
+        };
+        Ok(Self(content_type, content))
+    }
+}
+
+impl Output for File {
+    fn into_response(self) -> Response {
+        let mut response = respond(StatusCode::OK, self.0, self.1);
+        let headers = [
+            (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
+            (header::REFERRER_POLICY, "no-referrer"),
+            (header::HeaderName::from_static("cross-origin-opener-policy"), "same-origin"),
+        ];
+        response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.answer::<String>(StatusCode::OK, "*/*");
+    }
+}
+
+/// Who the caller is, and the cookie to set.
+struct WithCookie(Me, String);
+
+impl WithCookie {
+    /// An empty value takes the cookie away.
+    fn new(broker: &Broker, (Cookie(value), caller): (Cookie, Caller)) -> Self {
+        let name = cookie_name(broker);
+        let secure = if name.starts_with("__Host-") { "; Secure" } else { "" };
+        let end = if value.is_empty() { "; Max-Age=0" } else { "" };
+        Self(
+            caller.describe(broker.authority().tenant()),
+            format!("{name}={value}; Path=/; HttpOnly; SameSite=Strict{secure}{end}"),
+        )
+    }
+}
+
+impl Output for WithCookie {
+    fn into_response(self) -> Response {
+        let mut response = Json(self.0).into_response();
+        response.headers_mut().extend(HeaderValue::try_from(self.1).map(|cookie| (header::SET_COOKIE, cookie)));
+        response
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        <Json<Me> as Output>::describe(operation);
+    }
+}
+
+async fn console_page(_: Call, (): ()) -> Answer<File> {
+    File::named("index.html")
+}
+
+async fn console_file(call: Call, (): ()) -> Answer<File> {
+    File::named(&call.id)
+}
+
+async fn make_link(call: Call, (): ()) -> Answer<Created<ConsoleLink>> {
+    call.broker.console_link(&call.caller).await.map(Created)
+}
+
+async fn enter(call: Call, Json(body): Json<Ticket>) -> Answer<WithCookie> {
+    require_own_page(&Method::POST, &call.headers)?;
+    Ok(WithCookie::new(&call.broker, call.broker.enter_console(body, call.from).await?))
+}
+
+async fn leave(call: Call, (): ()) -> Answer<WithCookie> {
+    if let Some(cookie) = cookie(&call.broker, &call.headers) {
+        call.broker.leave_console(cookie).await?;
+    }
+    Ok(WithCookie::new(&call.broker, (Cookie(String::new()), call.caller)))
+}
+
+async fn begin_sign_in(call: Call, (): ()) -> Answer<Json<Ceremony>> {
+    call.broker.begin_sign_in().map(Json)
+}
+
+async fn sign_in_by_passkey(call: Call, Json(body): Json<CeremonyAnswer>) -> Answer<WithCookie> {
+    require_own_page(&Method::POST, &call.headers)?;
+    Ok(WithCookie::new(&call.broker, call.broker.sign_in_by_passkey(body, call.from).await?))
+}
+
+async fn list_passkeys(call: Call, (): ()) -> Answer<Json<Passkeys>> {
+    call.broker.passkeys(&call.caller).await.map(Json)
+}
+
+async fn begin_registration(call: Call, (): ()) -> Answer<Json<Ceremony>> {
+    call.broker.begin_registration(&call.caller).map(Json)
+}
+
+async fn add_passkey(call: Call, Json(body): Json<CeremonyAnswer>) -> Answer<Created<Passkey>> {
+    call.broker.register(&call.caller, body).await.map(Created)
+}
+
+async fn remove_passkey(call: Call, (): ()) -> Answer<Json<Passkey>> {
+    call.broker.remove_passkey(&call.caller, call.id).await.map(Json)
+}
