@@ -23,7 +23,23 @@ macro_rules! files {
     ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../console/", $name)))),+] };
 }
 
-const FILES: &[(&str, &str)] = files!["index.html"];
+const FILES: &[(&str, &str)] = files![
+    "access.js",
+    "account.js",
+    "api.js",
+    "app.js",
+    "ask.js",
+    "dom.js",
+    "icon.svg",
+    "inbox.js",
+    "index.html",
+    "log.js",
+    "policy.js",
+    "request.js",
+    "style.css",
+    "time.js",
+    "words.js"
+];
 
 #[rustfmt::skip]
 pub fn routes() -> Vec<Route> {

@@ -1,0 +1,119 @@
+// The frame: who is signed in, which page is shown, and keeping it up to date.
+
+import { access } from "./access.js";
+import { account, signIn } from "./account.js";
+import { Refusal, call, get, may } from "./api.js";
+import { ask } from "./ask.js";
+import { empty, failure, h, nodes, theirs, visible } from "./dom.js";
+import { inbox } from "./inbox.js";
+import { log } from "./log.js";
+import { policy } from "./policy.js";
+import { request } from "./request.js";
+import { setClock, tick } from "./time.js";
+
+/** @type {{name: string, label?: string, needs: string[], draw: (visit: Visit) => Promise<Page>}[]} */
+const PAGES = [
+  { name: "inbox", label: "Inbox", needs: ["request.read"], draw: inbox },
+  { name: "ask", label: "New request", needs: ["request.create"], draw: ask },
+  { name: "policy", label: "Policy", needs: ["policy.read"], draw: policy },
+  { name: "log", label: "Log", needs: ["audit.read"], draw: log },
+  { name: "access", label: "Access", needs: ["auth.read", "auth.manage"], draw: access },
+  { name: "requests", needs: ["request.read"], draw: request },
+  { name: "account", needs: [], draw: account },
+];
+const PAUSE_MS = 500;
+const RETRY_MS = 3000;
+
+/** @param {string} id */
+const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+/** @param {number} milliseconds */
+const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+/** @param {unknown} error */
+const isSignedOut = (error) => error instanceof Refusal && error.status === 401;
+
+/** @type {Me | null} */
+let me = null;
+let isLive = false;
+/** Counts drawings, so that a slow one never replaces a later one. */
+let drawing = 0;
+
+/** @param {Me} who */
+const pagesFor = (who) => PAGES.filter(({ needs }) => needs.length === 0 || may(who, ...needs));
+
+/** @param {string} [current] */
+function drawBar(current) {
+  /** @param {string} name @param {Child} label */
+  const link = (name, label) => h("a", { href: `#/${name}`, "aria-current": name === current && "page" }, label);
+  const brand = h("a", { class: "brand", href: "#/" }, h("img", { src: "console/icon.svg", alt: "" }), me?.tenant ?? "countersign");
+  const links = me && pagesFor(me).map(({ name, label }) => label && link(name, label));
+  const self = me && h("div", { class: "self" }, link("account", theirs(me.name)));
+  part("bar").replaceChildren(...nodes([brand, links && h("nav", { "aria-label": "Pages" }, links), self]));
+}
+
+/** @param {string} name @param {string} id @param {URLSearchParams} query @returns {Promise<Page>} */
+async function choose(name, id, query) {
+  if (name === "enter") {
+    // The ticket leaves the address first, so that it is in no history.
+    history.replaceState(null, "", "#/");
+    me = await call("POST", "v1/console/session", { ticket: id });
+    return choose("", "", query);
+  }
+  const who = me ?? /** @type {Me} */ (await get("v1/auth/me"));
+  me = who;
+  const page = pagesFor(who).find((page) => name === "" || page.name === name);
+  drawBar(page?.name);
+  if (page) return page.draw({ me: who, id, query, refresh: () => draw() });
+  return { title: "No such page", content: [h("h1", {}, "No such page"), empty("There is no such page, or it is not open to you.")] };
+}
+
+/** @param {boolean} [isArrival] Whether the user has come to the page, and it is not merely drawn again. */
+async function draw(isArrival = false) {
+  const turn = ++drawing;
+  const [path = "", search] = location.hash.replace(/^#\/?/, "").split("?");
+  const [name = "", id = ""] = path.split("/");
+  const wasExpected = me === null && name !== "enter";
+  const page = await choose(name, id, new URLSearchParams(search)).catch((error) => {
+    if (!isSignedOut(error)) {
+      const again = h("button", { click: () => draw(true) }, "Try again");
+      return { title: "Something went wrong", content: [h("h1", {}, "This page cannot be shown"), failure(error), again], live: true };
+    }
+    me = null;
+    drawBar();
+    return signIn(() => draw(true), wasExpected ? null : error);
+  });
+  if (turn !== drawing) return;
+  const main = part("page");
+  const controls = () => [...main.querySelectorAll("a, button, summary")];
+  const focused = controls().findIndex((control) => control === document.activeElement);
+  main.replaceChildren(...nodes(page.content));
+  document.title = visible(`${page.title} · ${me?.tenant ?? "countersign"}`);
+  isLive = page.live ?? false;
+  const next = isArrival ? main : controls()[focused];
+  if (next instanceof HTMLElement) next.focus({ preventScroll: true });
+  if (isArrival) scrollTo(0, 0);
+}
+
+async function follow() {
+  let size;
+  for (;;) {
+    await sleep(PAUSE_MS);
+    if (!me) continue;
+    try {
+      /** @type {{size: number, time: string}} */
+      const activity = await get(size === undefined ? "v1/activity" : `v1/activity?after=${size}`);
+      setClock(activity.time);
+      part("offline").hidden = true;
+      if (activity.size !== size && isLive) await draw();
+      size = activity.size;
+    } catch (error) {
+      size = undefined;
+      part("offline").hidden = isSignedOut(error);
+      await (isSignedOut(error) ? draw(true) : sleep(RETRY_MS));
+    }
+  }
+}
+
+addEventListener("hashchange", () => draw(true));
+setInterval(tick, 1000);
+await draw(true);
+await follow();

@@ -1,0 +1,101 @@
+// Building the page. Nothing here parses HTML, so nobody's text can become markup.
+
+const HIDDEN = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Default_Ignorable_Code_Point}]/gu;
+
+/** Spells out each character that draws nothing or turns text around. @param {string} text */
+export const visible = (text) =>
+  text.replace(HIDDEN, (hidden) => (hidden === "\n" ? hidden : `\\u{${hidden.codePointAt(0)?.toString(16)}}`));
+
+/** @param {Child} child @returns {(Node | string)[]} */
+export function nodes(child) {
+  if (Array.isArray(child)) return child.flatMap(nodes);
+  if (child === false || child === null || child === undefined) return [];
+  return [child instanceof Node ? child : visible(String(child))];
+}
+
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Record<string, string | boolean | ((event: Event) => unknown)>} attributes A function listens for that event.
+ * @param {...Child} children
+ */
+export function h(tag, attributes, ...children) {
+  const element = document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) {
+    if (typeof value === "function") element.addEventListener(name, value);
+    else if (value !== false) element.setAttribute(name, value === true ? "" : value);
+  }
+  element.append(...nodes(children));
+  return element;
+}
+
+/** Somebody's text, kept from reordering what stands around it. @param {string} text */
+export const theirs = (text) => h("bdi", {}, text);
+
+/** @param {string} text @param {string} [tone] */
+export const badge = (text, tone = text) => h("span", { class: `badge ${tone}` }, text);
+
+/** @param {...Child} children */
+export const muted = (...children) => h("span", { class: "muted" }, children);
+
+/** @param {string} title @param {...Child} children */
+export const section = (title, ...children) => h("section", {}, h("h2", {}, title), children);
+
+/** @param {...Child} children */
+export const empty = (...children) => h("p", { class: "empty" }, children);
+
+/** @param {string} tone @param {...Child} children */
+export const notice = (tone, ...children) => h("div", { class: `notice ${tone}` }, children);
+
+/** @param {unknown} error */
+export const failure = (error) =>
+  h("p", { class: "notice bad", role: "alert" }, error instanceof Error ? error.message : String(error));
+
+/** On a narrow screen each row becomes a card, with these headings as labels. @param {string[]} headings @param {Child[][]} rows */
+export function table(headings, rows) {
+  const head = h("tr", {}, headings.map((heading) => h("th", { scope: "col" }, heading)));
+  /** @param {Child} content @param {number} column */
+  const cell = (content, column) =>
+    h("td", { "data-label": headings[column] ?? "" }, nodes(content).length > 0 && h("div", {}, content));
+  return h("table", {}, h("thead", {}, head), h("tbody", {}, rows.map((row) => h("tr", {}, row.map(cell)))));
+}
+
+/** @param {[Child, Child][]} pairs */
+export const facts = (pairs) => h("dl", {}, pairs.map(([label, value]) => [h("dt", {}, label), h("dd", {}, value)]));
+
+/** @param {string} label @param {Child} control @param {Child} [hint] */
+export const field = (label, control, hint) =>
+  h("label", { class: "field" }, h("span", {}, label), control, hint && h("small", {}, hint));
+
+/** Text to paste elsewhere, such as a command. @param {string} text @param {string} what */
+export function copyable(text, what) {
+  const code = h("code", {}, text);
+  const copy = async () => {
+    getSelection()?.selectAllChildren(code);
+    button.textContent = await navigator.clipboard?.writeText(text).then(() => "Copied", () => "Selected") ?? "Selected";
+  };
+  const button = h("button", { type: "button", "aria-label": `Copy ${what}`, "aria-live": "polite", click: copy }, "Copy");
+  return h("div", { class: "copyable" }, code, button);
+}
+
+/**
+ * A form that shows its own failure, keeps what was typed, and is not sent twice.
+ * @param {string} label
+ * @param {(values: FormData) => Promise<unknown>} send
+ * @param {Child} [fields]
+ * @param {string} [style]
+ */
+export function form(label, send, fields, style = "primary") {
+  const button = h("button", { class: style }, label);
+  const outcome = h("div", {});
+  /** @param {Event} event */
+  const submit = async (event) => {
+    event.preventDefault();
+    button.disabled = true;
+    outcome.replaceChildren();
+    await send(new FormData(element)).catch((error) => outcome.append(failure(error)));
+    button.disabled = false;
+  };
+  const element = h("form", { submit }, fields, outcome, button);
+  return element;
+}

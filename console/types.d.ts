@@ -1,0 +1,149 @@
+// The parts of the API that the console reads. /openapi.json has all of it.
+
+type Child = Node | string | number | false | null | undefined | Child[];
+
+interface Me {
+  tenant: string;
+  id: string;
+  name: string;
+  kind: "credential" | "admin" | "operator";
+  roles: string[];
+  permissions: string[];
+  limited_to: Record<string, string[]>;
+  expires_at: string | null;
+}
+
+interface Visit {
+  me: Me;
+  /** What follows the page's name in the address. */
+  id: string;
+  query: URLSearchParams;
+  /** Draws the page again. */
+  refresh: () => Promise<void>;
+}
+
+interface Page {
+  title: string;
+  content: Child;
+  /** Whether it is drawn again when something happens. */
+  live?: boolean;
+}
+
+interface Signature {
+  decision: "approve" | "cosign" | "cancel";
+  admin: string;
+  role: string;
+  serial: number | null;
+  time: string;
+}
+
+interface Quorum {
+  sigs_required: number;
+  role?: string;
+  roles?: string[];
+}
+
+interface Asked {
+  id: string;
+  state: string;
+  action: { operation: string; params: Record<string, unknown>; reason: string };
+  challenge: { digest: string; policy: string };
+  sensitivity: string;
+  terms: { quorums: Quorum[]; delay: string; operator_cosign: boolean };
+  signatures: Signature[];
+  needed: { signatures: number; roles: string[]; cosign: boolean; by: string } | null;
+  summary: string;
+  requested_by: string;
+  created_at: string;
+  quorum_at: string | null;
+  release_at: string | null;
+  deadline: string | null;
+  cancellable: boolean;
+  claimed_by: string | null;
+  claimed_at: string | null;
+  ended_at: string | null;
+  trouble: { outcome_unknown: boolean; detail: string } | null;
+  detail: string | null;
+}
+
+interface Operation {
+  name: string;
+  description: string;
+  sensitivity: string;
+  params: string[] | null;
+  window: string;
+  delay: string;
+  cancellable: boolean;
+  operator_cosign: boolean;
+  signers: string;
+  needs: string;
+  changes_policy: boolean;
+}
+
+interface Member {
+  admin: string;
+  role: string;
+  alias: string | null;
+  serial: number | null;
+  pin: string | null;
+  attestation: { firmware: string; pin_policy: string; touch_policy: string; fips: boolean } | null;
+  certificate_expires_at: string | null;
+}
+
+interface Overview {
+  digest: string;
+  ranks: string[];
+  operations: Operation[];
+  roster: Member[];
+}
+
+interface PolicyStatus {
+  pending: { digest: string; request: string | null } | null;
+  error: string | null;
+  crls: { issuer: string; next_update: string | null; current: boolean }[];
+}
+
+interface Entry {
+  seq: number;
+  time: string;
+  event: string;
+  actor?: string;
+  request?: string;
+  operation?: string;
+  decision?: string;
+  admin?: string;
+  subject?: string;
+  role?: string;
+  serial?: number;
+  detail?: string;
+  data?: { name?: string };
+}
+
+interface Grant {
+  role: string;
+  operations: string[] | null;
+}
+
+interface Account {
+  id: string;
+  name: string;
+  kind: "bearer" | "machine_key";
+  grants: Grant[];
+  expires_at: string | null;
+  revoked_at: string | null;
+  last_used_at: string | null;
+}
+
+interface Role {
+  name: string;
+  description: string;
+  permissions: string[];
+  built_in: boolean;
+}
+
+interface Passkey {
+  id: string;
+  created_at: string;
+  last_used_at: string | null;
+  expires_at: string;
+}

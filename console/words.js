@@ -1,0 +1,46 @@
+// How a request is named and where it stands, for the inbox and its own page.
+
+import { badge, h } from "./dom.js";
+import { countdown, moment, secondsUntil } from "./time.js";
+
+/** @type {Record<string, [string, string]>} */
+const STATES = {
+  collecting: ["collecting", "info"],
+  scheduled: ["waiting", "warn"],
+  approved: ["approved", "good"],
+  claimed: ["being applied", "info"],
+  applied: ["applied", "good"],
+  failed: ["failed", "bad"],
+};
+
+/** @param {Asked} request */
+export const stateBadge = ({ state }) => badge(...(STATES[state] ?? [state, "plain"]));
+
+/** @param {Asked} request @param {Overview | null} policy */
+export const titleOf = ({ action }, policy) =>
+  policy?.operations.find(({ name }) => name === action.operation)?.description || action.operation;
+
+/** @param {Asked} request */
+export const isInDelay = ({ state, release_at }) => state === "scheduled" && release_at !== null && secondsUntil(release_at) > 0;
+
+/** Whether this person's signature would move it on. @param {Asked} request @param {Me} me */
+export function needsMe({ state, needed, signatures }, me) {
+  if (!needed || me.kind === "credential") return false;
+  if (me.kind === "operator") return state === "scheduled" && needed.cosign;
+  return needed.roles.some((role) => me.roles.includes(role)) && !signatures.some(({ admin }) => admin === me.name);
+}
+
+/** @param {Asked} request @returns {Child} */
+export function standing(request) {
+  const { state, deadline, release_at, needed, summary } = request;
+  if (state === "collecting" && deadline) return [summary.replace(/, within [^,]*$/, ""), ". ", countdown(deadline), " left."];
+  if (isInDelay(request) && release_at) {
+    return ["Goes ahead in ", h("strong", {}, countdown(release_at)), ", on ", moment(release_at), needed?.cosign ? ", if an operator co-signs." : "."];
+  }
+  if (state === "scheduled" && needed?.cosign && deadline) return ["Still needed: an operator's co-sign. ", countdown(deadline), " left."];
+  if (state === "approved" && deadline) return ["It has its signatures, and waits to be applied. ", countdown(deadline), " left."];
+  return `${summary}.`;
+}
+
+/** Text as it is, and anything else as JSON. @param {unknown} value */
+export const shownValue = (value) => (typeof value === "string" ? value : JSON.stringify(value));
