@@ -119,6 +119,7 @@ impl Desk {
             folder: self.folder.clone(),
             directory: self.directory.clone(),
             head: self.ledger.head(),
+            time: self.now,
         }
     }
 

@@ -20,7 +20,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use auth::Directory;
-pub use auth::{Ceremony, CeremonyAnswer, ConsoleLink, Cookie, Passkey, Passkeys, Ticket, recover};
+pub use auth::{Ceremony, CeremonyAnswer, Cookie, Passkey, Passkeys, Ticket, recover};
 use desk::{Desk, Surroundings};
 use folder::Folder;
 use metrics::Tally;
@@ -34,7 +34,7 @@ use writer::Writer;
 
 use crate::evidence::LogKey;
 use crate::evidence::merkle::Frontier;
-use crate::protocol::{Code, Refusal, limits};
+use crate::protocol::{Code, Refusal, Timestamp, limits};
 use crate::store::{Head, Record, Store, StoreError};
 use crate::trust::Authority;
 
@@ -59,6 +59,7 @@ struct Committed {
     folder: Arc<Folder>,
     directory: Arc<Directory>,
     head: Head,
+    time: Timestamp,
 }
 
 pub struct Broker {
@@ -97,6 +98,11 @@ impl Broker {
         }))
     }
 
+    /// Never earlier than the last commit, so that a clock which steps back revives no credential or session.
+    fn now(&self) -> Timestamp {
+        crate::clock::now().max(self.committed.borrow().time)
+    }
+
     pub fn authority(&self) -> Authority {
         self.committed.borrow().authority.clone()
     }
@@ -121,7 +127,7 @@ impl Broker {
     /// Whether a change could be stored now. After a failure, only a write that succeeds shows that.
     pub async fn check_ready(&self) -> Result<(), Refusal> {
         #[derive(serde::Serialize, serde::Deserialize)]
-        struct Probe(crate::protocol::Timestamp);
+        struct Probe(Timestamp);
 
         impl Record for Probe {
             const KIND: &'static str = "probe";

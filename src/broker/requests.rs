@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use super::desk::{Applied, Placed};
 use super::{Broker, Desk, Failure, LaneName, cut_page, page_size};
 use crate::access::{Caller, Permission};
-use crate::clock;
 use crate::evidence::Receipt;
 use crate::protocol::wire::{RequestQuery, ResultReport, SignatureSubmission};
 use crate::protocol::{Action, Code, Digest, Refusal, base64, json, limits, random, random_id, text};
@@ -49,7 +48,7 @@ impl Desk {
 
 impl Broker {
     pub(super) fn view(&self, request: &Request) -> RequestView {
-        request.view(&self.authority(), clock::now())
+        request.view(&self.authority(), self.now())
     }
 
     pub async fn create(&self, caller: &Caller, action: Action, key: Option<String>) -> Result<RequestView, Refusal> {

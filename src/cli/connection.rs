@@ -146,7 +146,7 @@ impl Connection {
                 let client = match &settings.url {
                     // A link comes from somebody else, so it never decides where a token or an unnamed key goes.
                     None => open(linked, None, settings.key.clone(), &settings)?,
-                    Some(url) if *url == linked => connect(&settings)?,
+                    Some(url) if url.is_same_broker(&linked) => connect(&settings)?,
                     // Nor where a key signs in: that server could pass the sign-in on to the real broker.
                     Some(url) => {
                         bail!("the link leads to {linked}, but your broker is {url}; if you trust it, give it as --url")

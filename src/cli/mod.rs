@@ -9,6 +9,7 @@ mod cert;
 mod claim;
 mod completions;
 mod connection;
+mod console;
 mod demo;
 mod enroll;
 mod init;
@@ -61,6 +62,8 @@ enum Command {
     Serve(serve::Args),
     /// Check the connection, and save it for later commands
     Login(login::Args),
+    /// Open the web console, signed in
+    Console(console::Args),
     /// Ask for an operation, and optionally run a command once it is approved
     Request(request::Args),
     /// List requests, newest first
@@ -120,6 +123,7 @@ impl Command {
             Self::Key(command) => key::run(command),
             Self::Serve(args) => serve::run(&args),
             Self::Login(args) => login::run(&args),
+            Self::Console(args) => console::run(&args),
             Self::Request(args) => request::run(&args),
             Self::List(args) => list::run(&args),
             Self::Show(args) => show::run(&args),

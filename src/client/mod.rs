@@ -24,8 +24,10 @@ pub use transport::{BrokerUrl, is_transient, refusal_code, retry_after};
 use crate::clock;
 use crate::evidence::{Receipt, Release};
 use crate::keys::{Key, SigningKey};
-use crate::protocol::wire::{Bootstrap, IssuedCredential, Me, RequestQuery, ResultReport, SignatureSubmission};
-use crate::protocol::{Action, Code, Decision, Span, json, random_id, text};
+use crate::protocol::wire::{
+    Bootstrap, ConsoleLink, IssuedCredential, Me, RequestQuery, ResultReport, SignatureSubmission,
+};
+use crate::protocol::{Action, Code, Decision, Span, Timestamp, json, random_id, text};
 use crate::request::{RequestPage, RequestView};
 use crate::trust::Authority;
 
@@ -166,6 +168,38 @@ impl Client {
         self.send(|http| http.post(&path, report))
     }
 
+    /// A link that signs a browser in, and its end. A key signs in anew for it, which lets that browser add a passkey.
+    pub fn console_link(&self) -> Result<(String, Timestamp)> {
+        if self.caller.token.is_none() && self.caller.machine_key.is_none() {
+            self.sign_in()?;
+        }
+        let ConsoleLink { console, ticket, expires_at } = self.send(|http| http.post_empty("/v1/console/links"))?;
+        ensure!(
+            ticket.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)),
+            "the broker's ticket is malformed"
+        );
+        // Through a forwarded port, the broker's `localhost` is not this machine's.
+        let reachable = |url: &BrokerUrl| {
+            !url.to_string().starts_with("http://localhost:") || url.is_same_broker(&self.transport.url)
+        };
+        let console =
+            console.and_then(|url| url.parse().ok()).filter(reachable).unwrap_or_else(|| self.transport.url.clone());
+        Ok((format!("{console}/#/enter/{ticket}"), expires_at))
+    }
+
+    fn session_file(&self) -> Result<Option<SessionFile>> {
+        let key = self.key()?;
+        Ok(self.caller.sessions.as_ref().map(|folder| SessionFile::new(folder, &self.transport.url, key)))
+    }
+
+    fn sign_in(&self) -> Result<String> {
+        let session =
+            session::sign_in(&self.transport, self.key()?, self.caller.tenant.as_deref()).context("cannot sign in")?;
+        self.session_file()?.inspect(|file| file.save(&session));
+        self.session.replace(Some(session.key_value.clone()));
+        Ok(session.key_value)
+    }
+
     fn send<T: DeserializeOwned>(&self, call: impl Fn(&Transport) -> RequestBuilder) -> Result<T> {
         self.authorized(|token| self.transport.send(call(&self.transport).bearer_auth(token)))
     }
@@ -177,19 +211,14 @@ impl Client {
         } else if let Some(key) = &self.caller.machine_key {
             return send(&key.token(&self.transport.url)?);
         }
-        let key = self.key()?;
-        let file = self.caller.sessions.as_ref().map(|folder| SessionFile::new(folder, &self.transport.url, key));
+        let file = self.session_file()?;
         let known = self.session.borrow().clone().or_else(|| Some(file.as_ref()?.load()?.key_value));
         match known.map(|token| send(&token)) {
             Some(Err(error)) if refusal_code(&error) == Some(Code::Unauthenticated) => {}
             Some(answer) => return answer,
             None => {}
         }
-        let session =
-            session::sign_in(&self.transport, key, self.caller.tenant.as_deref()).context("cannot sign in")?;
-        file.inspect(|file| file.save(&session));
-        self.session.replace(Some(session.key_value.clone()));
-        send(&session.key_value)
+        send(&self.sign_in()?)
     }
 }
 

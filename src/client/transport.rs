@@ -39,6 +39,13 @@ impl str::FromStr for BrokerUrl {
 }
 
 impl BrokerUrl {
+    /// The console calls this machine by name, since passkeys need one.
+    pub fn is_same_broker(&self, other: &Self) -> bool {
+        let by_name =
+            |url: &Self| url.0.replacen("://127.0.0.1:", "://localhost:", 1).replacen("://[::1]:", "://localhost:", 1);
+        by_name(self) == by_name(other)
+    }
+
     /// Whether calls leave this machine unencrypted.
     pub fn is_exposed(&self) -> bool {
         let is_loopback = |host: &str| {

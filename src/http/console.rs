@@ -10,8 +10,8 @@ use super::output::{Created, Output, respond};
 use super::route::Access::{AnyCaller, Open};
 use super::route::{Answer, Call, Route};
 use crate::access::Caller;
-use crate::broker::{Broker, Ceremony, CeremonyAnswer, ConsoleLink, Cookie, Passkey, Passkeys, Ticket};
-use crate::protocol::wire::Me;
+use crate::broker::{Broker, Ceremony, CeremonyAnswer, Cookie, Passkey, Passkeys, Ticket};
+use crate::protocol::wire::{ConsoleLink, Me};
 use crate::protocol::{Code, text};
 
 /// Another site cannot add a header to a call without a CORS grant, and none is ever given.

@@ -245,3 +245,13 @@ pub struct ConsistencyProof {
     /// The RFC 6962 consistency proof.
     pub proof: Vec<Bytes>,
 }
+
+/// A link that signs a browser in, once.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct ConsoleLink {
+    /// The console's address, where the broker knows it.
+    pub console: Option<String>,
+    /// Goes after `/#/enter/` in the link.
+    pub ticket: String,
+    pub expires_at: Timestamp,
+}

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::sessions::SESSION_LIFE;
 use crate::access::{Caller, Holder};
 use crate::broker::{Broker, Desk};
-use crate::clock;
 use crate::evidence::{Entry, LogEvent};
+use crate::protocol::wire::ConsoleLink;
 use crate::protocol::{Code, Digest, Refusal, Span, Timestamp};
 use crate::store::Record;
 use crate::trust::Occasion;
@@ -37,16 +37,6 @@ impl Record for Pass {
     fn due_at(&self) -> Option<Timestamp> {
         Some(self.expires_at)
     }
-}
-
-/// A link that signs a browser in, once.
-#[derive(Serialize, Deserialize, JsonSchema)]
-pub struct ConsoleLink {
-    /// The console's address, where the broker knows it.
-    pub console: Option<String>,
-    /// Goes after `/#/enter/` in the link.
-    pub ticket: String,
-    pub expires_at: Timestamp,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -112,7 +102,7 @@ impl Broker {
 
     pub async fn authenticate_cookie(&self, cookie: &str) -> Result<Caller, Refusal> {
         let ended = || Code::Unauthenticated.because("the session has ended; sign in again");
-        let (pass, now) = (self.pass(cookie, COOKIE).await?.ok_or_else(ended)?, clock::now());
+        let (pass, now) = (self.pass(cookie, COOKIE).await?.ok_or_else(ended)?, self.now());
         let caller = self.pass_holder(&pass, now)?;
         self.gate.check_rate(&caller, now).map(|()| caller)
     }
@@ -121,7 +111,7 @@ impl Broker {
         let holder = caller.holder.clone().filter(|_| caller.console.is_none());
         let holder = holder
             .ok_or_else(|| Code::Forbidden.because("a console session makes no link; run `countersign console`"))?;
-        let (now, ticket) = (clock::now().whole_seconds(), self.gate.sessions.draw(LINK));
+        let (now, ticket) = (self.now().whole_seconds(), self.gate.sessions.draw(LINK));
         let session_ends = caller.expires_at.unwrap_or(Timestamp::MAX).min(now + SESSION_LIFE);
         let is_fresh = matches!(holder, Holder::Person(_)) && session_ends + FRESH_SIGN_IN >= now + SESSION_LIFE;
         let may_register_until = if is_fresh { now + TIME_TO_REGISTER } else { Timestamp::default() };
@@ -138,10 +128,10 @@ impl Broker {
     pub async fn enter_console(&self, Ticket { ticket }: Ticket, from: IpAddr) -> Result<(Cookie, Caller), Refusal> {
         let stale =
             || Code::Unauthenticated.because("this link has been used, or is too old; run `countersign console` again");
-        let Some(pass) = self.pass(&ticket, LINK).await?.filter(|pass| clock::now() < pass.expires_at) else {
+        let Some(pass) = self.pass(&ticket, LINK).await?.filter(|pass| self.now() < pass.expires_at) else {
             return Err(self.fail(from, Entry::new(LogEvent::AuthRefused), stale()).await);
         };
-        let (caller, cookie) = (self.pass_holder(&pass, clock::now())?, self.new_cookie());
+        let (caller, cookie) = (self.pass_holder(&pass, self.now())?, self.new_cookie());
         let enter = async move |desk: &mut Desk| {
             desk.ledger.record::<Pass>(&id_of(&ticket)).await?.ok_or_else(stale)?;
             desk.ledger.delete::<Pass>(&id_of(&ticket));

@@ -10,7 +10,6 @@ use crate::access::{
     ScopeDown, Usage,
 };
 use crate::broker::{Broker, Desk, Failure};
-use crate::clock;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::wire::IssuedCredential;
 use crate::protocol::{Code, Refusal, Span, limits, text};
@@ -158,7 +157,7 @@ impl Broker {
     }
 
     pub async fn credential(&self, reference: &str) -> Result<Credential, Refusal> {
-        let credential = self.directory().find(reference, clock::now())?.credential.clone();
+        let credential = self.directory().find(reference, self.now())?.credential.clone();
         let usage = self.store.read().await?.record::<Usage>(&credential.id).await?;
         Ok(Credential { last_used_at: usage.and_then(|usage| usage.last_at), ..credential })
     }
@@ -289,7 +288,7 @@ impl Broker {
         };
         self.catch_up(|head| head.trust).await?;
         let is_known =
-            self.directory().by_secret(&enrolment.challenge, CredentialKind::MachineKey, clock::now()).is_some();
+            self.directory().by_secret(&enrolment.challenge, CredentialKind::MachineKey, self.now()).is_some();
         if !is_known || !enrolment.verifies() {
             let unsigned =
                 || Code::BadSignature.because("the signature is not this Ed25519 key's over the challenge and the key");

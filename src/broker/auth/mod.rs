@@ -13,14 +13,13 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub use bootstrap::recover;
-pub use console::{ConsoleLink, Cookie, Ticket};
+pub use console::{Cookie, Ticket};
 pub use directory::Directory;
 pub use passkeys::{Ceremony, CeremonyAnswer, Passkey, Passkeys};
 use serde::{Deserialize, Serialize};
 
 use super::{Broker, Desk, Settings};
-use crate::access::{Caller, Permission, Usage, machine};
-use crate::clock;
+use crate::access::{Caller, Holder, Permission, Usage, machine};
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::wire::CallerKind;
 use crate::protocol::{Code, Digest, Refusal, Span, Timestamp, json};
@@ -147,7 +146,7 @@ impl Broker {
 
     pub async fn authenticate(&self, token: &str, from: IpAddr) -> Result<Caller, Refusal> {
         self.catch_up(|head| head.trust).await?;
-        let now = clock::now();
+        let now = self.now();
         let found = if token.starts_with(SESSION_PREFIX) {
             self.session_holder(token, now).await
         } else if token.contains('.') {
@@ -180,12 +179,11 @@ impl Broker {
 
     /// A credential's holder as it stands now, since a body sent slowly may have outlasted its rights.
     pub fn refresh(&self, caller: Caller) -> Result<Caller, Refusal> {
-        if caller.kind != CallerKind::Credential || caller.actor.id.is_empty() {
-            return Ok(caller);
-        }
-        let directory = self.directory();
+        let Some(Holder::Credential { id, proof }) = &caller.holder else { return Ok(caller) };
         let gone = || Code::Unauthenticated.because("the credential has just expired or been revoked; get a new one");
-        Ok(Caller::holding(directory.active(&caller.actor.id, clock::now()).ok_or_else(gone)?, &directory.roles))
+        let mut fresh = self.directory().holder(id, *proof, self.now()).ok_or_else(gone)?;
+        fresh.console = caller.console;
+        Ok(fresh)
     }
 
     /// Notes what a call was allowed by: whatever its handler relied on, or else `permission`.
@@ -195,7 +193,7 @@ impl Broker {
         }
         let (mut uses, id) = (caller.take_uses(), caller.actor.id.clone());
         uses.extend(permission.filter(|_| uses.is_empty()).map(|permission| (permission, None)));
-        if lock(&self.gate.meters).entry(id.clone()).or_default().usage.note(&uses, clock::now()) {
+        if lock(&self.gate.meters).entry(id.clone()).or_default().usage.note(&uses, self.now()) {
             let store = async move |desk: &mut Desk| {
                 let mut usage: Usage = desk.ledger.record(&id).await?.unwrap_or_default();
                 usage.note(&uses, desk.now);

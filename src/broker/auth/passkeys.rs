@@ -11,7 +11,6 @@ use webauthn_rs::prelude as webauthn;
 use super::console::Cookie;
 use crate::access::{Caller, Holder};
 use crate::broker::{Broker, Desk};
-use crate::clock;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::{Code, Refusal, Span, Timestamp, base64, json, sha256, text};
 use crate::store::Record;
@@ -94,7 +93,7 @@ impl Broker {
 
     /// The browser keeps a ceremony's state, marked so that it cannot alter it. Starting one therefore stores nothing.
     fn ceremony(&self, options: Value, state: &impl Serialize, purpose: &str) -> Ceremony {
-        let content = base64::encode_url(json::line(&(state, clock::now() + CEREMONY_LIFE)));
+        let content = base64::encode_url(json::line(&(state, self.now() + CEREMONY_LIFE)));
         Ceremony { options, state: format!("{}.{content}", self.gate.sessions.draw(&format!("{purpose} {content}"))) }
     }
 
@@ -112,7 +111,7 @@ impl Broker {
 
     fn registrant<'a>(&self, caller: &'a Caller) -> Result<&'a Certificate, Refusal> {
         match &caller.holder {
-            Some(Holder::Person(certificate)) if caller.console.is_some_and(|until| clock::now() < until) => {
+            Some(Holder::Person(certificate)) if caller.console.is_some_and(|until| self.now() < until) => {
                 Ok(certificate)
             }
             _ => Err(Code::Forbidden

@@ -11,7 +11,6 @@ use super::{SESSION_PREFIX, lock};
 use crate::access::Caller;
 use crate::broker::requests::read_certificate;
 use crate::broker::{Broker, Desk};
-use crate::clock;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::wire::{IssuedCredential, SignIn};
 use crate::protocol::{Code, Digest, Refusal, SignInChallenge, Span, Timestamp, base64, random, sha256};
@@ -100,7 +99,7 @@ impl Broker {
     }
 
     pub fn sign_in_challenge(&self) -> SignInChallenge {
-        let expires_at = clock::now().whole_seconds() + CHALLENGE_LIFE;
+        let expires_at = self.now().whole_seconds() + CHALLENGE_LIFE;
         let nonce = self.gate.sessions.draw(&expires_at.to_string());
         SignInChallenge { v: 1, tenant: self.authority().tenant().into(), nonce, expires_at }
     }
@@ -120,16 +119,15 @@ impl Broker {
         }
         let verified = VerifiedSignature::new(certificate.clone(), challenge.signed_bytes(), &signature.0);
         let is_holder = verified.is_ok();
-        let identity = match verified
-            .and_then(|verified| Signer::either(&verified, &authority, Occasion::sign_in(clock::now())))
-        {
-            Ok(signer) => signer.identity().clone(),
-            Err(refusal) => {
-                let known = is_holder.then(|| authority.recognise(&certificate)).flatten();
-                let entry = Entry::new(LogEvent::AuthRefused).presented(Some(&certificate), known.as_ref());
-                return Err(self.fail(from, entry, refusal).await);
-            }
-        };
+        let identity =
+            match verified.and_then(|verified| Signer::either(&verified, &authority, Occasion::sign_in(self.now()))) {
+                Ok(signer) => signer.identity().clone(),
+                Err(refusal) => {
+                    let known = is_holder.then(|| authority.recognise(&certificate)).flatten();
+                    let entry = Entry::new(LogEvent::AuthRefused).presented(Some(&certificate), known.as_ref());
+                    return Err(self.fail(from, entry, refusal).await);
+                }
+            };
         let token = format!("{SESSION_PREFIX}{}", sessions.draw(SESSION_PREFIX));
         let sign_in = async move |desk: &mut Desk| match desk.spend(&[&challenge.nonce], challenge.expires_at).await? {
             true => Ok(desk.start_session(token, certificate, identity)),

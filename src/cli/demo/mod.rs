@@ -32,16 +32,20 @@ pub fn run(args: &Args) -> Result<()> {
         );
     }
     let url = stage.url.clone();
+    let link = stage.set_out_for_console()?;
     let (folder, daemon) = stage.keep();
     let [marie, john, anne] = [MARIE, JOHN, ANNE].map(|person| shell_word(folder.join(person.key_file).display()));
     narrator.heading("Your turn. The daemon is still running.")?;
     output::print(format_args!(
-        "  export COUNTERSIGN_URL={url} COUNTERSIGN_TENANT={TENANT}\n  \
+        "Open the web console as Marie. The link works once, for five minutes:\n  {link}\n\n\
+         Or use the command line:\n  \
+         export COUNTERSIGN_URL={url} COUNTERSIGN_TENANT={TENANT}\n  \
          countersign request add_admin name=Ada --key {anne}\n  \
          countersign approve --key {john}\n  \
          countersign approve --key {marie}\n  \
          countersign request remote_wipe device=LT-7 --key {john} -- echo wiped\n  \
-         countersign audit --key {anne}\n\n\
+         countersign audit --key {anne}\n  \
+         countersign console --key {john}\n\n\
          To stop it and clean up:\n  \
          kill {daemon} && rm -r {}",
         shell_word(folder.display())

@@ -19,7 +19,7 @@ use crate::keys::ca::{Ca, Holder};
 use crate::keys::{Key, KeySource};
 use crate::policy::OPERATOR_ROLE;
 use crate::protocol::wire::Bootstrap;
-use crate::protocol::{Span, base64, random};
+use crate::protocol::{Action, Decision, Span, base64, random};
 
 pub const TENANT: &str = "acme-corp";
 const PROVIDER: &str = "Example Hosting";
@@ -109,6 +109,18 @@ impl Stage {
     pub fn client_of(&self, person: &Person) -> Result<Client> {
         let key = Key::new(KeySource::File(self.folder.path().join(person.key_file)), None);
         Client::new(self.url.clone(), Caller { key: Some(key), tenant: Some(TENANT.into()), ..Caller::default() })
+    }
+
+    /// Leaves a request in its delay, so that the console has something to show, and gives Marie's link to it.
+    pub fn set_out_for_console(&self) -> Result<String> {
+        let params = [("tenant".into(), TENANT.into())].into_iter().collect();
+        let action = Action { operation: "tenant_delete".into(), params, reason: "The contract ends".into() };
+        let request = self.helpdesk()?.create(&action)?;
+        let (john, marie) = (self.client_of(&JOHN)?, self.client_of(&MARIE)?);
+        for client in [&john, &marie] {
+            client.sign(&client.review(request.clone())?, Decision::Approve)?;
+        }
+        Ok(marie.console_link()?.0)
     }
 
     pub fn save(&self, name: &str, content: &str) -> Result<()> {

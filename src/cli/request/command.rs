@@ -39,12 +39,7 @@ impl Guarded {
             usage(format!("`{name}` is not a program that can be run, so nothing was asked; check its path and mode"))
         })?;
         let mut command = Command::new(path);
-        command.args(arguments).env_remove(TOKEN_VARIABLE).env_remove(BOOTSTRAP_VARIABLE);
-        command.env_remove(MACHINE_KEY_VARIABLE).env_remove(ENROLMENT_VARIABLE);
-        command.env_remove(PIN_VARIABLE).env_remove(MANAGEMENT_KEY_VARIABLE);
-        if env::var(KEY_VARIABLE).is_ok_and(|key| key.to_ascii_lowercase().contains("pin-value")) {
-            command.env_remove(KEY_VARIABLE);
-        }
+        withhold_secrets(command.args(arguments));
         // An inherited parameter would pass for a signed one.
         for (inherited, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with(PARAM_PREFIX)) {
             command.env_remove(inherited);
@@ -68,6 +63,16 @@ impl Guarded {
         writeln!(self.input, "{}", json::line(receipt))?;
         self.input.rewind()?;
         self.command.env("COUNTERSIGN_REQUEST", id).stdin(self.input).status()
+    }
+}
+
+/// Keeps the variables that let this command line act as its user from another program.
+pub fn withhold_secrets(command: &mut Command) {
+    command.env_remove(TOKEN_VARIABLE).env_remove(BOOTSTRAP_VARIABLE);
+    command.env_remove(MACHINE_KEY_VARIABLE).env_remove(ENROLMENT_VARIABLE);
+    command.env_remove(PIN_VARIABLE).env_remove(MANAGEMENT_KEY_VARIABLE);
+    if env::var(KEY_VARIABLE).is_ok_and(|key| key.to_ascii_lowercase().contains("pin-value")) {
+        command.env_remove(KEY_VARIABLE);
     }
 }
 

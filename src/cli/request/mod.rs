@@ -7,6 +7,7 @@ use std::ffi::OsString;
 
 use anyhow::{Context, Result, bail};
 use command::Guarded;
+pub use command::withhold_secrets;
 use serde_json::{Map, Value};
 
 use super::connection::Connection;

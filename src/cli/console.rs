@@ -1,0 +1,38 @@
+//! `countersign console`.
+
+use std::process::{Command, Stdio};
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::connection::Connection;
+use super::output;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only print the link
+    #[arg(long)]
+    no_open: bool,
+    /// Print the link as JSON, and open nothing
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (link, expires_at) = args.connection.client()?.console_link()?;
+    if args.json {
+        return output::print_json(&json!({"url": link, "expires_at": expires_at}));
+    }
+    output::print(&link)?;
+    output::note(format_args!("This link signs one browser in as you, until {expires_at}. Give it to nobody."));
+    if !args.no_open && output::has_terminal() {
+        let opener = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
+        let mut command = Command::new(opener);
+        super::request::withhold_secrets(&mut command);
+        // Where there is no browser, the printed link serves.
+        let _ = command.arg(&link).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+    }
+    Ok(())
+}
