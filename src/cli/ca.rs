@@ -19,7 +19,8 @@ use crate::{clock, keys};
 pub enum Command {
     /// Make a CA and its first CRL
     Create {
-        #[arg(value_name = "DIR")]
+        /// The folder to keep it in
+        #[arg(value_name = "FOLDER")]
         folder: PathBuf,
         /// The O of every certificate that it issues: the tenant's name, or the policy's `organization`
         #[arg(long, value_name = "NAME", value_parser = text::name)]
@@ -32,7 +33,8 @@ pub enum Command {
     Issue(Issue),
     /// Revoke a certificate, and write a new CRL
     Revoke {
-        #[arg(value_name = "DIR")]
+        /// The CA's folder
+        #[arg(value_name = "FOLDER")]
         folder: PathBuf,
         /// The certificate's file, or its serial as `ca list` shows it
         #[arg(value_name = "CERT|SERIAL")]
@@ -43,7 +45,8 @@ pub enum Command {
     },
     /// Write a new CRL, before the last one lapses
     Crl {
-        #[arg(value_name = "DIR")]
+        /// The CA's folder
+        #[arg(value_name = "FOLDER")]
         folder: PathBuf,
         /// How long this CRL and later ones are current [default: as last time, at first 30d]
         #[arg(long, value_name = "DURATION")]
@@ -51,7 +54,8 @@ pub enum Command {
     },
     /// List the certificates that it has issued
     List {
-        #[arg(value_name = "DIR")]
+        /// The CA's folder
+        #[arg(value_name = "FOLDER")]
         folder: PathBuf,
         /// Print one JSON object for each
         #[arg(long)]
@@ -61,7 +65,8 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Issue {
-    #[arg(value_name = "DIR")]
+    /// The CA's folder
+    #[arg(value_name = "FOLDER")]
     folder: PathBuf,
     /// The certificate request. Only its key is used
     #[arg(value_name = "CSR")]

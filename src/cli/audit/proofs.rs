@@ -93,6 +93,10 @@ pub fn prove(args: &ProveArgs) -> Result<()> {
     if args.json {
         return output::print_json(&proof);
     }
-    let whose = if args.log_key.is_some() { "your key" } else { "the key that the broker gave; pin it with --log-key" };
+    let whose = if args.log_key.is_some() {
+        "the log key that you gave"
+    } else {
+        "the key that the broker gave; pin it with --log-key"
+    };
     output::print(format_args!("{line}\nEntry {seq} is in the log, under a checkpoint signed by {whose}."))
 }
