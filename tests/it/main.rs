@@ -27,6 +27,7 @@ mod operations;
 mod outside;
 mod policy_changes;
 mod receipts;
+mod released;
 mod replicas;
 mod revocation;
 mod signers;

@@ -1,0 +1,5 @@
+# Paths are relative to this file.
+tenant: "acme-corp"
+listen: "127.0.0.1:0"
+policy: policies
+data: data
