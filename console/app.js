@@ -4,7 +4,7 @@ import { access } from "./access.js";
 import { account, signIn } from "./account.js";
 import { Refusal, call, get, may } from "./api.js";
 import { ask } from "./ask.js";
-import { empty, failure, h, nodes, theirs, visible } from "./dom.js";
+import { empty, failure, h, theirs, update, visible } from "./dom.js";
 import { inbox } from "./inbox.js";
 import { log } from "./log.js";
 import { policy } from "./policy.js";
@@ -36,6 +36,7 @@ let me = null;
 let isLive = false;
 /** Counts drawings, so that a slow one never replaces a later one. */
 let drawing = 0;
+let arrival = Promise.resolve();
 
 /** @param {Me} who */
 const pagesFor = (who) => PAGES.filter(({ needs }) => needs.length === 0 || may(who, ...needs));
@@ -44,11 +45,22 @@ const pagesFor = (who) => PAGES.filter(({ needs }) => needs.length === 0 || may(
 function drawBar(current) {
   /** @param {string} name @param {Child} label */
   const link = (name, label) => h("a", { href: `#/${name}`, "aria-current": name === current && "page" }, label);
-  const brand = h("a", { class: "brand", href: "#/" }, h("img", { src: "console/icon.svg", alt: "" }), me?.tenant ?? "countersign");
+  const brand = h(
+    "a",
+    { class: "brand", href: "#/" },
+    h("img", { src: "console/icon.svg", alt: "" }),
+    me?.tenant ?? "countersign",
+  );
   const links = me && pagesFor(me).map(({ name, label }) => label && link(name, label));
   const self = me && h("div", { class: "self" }, link("account", theirs(me.name)));
-  part("bar").replaceChildren(...nodes([brand, links && h("nav", { "aria-label": "Pages" }, links), self]));
+  update(part("bar"), h("header", {}, brand, links && h("nav", { "aria-label": "Pages" }, links), self));
 }
+
+/** @param {Child} why @returns {Page} */
+const missing = (why) => ({
+  title: "Not found",
+  content: [h("h1", {}, "Not found"), why, h("a", { href: "#/" }, "Go to the first page")],
+});
 
 /** @param {string} name @param {string} id @param {URLSearchParams} query @returns {Promise<Page>} */
 async function choose(name, id, query) {
@@ -63,19 +75,26 @@ async function choose(name, id, query) {
   const page = pagesFor(who).find((page) => name === "" || page.name === name);
   drawBar(page?.name);
   if (page) return page.draw({ me: who, id, query, refresh: () => draw() });
-  return { title: "No such page", content: [h("h1", {}, "No such page"), empty("There is no such page, or it is not open to you.")] };
+  return missing(empty("There is no such page, or it is not open to you."));
 }
 
 /** @param {boolean} [isArrival] Whether the user has come to the page, and it is not merely drawn again. */
 async function draw(isArrival = false) {
   const turn = ++drawing;
+  // News must not overtake an arrival, which moves the focus and the scroll.
+  if (isArrival) isLive = false;
   const [path = "", search] = location.hash.replace(/^#\/?/, "").split("?");
   const [name = "", id = ""] = path.split("/");
   const wasExpected = me === null && name !== "enter";
   const page = await choose(name, id, new URLSearchParams(search)).catch((error) => {
+    if (error instanceof Refusal && error.status === 404) return missing(failure(error));
     if (!isSignedOut(error)) {
       const again = h("button", { click: () => draw(true) }, "Try again");
-      return { title: "Something went wrong", content: [h("h1", {}, "This page cannot be shown"), failure(error), again], live: true };
+      return {
+        title: "Something went wrong",
+        content: [h("h1", {}, "This page cannot be shown"), failure(error), again],
+        live: true,
+      };
     }
     me = null;
     drawBar();
@@ -83,13 +102,12 @@ async function draw(isArrival = false) {
   });
   if (turn !== drawing) return;
   const main = part("page");
-  const controls = () => [...main.querySelectorAll("a, button, summary")];
-  const focused = controls().findIndex((control) => control === document.activeElement);
-  main.replaceChildren(...nodes(page.content));
+  const hadFocus = main.contains(document.activeElement);
+  if (isArrival || !page.live) main.replaceChildren();
+  update(main, h("main", {}, page.content));
   document.title = visible(`${page.title} · ${me?.tenant ?? "countersign"}`);
   isLive = page.live ?? false;
-  const next = isArrival ? main : controls()[focused];
-  if (next instanceof HTMLElement) next.focus({ preventScroll: true });
+  if (isArrival || (hadFocus && !main.contains(document.activeElement))) main.focus({ preventScroll: true });
   if (isArrival) scrollTo(0, 0);
 }
 
@@ -103,6 +121,7 @@ async function follow() {
       const activity = await get(size === undefined ? "v1/activity" : `v1/activity?after=${size}`);
       setClock(activity.time);
       part("offline").hidden = true;
+      await arrival;
       if (activity.size !== size && isLive) await draw();
       size = activity.size;
     } catch (error) {
@@ -113,7 +132,7 @@ async function follow() {
   }
 }
 
-addEventListener("hashchange", () => draw(true));
+addEventListener("hashchange", () => (arrival = draw(true)));
 setInterval(tick, 1000);
 await draw(true);
 await follow();

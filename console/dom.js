@@ -6,6 +6,13 @@ const HIDDEN = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Default_Ignorable_Code_Point}]/gu;
 export const visible = (text) =>
   text.replace(HIDDEN, (hidden) => (hidden === "\n" ? hidden : `\\u{${hidden.codePointAt(0)?.toString(16)}}`));
 
+/** Each element as it was made, before a click or the clock changed it. @type {WeakMap<Node, string>} */
+const shapes = new WeakMap();
+/** @param {Node} node */
+const shapeOf = (node) => shapes.get(node) ?? JSON.stringify(node.textContent);
+/** Elements that only hold others, so that no listener depends on what is in them. */
+const CONTAINERS = "section, ul, ol, li, div:not(.copyable)";
+
 /** @param {Child} child @returns {(Node | string)[]} */
 export function nodes(child) {
   if (Array.isArray(child)) return child.flatMap(nodes);
@@ -26,7 +33,38 @@ export function h(tag, attributes, ...children) {
     else if (value !== false) element.setAttribute(name, value === true ? "" : value);
   }
   element.append(...nodes(children));
+  const inside = element.matches(".countdown") ? [] : [...element.childNodes].map(shapeOf);
+  shapes.set(element, `${tag}${JSON.stringify(attributes)}[${inside}]`);
   return element;
+}
+
+/**
+ * Gives `parent` the children of `fresh`, and leaves in place whatever is the same, with its focus and selection.
+ * @param {Element} parent
+ * @param {Element} fresh
+ */
+export function update(parent, fresh) {
+  const wanted = [...fresh.childNodes];
+  const kept = new Set(wanted.map(shapeOf));
+  const old = [...parent.childNodes];
+  for (const node of wanted) {
+    const same = old.findIndex((other) => shapeOf(other) === shapeOf(node));
+    if (same >= 0) {
+      for (const passed of old.splice(0, same)) passed.remove();
+      old.shift();
+      continue;
+    }
+    const [next] = old;
+    const isContainer = next instanceof Element && node instanceof Element && node.matches(CONTAINERS);
+    if (isContainer && !kept.has(shapeOf(next)) && next.cloneNode().isEqualNode(node.cloneNode())) {
+      update(next, node);
+      old.shift();
+    } else {
+      parent.insertBefore(node, next ?? null);
+    }
+  }
+  for (const left of old) left.remove();
+  shapes.set(parent, shapeOf(fresh));
 }
 
 /** Somebody's text, kept from reordering what stands around it. @param {string} text */
@@ -47,21 +85,45 @@ export const empty = (...children) => h("p", { class: "empty" }, children);
 /** @param {string} tone @param {...Child} children */
 export const notice = (tone, ...children) => h("div", { class: `notice ${tone}` }, children);
 
-/** @param {unknown} error */
-export const failure = (error) =>
-  h("p", { class: "notice bad", role: "alert" }, error instanceof Error ? error.message : String(error));
+/** The broker's messages put names and commands between backticks. @param {unknown} error */
+export function failure(error) {
+  const parts = (error instanceof Error ? error.message : String(error)).split(/`([^`]+)`/);
+  return h(
+    "p",
+    { class: "notice bad", role: "alert" },
+    parts.map((part, index) => (index % 2 ? h("code", {}, part) : part)),
+  );
+}
 
-/** On a narrow screen each row becomes a card, with these headings as labels. @param {string[]} headings @param {Child[][]} rows */
+/** On a narrow screen each row is a card, with the headings as labels. @param {string[]} headings @param {Child[][]} rows */
 export function table(headings, rows) {
-  const head = h("tr", {}, headings.map((heading) => h("th", { scope: "col" }, heading)));
+  const head = h(
+    "tr",
+    {},
+    headings.map((heading) => h("th", { scope: "col" }, heading)),
+  );
   /** @param {Child} content @param {number} column */
   const cell = (content, column) =>
     h("td", { "data-label": headings[column] ?? "" }, nodes(content).length > 0 && h("div", {}, content));
-  return h("table", {}, h("thead", {}, head), h("tbody", {}, rows.map((row) => h("tr", {}, row.map(cell)))));
+  return h(
+    "table",
+    {},
+    h("thead", {}, head),
+    h(
+      "tbody",
+      {},
+      rows.map((row) => h("tr", {}, row.map(cell))),
+    ),
+  );
 }
 
 /** @param {[Child, Child][]} pairs */
-export const facts = (pairs) => h("dl", {}, pairs.map(([label, value]) => [h("dt", {}, label), h("dd", {}, value)]));
+export const facts = (pairs) =>
+  h(
+    "dl",
+    {},
+    pairs.map(([label, value]) => [h("dt", {}, label), h("dd", {}, value)]),
+  );
 
 /** @param {string} label @param {Child} control @param {Child} [hint] */
 export const field = (label, control, hint) =>
@@ -72,7 +134,11 @@ export function copyable(text, what) {
   const code = h("code", {}, text);
   const copy = async () => {
     getSelection()?.selectAllChildren(code);
-    button.textContent = await navigator.clipboard?.writeText(text).then(() => "Copied", () => "Selected") ?? "Selected";
+    button.textContent =
+      (await navigator.clipboard?.writeText(text).then(
+        () => "Copied",
+        () => "Selected",
+      )) ?? "Selected";
   };
   const button = h("button", { type: "button", "aria-label": `Copy ${what}`, "aria-live": "polite", click: copy }, "Copy");
   return h("div", { class: "copyable" }, code, button);
@@ -91,10 +157,12 @@ export function form(label, send, fields, style = "primary") {
   /** @param {Event} event */
   const submit = async (event) => {
     event.preventDefault();
-    button.disabled = true;
+    // A button that is really disabled loses the keyboard's focus.
+    if (button.ariaDisabled) return;
+    button.ariaDisabled = "true";
     outcome.replaceChildren();
     await send(new FormData(element)).catch((error) => outcome.append(failure(error)));
-    button.disabled = false;
+    button.ariaDisabled = null;
   };
   const element = h("form", { submit }, fields, outcome, button);
   return element;

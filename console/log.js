@@ -2,7 +2,7 @@
 
 import { get, may } from "./api.js";
 import { copyable, empty, field, form, h, muted, section, table, theirs } from "./dom.js";
-import { moment } from "./time.js";
+import { exactMoment } from "./time.js";
 
 const CATEGORIES = ["request", "policy", "auth", "revocation", "store"];
 const FILTERS = ["category", "operation", "admin", "request", "since", "until"];
@@ -11,7 +11,7 @@ const SIGNED = { approve: "Approved", cosign: "Co-signed", cancel: "Cancel signe
 /** @type {Record<string, string>} */
 const EVENTS = {
   "request.created": "Asked",
-  "request.scheduled": "All admins have signed",
+  "request.scheduled": "Enough admins have signed",
   "request.waiting": "Waiting for",
   "request.approved": "Released",
   "request.stalled": "Could not be applied",
@@ -25,10 +25,17 @@ const EVENTS = {
 export function describe({ event, decision, admin, subject, actor, serial, detail, data }) {
   const [category, name = ""] = event.split(".");
   const plain = `${category === "request" || category === "auth" ? "" : `${category} `}${name.replaceAll("_", " ")}`;
-  const what = (event === "signature.accepted" ? SIGNED[decision ?? ""] : EVENTS[event]) ?? plain.charAt(0).toUpperCase() + plain.slice(1);
+  const what =
+    (event === "signature.accepted" ? SIGNED[decision ?? ""] : EVENTS[event]) ?? plain.charAt(0).toUpperCase() + plain.slice(1);
   const isConsequence = ["request.scheduled", "request.approved", "request.cancelled"].includes(event);
   const who = admin ?? subject ?? (isConsequence ? undefined : actor);
-  return [what, data?.name && [" ", theirs(data.name)], who && [" · ", theirs(who)], serial && muted(` key ${serial}`), detail && h("small", {}, theirs(detail))];
+  return [
+    what,
+    data?.name && [" ", theirs(data.name)],
+    who && [" · ", theirs(who)],
+    serial && [" ", h("span", { class: "muted serial" }, `key ${serial}`)],
+    detail && h("small", {}, theirs(detail)),
+  ];
 }
 
 /** @param {URLSearchParams} filters */
@@ -41,10 +48,16 @@ function filterForm(filters) {
     const chosen = FILTERS.map((name) => [name, String(values.get(name)).trim()]).filter(([, value]) => value);
     location.hash = `#/log?${new URLSearchParams(chosen)}`;
   };
-  const fields = h("div", { class: "filters" },
+  const fields = h(
+    "div",
+    { class: "filters" },
     field("Category", h("select", { name: "category" }, h("option", { value: "" }, "all"), options)),
-    field("Operation", input("operation")), field("Admin", input("admin")), field("Request", input("request")),
-    field("From (UTC)", input("since", "date")), field("Before (UTC)", input("until", "date")));
+    field("Operation", input("operation")),
+    field("Admin", input("admin")),
+    field("Request", input("request")),
+    field("From (UTC)", input("since", "date")),
+    field("Before (UTC)", input("until", "date")),
+  );
   return h("details", { class: "card", open: filters.size > 0 }, h("summary", {}, "Filter"), form("Apply", apply, fields, ""));
 }
 
@@ -55,14 +68,31 @@ function evidence(me, filters, checkpoint, key) {
   const size = checkpoint.split("\n")[1];
   const saved = `data:text/plain;charset=utf-8,${encodeURIComponent(checkpoint)}`;
   const canExport = may(me, "audit.export");
-  return section("Check it yourself", h("div", { class: "card" },
-    h("p", {}, `This checkpoint is the broker's signed word for the first ${size} entries. Keep it, and no later log can differ from them unnoticed.`),
-    h("pre", {}, checkpoint),
-    h("div", { class: "buttons" },
-      download("Save the checkpoint", saved, "checkpoint.txt"),
-      canExport && download("Export the log", `v1/audit/export?size=${size}`, "log.jsonl"),
-      canExport && download(filters.size > 0 ? "Export what matches, as CSV" : "Export as CSV", `v1/audit/export?format=csv&${filters}`, "log.csv")),
-    copyable(`countersign audit verify log.jsonl --checkpoint checkpoint.txt --key '${key.trim().replaceAll("'", "'\\''")}'`, "the command")));
+  return section(
+    "Check it yourself",
+    h(
+      "div",
+      { class: "card" },
+      h("p", {}, `The broker has signed the first ${size} entries. Keep this checkpoint, and nobody can change them unnoticed.`),
+      h("pre", {}, checkpoint),
+      h(
+        "div",
+        { class: "buttons" },
+        download("Save the checkpoint", saved, "checkpoint.txt"),
+        canExport && download("Export the log", `v1/audit/export?size=${size}`, "log.jsonl"),
+        canExport &&
+          download(
+            filters.size > 0 ? "Export what matches, as CSV" : "Export as CSV",
+            `v1/audit/export?format=csv&${filters}`,
+            "log.csv",
+          ),
+      ),
+      copyable(
+        `countersign audit verify log.jsonl --checkpoint checkpoint.txt --key '${key.trim().replaceAll("'", "'\\''")}'`,
+        "the command",
+      ),
+    ),
+  );
 }
 
 /** @param {Visit} visit @returns {Promise<Page>} */
@@ -71,20 +101,32 @@ export async function log({ me, query }) {
   const cursor = query.get("cursor");
   /** @type {[{entries: Entry[], next: number | null}, string, string]} */
   const [{ entries, next }, checkpoint, key] = await Promise.all([
-    get(`v1/audit?order=desc&limit=25&${filters}${cursor ? `&cursor=${Number(cursor)}` : ""}`), get("v1/audit/checkpoint"), get("v1/audit/key"),
+    get(`v1/audit?order=desc&limit=25&${filters}${cursor ? `&cursor=${Number(cursor)}` : ""}`),
+    get("v1/audit/checkpoint"),
+    get("v1/audit/key"),
   ]);
   /** @param {Entry} entry */
   const row = (entry) => {
     const target = may(me, "request.read") ? `#/requests/${entry.request}` : `#/log?request=${entry.request}`;
-    return [muted(entry.seq), moment(entry.time), describe(entry), entry.request && h("a", { href: target }, entry.operation)];
+    return [
+      muted(entry.seq),
+      exactMoment(entry.time),
+      describe(entry),
+      entry.request && h("a", { href: target }, entry.operation),
+    ];
   };
   const content = [
     h("h1", {}, "Log"),
     filterForm(filters),
-    entries.length > 0 ? table(["No.", "Time", "What happened", "Request"], entries.map(row)) : empty("No entry matches. ", h("a", { href: "#/log" }, "Show all")),
-    h("div", { class: "buttons" },
+    entries.length > 0
+      ? table(["No.", "Time", "Event", "Request"], entries.map(row))
+      : empty("No entry matches. ", h("a", { href: "#/log" }, "Show all")),
+    h(
+      "div",
+      { class: "buttons" },
       cursor && h("a", { class: "button", href: `#/log?${filters}` }, "Newest"),
-      next !== null && h("a", { class: "button", href: `#/log?${filters}&cursor=${next}` }, "Older")),
+      next !== null && h("a", { class: "button", href: `#/log?${filters}&cursor=${next}` }, "Older"),
+    ),
     evidence(me, filters, checkpoint, key),
   ];
   return { title: "Log", content };

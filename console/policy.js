@@ -10,7 +10,10 @@ const SOON_SECONDS = 30 * 86400;
 /** @param {Operation} operation @param {Me} me @returns {Child[]} */
 function operationRow(operation, me) {
   const { name, description, sensitivity, signers, window, delay, cancellable, operator_cosign, changes_policy } = operation;
-  const label = may(me, "request.create") && !changes_policy ? h("a", { href: `#/ask?operation=${name}` }, description || name) : description || name;
+  const label =
+    may(me, "request.create") && !changes_policy
+      ? h("a", { href: `#/ask?operation=${name}` }, description || name)
+      : description || name;
   return [
     [label, description !== "" && h("small", {}, h("code", {}, name))],
     badge(sensitivity),
@@ -29,19 +32,49 @@ function memberRow({ admin, alias, role, serial, pin, attestation, certificate_e
     serial,
     pin ? h("code", { title: pin }, `${pin.slice(0, 19)}…`) : badge("not pinned", "warn"),
     attestation
-      ? [badge("attested", "good"), h("small", {}, `firmware ${attestation.firmware}, PIN ${attestation.pin_policy}, touch ${attestation.touch_policy}`, attestation.fips && ", FIPS")]
+      ? [
+          badge("attested", "good"),
+          h(
+            "small",
+            {},
+            `firmware ${attestation.firmware}, PIN ${attestation.pin_policy}, touch ${attestation.touch_policy}`,
+            attestation.fips && ", FIPS",
+          ),
+        ]
       : muted("none"),
-    end ? [day(end), " ", left < SOON_SECONDS && (left > 0 ? badge("soon", "warn") : badge("expired", "bad"))] : muted("not seen yet"),
+    end
+      ? [day(end), " ", left < SOON_SECONDS && (left > 0 ? badge("soon", "warn") : badge("expired", "bad"))]
+      : muted("not seen yet"),
   ];
 }
 
 /** @param {PolicyStatus} status @returns {Child} */
 const warnings = ({ pending, error, crls }) => [
   error && notice("bad", `The policy folder is invalid, and is ignored: ${error}`),
-  pending && notice("warn", h("p", {}, "The policy folder holds a change that is not in force. ",
-    pending.request ? h("a", { href: `#/requests/${pending.request}` }, "See its request") : "Nobody has asked for it yet.")),
-  crls.filter(({ current }) => !current).map(({ issuer, next_update }) =>
-    notice("bad", h("p", {}, `The revocation list of ${issuer} is not current`, next_update && [" since ", moment(next_update)], ". Approvals under it wait for a new one."))),
+  pending &&
+    notice(
+      "warn",
+      h(
+        "p",
+        {},
+        "The policy folder holds a change that is not in force. ",
+        pending.request ? h("a", { href: `#/requests/${pending.request}` }, "See its request") : "Nobody has asked for it yet.",
+      ),
+    ),
+  crls
+    .filter(({ current }) => !current)
+    .map(({ issuer, next_update }) =>
+      notice(
+        "bad",
+        h(
+          "p",
+          {},
+          `The revocation list of ${issuer} is not current`,
+          next_update && [" since ", moment(next_update)],
+          ". Approvals under it wait for a new one.",
+        ),
+      ),
+    ),
 ];
 
 /** @param {Visit} visit @returns {Promise<Page>} */
@@ -52,10 +85,18 @@ export async function policy({ me }) {
   const content = [
     h("h1", {}, "Policy"),
     warnings(status),
-    section("Admins",
+    section(
+      "Admins",
       table(["Name", "Role", "Serial", "Key", "Attestation", "Certificate expires"], roster.map(memberRow)),
-      h("small", {}, `Ranks, from the highest: ${ranks.join(", ")}. The expiry is that of the certificate last used here.`)),
-    section("Who can do what", table(["Operation", "Sensitivity", "Who signs", "Delay", "Co-sign"], operations.map((operation) => operationRow(operation, me)))),
+      h("small", {}, `Ranks, from the highest: ${ranks.join(", ")}. The expiry is that of the certificate last used here.`),
+    ),
+    section(
+      "Who can do what",
+      table(
+        ["Operation", "Sensitivity", "Who signs", "Delay", "Co-sign"],
+        operations.map((operation) => operationRow(operation, me)),
+      ),
+    ),
     h("small", {}, "In force: ", h("code", {}, digest)),
   ];
   return { title: "Policy", content, live: true };

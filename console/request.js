@@ -4,37 +4,64 @@ import { get, may, overview, requestPath } from "./api.js";
 import { badge, copyable, facts, h, muted, notice, section, theirs } from "./dom.js";
 import { describe } from "./log.js";
 import { moment } from "./time.js";
-import { isInDelay, shownValue, standing, stateBadge, titleOf } from "./words.js";
+import { isInDelay, shownValue, standing, badges, titleOf } from "./words.js";
 
 /** @param {Asked} request @param {boolean} hasDifferences */
 function whatHappens({ action, requested_by }, hasDifferences) {
   /** @type {[Child, Child][]} */
   const params = Object.entries(hasDifferences ? {} : action.params).map(([name, value]) => [
-    h("code", {}, theirs(name)), h("code", { class: "value" }, theirs(shownValue(value))),
+    h("code", {}, theirs(name)),
+    h("code", { class: "value" }, theirs(shownValue(value))),
   ]);
-  return facts([["Operation", h("code", {}, action.operation)], ...params, ["Reason", action.reason ? theirs(action.reason) : muted("none given")], ["Asked by", theirs(requested_by)]]);
+  return facts([
+    ["Operation", h("code", {}, action.operation)],
+    ...params,
+    ["Reason", action.reason ? theirs(action.reason) : muted("none given")],
+    ["Asked by", theirs(requested_by)],
+  ]);
 }
 
 /** @param {{effect: string, words: string}[]} differences */
 function diff(differences) {
   const looserFirst = differences.toSorted((a, b) => Number(b.effect === "looser") - Number(a.effect === "looser"));
-  return h("ul", { class: "diff" }, looserFirst.map(({ effect, words }) => h("li", { class: effect }, badge(effect), h("span", {}, words))));
+  return h(
+    "ul",
+    { class: "diff" },
+    looserFirst.map(({ effect, words }) => h("li", { class: effect }, badge(effect), h("span", {}, words))),
+  );
 }
 
 /** @param {Asked} request */
 function seats({ signatures, needed, terms }) {
   /** @param {Signature} signature */
   const filled = ({ admin, role, serial, time }) =>
-    h("li", { class: "seat filled" }, h("strong", {}, theirs(admin)), h("span", {}, role, serial !== null && `, key ${serial}`), h("small", {}, moment(time)));
+    h(
+      "li",
+      { class: "seat filled" },
+      h("strong", {}, theirs(admin)),
+      h("span", {}, role),
+      serial !== null && h("small", {}, `key ${serial}`),
+      h("small", {}, moment(time)),
+    );
   /** @param {string} who */
   const open = (who) => h("li", { class: "seat" }, h("strong", {}, needed ? "Still needed" : "Not signed"), h("span", {}, who));
   const approvals = signatures.filter(({ decision }) => decision === "approve");
   const cosign = signatures.find(({ decision }) => decision === "cosign");
   const count = needed?.signatures ?? Math.max(0, ...terms.quorums.map(({ sigs_required }) => sigs_required - approvals.length));
-  const named = terms.quorums.length === 1 ? [...(terms.quorums[0]?.roles ?? [])] : [];
-  for (const { role } of approvals) if (named.includes(role)) named.splice(named.indexOf(role), 1);
-  const vacant = Array.from({ length: count }, (_, index) => (named.length === count ? named[index] : needed?.roles.join(" or ")) ?? "an admin");
-  return h("ul", { class: "seats" }, approvals.map(filled), vacant.map(open), terms.operator_cosign && (cosign ? filled(cosign) : open("the operator")));
+  const unfilled = terms.quorums.map(({ roles = [] }) => {
+    const left = [...roles];
+    for (const { role } of approvals) if (left.includes(role)) left.splice(left.indexOf(role), 1);
+    return left;
+  });
+  const named = unfilled.find((roles) => roles.length === count);
+  const vacant = Array.from({ length: count }, (_, index) => named?.[index] ?? needed?.roles.join(" or ") ?? "an admin");
+  return h(
+    "ul",
+    { class: "seats" },
+    approvals.map(filled),
+    vacant.map(open),
+    terms.operator_cosign && (cosign ? filled(cosign) : open("the operator")),
+  );
 }
 
 /** @param {Asked} request */
@@ -42,7 +69,10 @@ function commands(request) {
   const { state, needed, cancellable, trouble } = request;
   const address = new URL(requestPath(request.id), location.href).href;
   /** @param {string} label @param {string} verb @param {string} [rest] */
-  const command = (label, verb, rest = "") => [h("h3", {}, label), copyable(`countersign ${verb} ${address}${rest}`, `the ${verb} command`)];
+  const command = (label, verb, rest = "") => [
+    h("h3", {}, label),
+    copyable(`countersign ${verb} ${address}${rest}`, `the ${verb} command`),
+  ];
   const cancel = cancellable && command("To stop it", "cancel");
   const offered = [
     isInDelay(request) && cancel,
@@ -51,7 +81,8 @@ function commands(request) {
     !isInDelay(request) && cancel,
     trouble && command("To settle it, once you know the outcome", "result", " applied"),
   ].filter(Boolean);
-  const why = "Run one in a terminal, with your key plugged in. It checks the request and shows it again before you sign, and this page follows.";
+  const why =
+    "Run one in a terminal, with your key plugged in. It checks and shows the request before you sign. This page follows.";
   return offered.length > 0 && section("Sign with your key", h("div", { class: "card" }, h("p", {}, muted(why)), offered));
 }
 
@@ -70,8 +101,16 @@ function ownHistory(request) {
 /** @param {Asked} request @param {Entry[]} entries */
 function timeline(request, entries) {
   const past = entries.map((entry) =>
-    h("li", { class: /refused|dropped|failed|stalled/.test(entry.event) ? "bad" : "" }, h("div", {}, describe(entry)), h("small", {}, moment(entry.time))));
-  const ahead = isInDelay(request) && request.release_at &&
+    h(
+      "li",
+      { class: /refused|dropped|failed|stalled/.test(entry.event) ? "bad" : "" },
+      h("div", {}, describe(entry)),
+      h("small", {}, moment(entry.time)),
+    ),
+  );
+  const ahead =
+    isInDelay(request) &&
+    request.release_at &&
     h("li", { class: "ahead" }, h("div", {}, "The delay ends"), h("small", {}, moment(request.release_at)));
   return h("ol", { class: "timeline" }, past, ahead);
 }
@@ -84,20 +123,39 @@ export async function request({ me, id }) {
   const { operation } = asked.action;
   const isChange = policy !== null && ["change_policy", "rotate_intermediate", "recover_policy"].includes(operation);
   const readsLog = may(me, "audit.read") && (me.limited_to["audit.read"]?.includes(operation) ?? true);
-  const [change, history] = await Promise.all([isChange && get(`${path}/differences`), readsLog && get(`v1/audit?request=${asked.id}&limit=1000`)]);
+  const [change, history] = await Promise.all([
+    isChange && get(`${path}/differences`),
+    readsLog && get(`v1/audit?request=${asked.id}&limit=1000`),
+  ]);
   const title = titleOf(asked, policy);
-  const receipt = asked.claimed_at && h("a", { class: "button", href: `${path}/receipt`, download: `receipt-${asked.id}.json` }, "Download the receipt");
+  const receipt =
+    asked.claimed_at &&
+    h("a", { class: "button", href: `${path}/receipt`, download: `receipt-${asked.id}.json` }, "Download the receipt");
+  const delayAhead =
+    asked.state === "collecting" && asked.terms.delay !== "0s" && ` Once signed, it waits for ${asked.terms.delay}.`;
   const content = [
-    h("div", { class: "line" }, h("h1", {}, title), badge(asked.sensitivity), stateBadge(asked)),
-    notice(asked.trouble || asked.state === "failed" ? "bad" : asked.state === "scheduled" ? "warn" : "plain", h("p", {}, standing(asked))),
-    h("div", { class: "columns" },
-      h("div", {},
+    h("div", { class: "line" }, h("h1", {}, title), badges(asked)),
+    notice(
+      asked.trouble || asked.state === "failed" ? "bad" : asked.state === "scheduled" ? "warn" : "plain",
+      h("p", {}, standing(asked), delayAhead),
+    ),
+    h(
+      "div",
+      { class: "columns" },
+      h(
+        "div",
+        {},
         section("What is asked", h("div", { class: "card" }, whatHappens(asked, isChange), change && diff(change.differences))),
         section("Signatures", seats(asked)),
-        commands(asked)),
-      h("div", {},
+        commands(asked),
+      ),
+      h(
+        "div",
+        {},
         section("Timeline", timeline(asked, history ? history.entries : ownHistory(asked)), receipt),
-        h("small", {}, "Request ", h("code", {}, asked.id)))),
+        h("small", {}, "Request ", h("code", {}, asked.id)),
+      ),
+    ),
   ];
   return { title, content, live: true };
 }

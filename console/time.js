@@ -3,7 +3,12 @@
 import { h } from "./dom.js";
 
 /** @type {[string, number][]} */
-const UNITS = [["day", 86400], ["hour", 3600], ["minute", 60], ["second", 1]];
+const UNITS = [
+  ["day", 86400],
+  ["hour", 3600],
+  ["minute", 60],
+  ["second", 1],
+];
 let offset = 0;
 
 /** @param {string} brokerTime */
@@ -35,13 +40,17 @@ export const countdown = (time) =>
 const shown = (time, style) => h("time", { datetime: time, title: time }, new Date(time).toLocaleString(undefined, style));
 
 /** @param {string} time */
-export const moment = (time) => shown(time, { dateStyle: "medium", timeStyle: "medium" });
+export const moment = (time) => shown(time, { dateStyle: "medium", timeStyle: "short" });
+
+/** @param {string} time */
+export const exactMoment = (time) => shown(time, { dateStyle: "medium", timeStyle: "medium" });
 
 /** @param {string} time */
 export const day = (time) => shown(time, { dateStyle: "medium" });
 
 export function tick() {
   for (const element of document.querySelectorAll("time.countdown")) {
-    element.textContent = inWords(secondsUntil(element.getAttribute("datetime") ?? ""));
+    const words = inWords(secondsUntil(element.getAttribute("datetime") ?? ""));
+    if (element.textContent !== words) element.textContent = words;
   }
 }

@@ -14,7 +14,8 @@ const STATES = {
 };
 
 /** @param {Asked} request */
-export const stateBadge = ({ state }) => badge(...(STATES[state] ?? [state, "plain"]));
+export const badges = ({ sensitivity, state }) =>
+  h("span", {}, badge(sensitivity), " ", badge(...(STATES[state] ?? [state, "plain"])));
 
 /** @param {Asked} request @param {Overview | null} policy */
 export const titleOf = ({ action }, policy) =>
@@ -35,10 +36,18 @@ export function standing(request) {
   const { state, deadline, release_at, needed, summary } = request;
   if (state === "collecting" && deadline) return [summary.replace(/, within [^,]*$/, ""), ". ", countdown(deadline), " left."];
   if (isInDelay(request) && release_at) {
-    return ["Goes ahead in ", h("strong", {}, countdown(release_at)), ", on ", moment(release_at), needed?.cosign ? ", if an operator co-signs." : "."];
+    return [
+      "Goes ahead in ",
+      h("strong", {}, countdown(release_at)),
+      ", on ",
+      moment(release_at),
+      needed?.cosign ? ", if an operator co-signs." : ".",
+    ];
   }
-  if (state === "scheduled" && needed?.cosign && deadline) return ["Still needed: an operator's co-sign. ", countdown(deadline), " left."];
-  if (state === "approved" && deadline) return ["It has its signatures, and waits to be applied. ", countdown(deadline), " left."];
+  if (state === "scheduled" && needed?.cosign && deadline)
+    return ["Still needed: an operator's co-sign. ", countdown(deadline), " left."];
+  if (state === "approved" && deadline)
+    return ["It has its signatures, and waits to be applied. ", countdown(deadline), " left."];
   return `${summary}.`;
 }
 

@@ -29,6 +29,7 @@ const FILES: &[(&str, &str)] = files![
     "api.js",
     "app.js",
     "ask.js",
+    "controls.css",
     "dom.js",
     "icon.svg",
     "inbox.js",
