@@ -6,6 +6,7 @@ mod actions;
 mod api;
 mod audit_verify;
 mod backup;
+mod browser;
 mod ca;
 #[cfg(all(feature = "yubikey", target_os = "linux"))]
 mod card;

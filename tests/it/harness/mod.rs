@@ -2,6 +2,7 @@
 #![allow(dead_code, unused_imports, reason = "the tests and the benchmarks each use a part")]
 
 mod api;
+pub mod browser;
 mod daemon;
 pub mod merkle;
 pub mod outside;

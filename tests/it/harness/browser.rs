@@ -1,0 +1,131 @@
+//! Headless Chromium, driven through chromedriver. Elements are named by XPath.
+
+use std::process::{Child, Stdio};
+
+use serde_json::{Value, json};
+
+use super::{Api, Tenant, wait_for, wait_until};
+
+const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
+
+/// One profile, with a security key plugged in. It downloads to the tenant's `downloads` folder.
+pub struct Browser {
+    driver: Child,
+    session: Api,
+}
+
+impl Browser {
+    pub fn start(tenant: &Tenant) -> Self {
+        let output = std::fs::File::create(tenant.path("chromedriver.out")).unwrap();
+        let mut command = tenant.command("chromedriver");
+        let driver = command.arg("--port=0").stdout(output).stderr(Stdio::null()).spawn().expect("chromedriver");
+        let mut browser = Self { driver, session: Api::new("") };
+        browser.session.url = wait_for("chromedriver's port", || {
+            let said = tenant.read("chromedriver.out");
+            let (port, _) = said.split_once("successfully on port ")?.1.split_once('.')?;
+            Some(format!("http://127.0.0.1:{port}/session"))
+        });
+        let args = [
+            "--headless",
+            // The sandbox cannot start as root or in most containers.
+            "--no-sandbox",
+            "--disable-dev-shm-usage",
+            "--disable-gpu",
+            "--no-proxy-server",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
+            "--window-size=1200,900",
+        ];
+        let options = json!({"args": args, "prefs": {"download.default_directory": tenant.path("downloads")}});
+        let wanted = json!({"goog:chromeOptions": options, "goog:loggingPrefs": {"browser": "WARNING"}});
+        let session = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}}));
+        browser.session.url += &format!("/{}", session["sessionId"].as_str().unwrap());
+        let key = json!({
+            "protocol": "ctap2", "transport": "usb", "hasResidentKey": true, "hasUserVerification": true, "isUserVerified": true,
+        });
+        browser.post("/webauthn/authenticator", key);
+        browser
+    }
+
+    #[track_caller]
+    fn post(&self, path: &str, body: Value) -> Value {
+        self.session.post(path, &body).expect(200)["value"].take()
+    }
+
+    pub fn open(&self, url: &str) {
+        self.post("/url", json!({"url": url}));
+    }
+
+    /// Runs the body of a function in the page.
+    #[track_caller]
+    pub fn script(&self, body: &str) -> Value {
+        self.post("/execute/sync", json!({"script": body, "args": []}))
+    }
+
+    /// Waits for the element, and tries again if the page is redrawn under the command.
+    #[track_caller]
+    fn with_element(&self, xpath: &str, method: &str, command: &str, body: &str) -> Value {
+        wait_for(xpath, || {
+            let found = self.session.post("/element", &json!({"using": "xpath", "value": xpath})).json;
+            let path = format!("/element/{}/{command}", found["value"][ELEMENT].as_str()?);
+            let mut reply = self.session.send(method, &path, body);
+            (reply.status == 200).then(|| reply.json["value"].take())
+        })
+    }
+
+    #[track_caller]
+    pub fn text(&self, xpath: &str) -> String {
+        self.with_element(xpath, "GET", "text", "").as_str().unwrap().into()
+    }
+
+    /// Clicks the first control with these words.
+    #[track_caller]
+    pub fn click(&self, words: &str) {
+        self.click_in("", words);
+    }
+
+    #[track_caller]
+    pub fn click_in(&self, xpath: &str, words: &str) {
+        let control = format!("{xpath}//*[self::a or self::button or self::summary or self::option][.={words:?}]");
+        self.with_element(&control, "POST", "click", "{}");
+    }
+
+    /// Types in the field with this label.
+    #[track_caller]
+    pub fn fill(&self, label: &str, text: &str) {
+        let field = format!("//label[span={label:?}]/*[self::input or self::textarea]");
+        self.with_element(&field, "POST", "value", &json!({"text": text}).to_string());
+    }
+
+    pub fn confirm(&self) {
+        wait_until("a question", || self.session.post("/alert/accept", &json!({})).status == 200);
+    }
+
+    /// Waits until the page shows these words.
+    #[track_caller]
+    pub fn sees(&self, words: &str) {
+        wait_until(words, || self.text("//body").contains(words));
+    }
+
+    /// Fails on any warning, uncaught error or breach of the content policy. A 401 is how the page learns to sign in.
+    #[track_caller]
+    pub fn assert_no_complaints(&self) {
+        let log = self.post("/se/log", json!({"type": "browser"}));
+        let is_signed_out =
+            |entry: &Value| entry["source"] == "network" && entry["message"].to_string().contains("status of 401");
+        let complaints: Vec<_> = log.as_array().unwrap().iter().filter(|entry| !is_signed_out(entry)).collect();
+        assert!(complaints.is_empty(), "{complaints:#?}");
+    }
+}
+
+impl Drop for Browser {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let script = json!({"script": "return document.body.innerText", "args": []}).to_string();
+            let page = self.session.try_send("POST", "/execute/sync", script);
+            eprintln!("the page: {}", page.map(|reply| reply.text).unwrap_or_default());
+        }
+        self.session.try_send("DELETE", "", "").ok();
+        self.driver.kill().ok();
+        self.driver.wait().ok();
+    }
+}
