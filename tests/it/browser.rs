@@ -52,11 +52,10 @@ fn an_admin_signs_in_by_passkey_asks_for_a_wipe_and_stops_a_deletion() {
 
     browser.script("window.neverReloaded = true");
     browser.click("New request");
-    browser.click("remote_wipe");
+    browser.sees("What do you need?");
+    browser.press("\tremote");
     browser.sees("It needs a sysadmin or higher");
-    browser.fill("device", "LT-42");
-    browser.fill("Reason", "Left on a train");
-    browser.click("Ask");
+    browser.press("\tLT-42\tLeft on a train\t\n");
     let wipe = shown_request(&browser, &daemon);
     assert_eq!(wipe["action"]["params"], json!({"device": "LT-42"}));
     assert_eq!((&wipe["state"], &wipe["signatures"]), (&json!("collecting"), &json!([])));
@@ -83,7 +82,7 @@ fn an_admin_signs_in_by_passkey_asks_for_a_wipe_and_stops_a_deletion() {
     browser.sees("Marie Schmidt cancelled it");
     assert_eq!(daemon.show(&deletion)["state"], "cancelled");
     assert_eq!(browser.script("return window.neverReloaded"), true);
-    browser.assert_no_complaints();
+    assert_eq!(browser.complaints(), "");
 }
 
 #[test]
@@ -122,7 +121,10 @@ fn text_stays_text_and_neither_a_loosening_nor_an_old_request_is_hidden() {
     browser.click("Inbox");
     browser.click("Show all 112");
     browser.sees(shown);
-    browser.assert_no_complaints();
+    assert_eq!(browser.complaints(), "");
+
+    browser.script("document.body.setAttribute('style', 'color: red')");
+    wait_until("the content policy to object", || browser.complaints().contains("Content Security Policy"));
 }
 
 #[test]
@@ -172,5 +174,5 @@ fn a_credential_made_for_an_auditor_opens_the_log_alone_until_it_is_revoked() {
     browser.confirm();
     browser.sees("revoked");
     daemon.with_token(&token).get("/v1/audit").expect(401);
-    browser.assert_no_complaints();
+    assert_eq!(browser.complaints(), "");
 }

@@ -7,6 +7,8 @@ use serde_json::{Value, json};
 use super::{Api, Tenant, wait_for, wait_until};
 
 const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
+const TAB: &str = "\u{e004}";
+const ENTER: &str = "\u{e007}";
 
 /// One profile, with a security key plugged in. It downloads to the tenant's `downloads` folder.
 pub struct Browser {
@@ -96,6 +98,13 @@ impl Browser {
         self.with_element(&field, "POST", "value", &json!({"text": text}).to_string());
     }
 
+    /// Presses each key, wherever the focus is.
+    pub fn press(&self, keys: &str) {
+        let stroke = |key| ["keyDown", "keyUp"].map(|way| json!({"type": way, "value": key}));
+        let strokes: Vec<_> = keys.replace('\t', TAB).replace('\n', ENTER).chars().flat_map(stroke).collect();
+        self.post("/actions", json!({"actions": [{"type": "key", "id": "keyboard", "actions": strokes}]}));
+    }
+
     pub fn confirm(&self) {
         wait_until("a question", || self.session.post("/alert/accept", &json!({})).status == 200);
     }
@@ -106,14 +115,12 @@ impl Browser {
         wait_until(words, || self.text("//body").contains(words));
     }
 
-    /// Fails on any warning, uncaught error or breach of the content policy. A 401 is how the page learns to sign in.
-    #[track_caller]
-    pub fn assert_no_complaints(&self) {
+    /// Each warning, uncaught error or breach of the content policy since the last call.
+    pub fn complaints(&self) -> String {
         let log = self.post("/se/log", json!({"type": "browser"}));
-        let is_signed_out =
-            |entry: &Value| entry["source"] == "network" && entry["message"].to_string().contains("status of 401");
-        let complaints: Vec<_> = log.as_array().unwrap().iter().filter(|entry| !is_signed_out(entry)).collect();
-        assert!(complaints.is_empty(), "{complaints:#?}");
+        let lines = log.as_array().unwrap().iter().map(|entry| entry["message"].as_str().unwrap());
+        // A 401 is how the page learns that it must offer to sign in.
+        lines.filter(|line| !line.contains("status of 401")).collect::<Vec<_>>().join("\n")
     }
 }
 
