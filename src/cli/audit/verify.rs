@@ -28,7 +28,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     checkpoint: PathBuf,
     /// The log's verifier key, or a file that holds it
-    #[arg(long, value_name = "VERIFIER_KEY")]
+    #[arg(long, visible_alias = "log-key", value_name = "VERIFIER_KEY")]
     key: String,
     /// A checkpoint that you kept earlier, to show that history was only added to
     #[arg(long, value_name = "CHECKPOINT")]
