@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 use super::Broker;
 use super::metrics::LastCertificate;
 use crate::access::{Caller, Permission};
-use crate::clock;
 use crate::evidence::Receipt;
 use crate::policy::{CHANGE_OPERATIONS, CHANGE_POLICY, Change, Difference, RosterEntry, Rule};
 use crate::protocol::{Code, Digest, Refusal, Timestamp, text};
@@ -107,7 +106,12 @@ impl Broker {
 
     pub async fn past_receipt(&self, caller: &Caller, id: &str) -> Result<Receipt, Refusal> {
         let request = self.find_for(caller, Permission::RequestRead, id).await?;
-        request.claim().ok_or_else(|| Code::WrongState.because("a request has a receipt only once it is claimed"))?;
+        let claim = request.claim();
+        let claim = claim.ok_or_else(|| Code::WrongState.because("a request has a receipt only once it is claimed"))?;
+        // An executor may act on a receipt, so it goes only to those who have had it, or can read its parts in the log.
+        if claim.by.id != caller.actor.id {
+            caller.require_for(&[Permission::AuditRead], &request.action().operation)?;
+        }
         self.receipt(&request, None).await
     }
 
@@ -118,7 +122,8 @@ impl Broker {
             _ = tokio::time::timeout(LONGEST_WAIT, grown) => {}
             _ = stopping.wait_for(|is_stopping| *is_stopping) => {}
         }
-        Activity { size: self.committed.borrow().frontier.size(), time: clock::now() }
+        let size = self.committed.borrow().frontier.size();
+        Activity { size, time: self.now() }
     }
 
     /// Answers whoever is waiting for activity, so that they hold no shutdown up.

@@ -5,14 +5,16 @@ use std::net::IpAddr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::passkeys::Stored;
 use super::sessions::SESSION_LIFE;
 use crate::access::{Caller, Holder};
 use crate::broker::{Broker, Desk};
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::wire::ConsoleLink;
 use crate::protocol::{Code, Digest, Refusal, Span, Timestamp};
-use crate::store::Record;
-use crate::trust::Occasion;
+use crate::store::{self, Record};
+use crate::trust::{Identity, Occasion};
+use crate::x509::Certificate;
 
 const LINK_LIFE: Span = Span::minutes(5);
 /// A passkey outlasts any session, so registering one takes a sign-in by key that is this fresh.
@@ -29,6 +31,8 @@ pub(super) struct Pass {
     /// The end of the session that a link leads to.
     session_ends: Timestamp,
     may_register_until: Timestamp,
+    /// The passkey that opened it, and whose removal ends it.
+    passkey: Option<String>,
 }
 
 impl Record for Pass {
@@ -59,10 +63,25 @@ impl Desk {
         self.ledger.put(&id_of(cookie), &Pass { expires_at: pass.session_ends, ..pass });
     }
 
-    pub(super) fn open_console_by_passkey(&mut self, cookie: &str, holder: Holder, caller: &Caller) {
-        let end = self.now.whole_seconds() + SESSION_LIFE;
-        let pass = Pass { holder, expires_at: end, session_ends: end, may_register_until: Timestamp::default() };
-        self.open_console(cookie, pass, caller, "with a passkey");
+    pub(super) async fn open_console_by_passkey(
+        &mut self,
+        cookie: &str,
+        passkey: String,
+        certificate: Certificate,
+        identity: Identity,
+    ) -> store::Result<Caller> {
+        self.ledger.forget_due::<Pass>(self.now).await?;
+        let end = certificate.not_after.min(self.now.whole_seconds() + SESSION_LIFE);
+        let caller = Caller::person(identity, &certificate, end);
+        let pass = Pass {
+            holder: Holder::Person(certificate),
+            expires_at: end,
+            session_ends: end,
+            may_register_until: Timestamp::default(),
+            passkey: Some(passkey),
+        };
+        self.open_console(cookie, pass, &caller, "with a passkey");
+        Ok(caller)
     }
 }
 
@@ -103,6 +122,9 @@ impl Broker {
     pub async fn authenticate_cookie(&self, cookie: &str) -> Result<Caller, Refusal> {
         let ended = || Code::Unauthenticated.because("the session has ended; sign in again");
         let (pass, now) = (self.pass(cookie, COOKIE).await?.ok_or_else(ended)?, self.now());
+        if let Some(passkey) = &pass.passkey {
+            self.store.read().await?.record::<Stored>(passkey).await?.ok_or_else(ended)?;
+        }
         let caller = self.pass_holder(&pass, now)?;
         self.gate.check_rate(&caller, now).map(|()| caller)
     }
@@ -111,6 +133,10 @@ impl Broker {
         let holder = caller.holder.clone().filter(|_| caller.console.is_none());
         let holder = holder
             .ok_or_else(|| Code::Forbidden.because("a console session makes no link; run `countersign console`"))?;
+        // A JWT is good for one call, and must not be traded for hours of them.
+        if self.directory().active(&caller.actor.id, self.now()).is_some_and(|its| its.public_key.is_some()) {
+            return Err(Code::Forbidden.because("a machine key opens no console; use a person's key or a token"));
+        }
         let (now, ticket) = (self.now().whole_seconds(), self.gate.sessions.draw(LINK));
         let session_ends = caller.expires_at.unwrap_or(Timestamp::MAX).min(now + SESSION_LIFE);
         let is_fresh = matches!(holder, Holder::Person(_)) && session_ends + FRESH_SIGN_IN >= now + SESSION_LIFE;
@@ -118,7 +144,7 @@ impl Broker {
         let (id, expires_at) = (id_of(&ticket), session_ends.min(now + LINK_LIFE));
         let keep = async move |desk: &mut Desk| {
             desk.ledger.forget_due::<Pass>(desk.now).await?;
-            desk.ledger.put(&id, &Pass { holder, expires_at, session_ends, may_register_until });
+            desk.ledger.put(&id, &Pass { holder, expires_at, session_ends, may_register_until, passkey: None });
             Ok(())
         };
         self.writer.run(keep).await?;

@@ -18,9 +18,10 @@ use crate::trust::{Leniency, Occasion};
 use crate::x509::Certificate;
 
 const CEREMONY_LIFE: Span = Span::minutes(5);
+const MOST_PER_PERSON: usize = 16;
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+pub(super) struct Stored {
     passkey: webauthn::Passkey,
     certificate: Certificate,
     /// The id of the person, as a caller.
@@ -74,6 +75,11 @@ fn refused(error: impl std::fmt::Display) -> Refusal {
         .because(format!("the passkey was not accepted ({}); try again", text::clip(&error.to_string(), 200)))
 }
 
+/// An expired certificate leaves its CRL, so a passkey may not outlive it as a pinned key may.
+fn passkey_occasion(now: Timestamp) -> Occasion {
+    Occasion { leniency: Leniency { stale_crl: true, ..Leniency::default() }, ..Occasion::strict(now) }
+}
+
 fn stale() -> Refusal {
     Code::Unauthenticated.because("that attempt is used or too old; try again")
 }
@@ -112,7 +118,7 @@ impl Broker {
     fn registrant<'a>(&self, caller: &'a Caller) -> Result<&'a Certificate, Refusal> {
         match &caller.holder {
             Some(Holder::Person(certificate)) if caller.console.is_some_and(|until| self.now() < until) => {
-                Ok(certificate)
+                self.authority().admin_or_operator(certificate, passkey_occasion(self.now())).map(|_| certificate)
             }
             _ => Err(Code::Forbidden
                 .because("adding a passkey takes a new link from your own key; run `countersign console`")),
@@ -154,6 +160,9 @@ impl Broker {
             .finish_passkey_registration(&credential, &registration)
             .map_err(refused)
             .map_err(wrong)?;
+        if self.passkeys_of(caller).await?.len() >= MOST_PER_PERSON {
+            return Err(Code::WrongState.because(format!("you have {MOST_PER_PERSON} passkeys; remove one first")));
+        }
         let register = async move |desk: &mut Desk| {
             let id = id_of(passkey.cred_id().as_ref());
             if !desk.spend(&[&state], until).await? || desk.ledger.record::<Stored>(&id).await?.is_some() {
@@ -215,20 +224,13 @@ impl Broker {
             if !desk.spend(&[&state], until).await? {
                 return Err(stale().into());
             }
-            // An expired certificate leaves its CRL, so a passkey may not outlive it as a pinned key may.
-            let occasion = Occasion {
-                leniency: Leniency { stale_crl: true, ..Leniency::default() },
-                ..Occasion::strict(desk.now)
-            };
-            let identity = desk.authority.admin_or_operator(&stored.certificate, occasion);
+            let identity = desk.authority.admin_or_operator(&stored.certificate, passkey_occasion(desk.now));
             let identity = identity
                 .map_err(|why| Code::Unauthenticated.because(format!("this passkey has ended, as {}", why.detail)))?;
             stored.passkey.update_credential(&proven);
             stored.shown.last_used_at = Some(desk.now);
             desk.ledger.put(&id, &stored);
-            let caller =
-                Caller::person(identity, &stored.certificate, desk.now.whole_seconds() + super::sessions::SESSION_LIFE);
-            desk.open_console_by_passkey(&cookie.0, Holder::Person(stored.certificate), &caller);
+            let caller = desk.open_console_by_passkey(&cookie.0, id, stored.certificate, identity).await?;
             Ok((cookie, caller))
         };
         self.writer.run(sign_in).await
