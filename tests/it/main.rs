@@ -12,6 +12,7 @@ mod ca;
 mod card;
 mod certificates;
 mod cli;
+mod console;
 mod credentials;
 mod daemon;
 mod deploy;

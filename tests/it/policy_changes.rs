@@ -11,11 +11,11 @@ use crate::harness::*;
 const PROPOSALS: &str = "/v1/policy/proposals";
 const YAML: &str = "policies/authorization.yaml";
 
-fn base() -> String {
+pub fn base() -> String {
     format!("{OPERATIONS}{ROSTER}")
 }
 
-fn edit(yaml: &str, old: &str, new: &str) -> String {
+pub fn edit(yaml: &str, old: &str, new: &str) -> String {
     assert_eq!(yaml.matches(old).count(), 1, "{old}");
     yaml.replace(old, new)
 }
@@ -34,7 +34,7 @@ fn proposal(tenant: &Tenant, yaml: &str) -> Value {
 }
 
 #[track_caller]
-fn propose(api: &Api, tenant: &Tenant, yaml: &str) -> Value {
+pub fn propose(api: &Api, tenant: &Tenant, yaml: &str) -> Value {
     api.post(PROPOSALS, &proposal(tenant, yaml)).expect(201)
 }
 
@@ -57,7 +57,7 @@ fn target(request: &Value) -> &Value {
 
 /// Puts `yaml` in force with the founder's and the sysadmin's signatures.
 #[track_caller]
-fn change(api: &Api, tenant: &Tenant, yaml: &str) -> Value {
+pub fn change(api: &Api, tenant: &Tenant, yaml: &str) -> Value {
     tenant.set_policy(yaml);
     let request = approve(api, &propose(api, tenant, yaml), &[&tenant.marie, &tenant.john]);
     assert_eq!((&request["state"], &status(api)["digest"]), (&json!("applied"), target(&request)));

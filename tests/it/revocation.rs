@@ -12,7 +12,7 @@ use time::Duration;
 use crate::harness::*;
 
 /// A CRL that is current for a day. A higher number is a later one.
-fn listing(number: u32, people: &[&Person]) -> CertificateRevocationListParams {
+pub fn listing(number: u32, people: &[&Person]) -> CertificateRevocationListParams {
     let entry = |person: &&Person| RevokedCertParams {
         serial_number: person.serial_number.into(),
         revocation_time: now() - Duration::hours(2),
@@ -37,7 +37,7 @@ fn signed(ca: &Ca, crl: &CertificateRevocationListParams) -> Vec<u8> {
     crl.signed_by(&ca.0).unwrap().der().to_vec()
 }
 
-fn with_crls(tenant: Tenant) -> Tenant {
+pub fn with_crls(tenant: Tenant) -> Tenant {
     tenant.configure("crls: [admins.crl, others.crl]\n");
     tenant.write("admins.crl", signed(&tenant.admin_ca, &listing(1, &[])));
     tenant
@@ -49,7 +49,7 @@ fn await_crl(daemon: &Daemon, der: &[u8]) {
 }
 
 /// Writes the admin CA's CRL, and waits until it is in force.
-fn publish(tenant: &Tenant, daemon: &Daemon, crl: &CertificateRevocationListParams) {
+pub fn publish(tenant: &Tenant, daemon: &Daemon, crl: &CertificateRevocationListParams) {
     let der = signed(&tenant.admin_ca, crl);
     tenant.write("admins.crl", &der);
     await_crl(daemon, &der);

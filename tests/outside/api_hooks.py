@@ -35,6 +35,13 @@ def before_call(context: schemathesis.HookContext, case: Any, kwargs: dict[str, 
                 case.path_parameters[name] = KNOWN[kind][0] if is_own else steer(value, KNOWN[kind])
     if case.path == "/v1/auth/roles/{name}":
         case.path_parameters["name"] = steer(case.path_parameters.get("name"), ["first", "second", "admin"])
+    # A size that the log has not passed would make the call wait.
+    if case.path == "/v1/activity" and case.query and str(case.query.get("after")).isdecimal():
+        case.query["after"] = 0
+    if case.path == "/console/{file}":
+        case.path_parameters["file"] = steer(case.path_parameters.get("file"), ["app.js", "style.css", "icon.svg"])
+    if case.path in ("/v1/console/session", "/v1/console/sign-in"):
+        case.headers["X-Countersign-Console"] = "1"
     if isinstance(case.body, dict):
         for field, real in FIELDS.items():
             if field in case.body:

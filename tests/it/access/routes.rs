@@ -4,10 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
+use crate::console::browser;
 use crate::credentials::with_role;
 use crate::harness::*;
 
-const OPEN: [&str; 7] = [
+const OPEN: [&str; 12] = [
+    "GET /",
+    "GET /console/{file}",
+    "POST /v1/console/session",
+    "POST /v1/console/sign-in",
+    "POST /v1/console/sign-in/challenge",
     "GET /healthz",
     "GET /readyz",
     "GET /openapi.json",
@@ -17,18 +23,32 @@ const OPEN: [&str; 7] = [
     "POST /v1/auth/keys",
 ];
 
-const ANY_CALLER: [&str; 2] = ["GET /v1/auth/me", "GET /v1/auth/permissions"];
+const ANY_CALLER: [&str; 9] = [
+    "GET /v1/auth/me",
+    "GET /v1/auth/permissions",
+    "GET /v1/activity",
+    "POST /v1/console/links",
+    "DELETE /v1/console/session",
+    "GET /v1/console/passkeys",
+    "POST /v1/console/passkeys",
+    "DELETE /v1/console/passkeys/{id}",
+    FRESH_CONSOLE_ONLY,
+];
+const FRESH_CONSOLE_ONLY: &str = "POST /v1/console/passkey-challenge";
 
 /// Who is let in, besides the role `admin`.
-const GUARDED: [(&str, &str); 29] = [
+const GUARDED: [(&str, &str); 32] = [
     ("GET /metrics", "monitor"),
     ("POST /v1/requests", "portal session"),
     ("GET /v1/requests", "portal gitops executor viewer session"),
     ("GET /v1/requests/{id}", "portal gitops executor viewer session"),
+    ("GET /v1/requests/{id}/differences", "portal gitops executor viewer session"),
+    ("GET /v1/requests/{id}/receipt", "portal gitops executor viewer session"),
     ("POST /v1/requests/{id}/signatures", "portal session"),
     ("POST /v1/requests/{id}/claim", "portal executor session"),
     ("POST /v1/requests/{id}/result", "portal executor session"),
     ("GET /v1/policy", "portal gitops executor viewer session"),
+    ("GET /v1/policy/overview", "portal gitops executor viewer session"),
     ("GET /v1/policies/{digest}", "portal gitops executor viewer session"),
     ("POST /v1/policy/proposals", "gitops session"),
     ("POST /v1/policy/reload", "gitops"),
@@ -72,13 +92,14 @@ fn every_route_lets_in_exactly_whom_it_should() {
     let roles = roles["roles"].as_array().unwrap().iter().map(|role| role["name"].as_str().unwrap());
     callers.extend(roles.map(|role| (role, with_role(&daemon, role))));
     assert_eq!(callers.len(), 9);
+    let browsers: Vec<_> = callers.iter().map(|(_, api)| browser(api)).collect();
 
     let (routes, guarded) = (described(&daemon), BTreeMap::from(GUARDED));
     let expected: BTreeSet<&str> = guarded.keys().copied().chain(OPEN).chain(ANY_CALLER).collect();
     assert_eq!(routes.keys().map(String::as_str).collect::<BTreeSet<_>>(), expected);
     for (route, description) in &routes {
         let (method, path) = route.split_once(' ').unwrap();
-        let call = |api: &Api| api.send(method, &path.replace(['{', '}'], ""), "");
+        let call = |api: &Api| api.send(method, &path.replace("{file}", "app.js").replace(['{', '}'], ""), "");
         let allowed = guarded.get(route.as_str());
         let declares = !description["x-permissions"].as_array().unwrap().is_empty();
         assert_eq!(declares, allowed.is_some(), "whether {route} declares a permission");
@@ -92,10 +113,14 @@ fn every_route_lets_in_exactly_whom_it_should() {
                 call(&daemon.with_token(token)).refused(401, "unauthenticated");
             }
         }
-        for (who, api) in &callers {
+        for ((who, api), browser) in callers.iter().zip(&browsers) {
             let may = *who == "admin" || allowed.is_none_or(|all| all.split(' ').any(|one| one == *who));
-            let (reply, statuses) = (call(api), if may { &[200, 400, 404][..] } else { &[403] });
+            let may = may && route != FRESH_CONSOLE_ONLY;
+            let (reply, statuses) = (call(api), if may { &[200, 201, 400, 404][..] } else { &[403] });
             assert!(statuses.contains(&reply.status), "{who} on {route}: {}", reply.text);
+            if !path.starts_with("/v1/console/") {
+                assert_eq!(call(browser).status, reply.status, "{who}'s console session on {route}");
+            }
         }
     }
 }
