@@ -34,6 +34,9 @@ fn main() {
     for size in sizes {
         grow(&daemon, &tenant, size, size / 10 - std::mem::replace(&mut scheduled, size / 10));
         println!("{scheduled} requests are scheduled");
+        // Calls are timed on a disk that has caught up with the growing.
+        assert!(Command::new("sync").status().unwrap().success());
+        std::thread::sleep(IDLE);
         time_calls(&daemon, &tenant);
         // The restarts also make the daemon's peak that of the export, and not of growing the log.
         median::<11>("start-up, to an answer", || {

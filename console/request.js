@@ -130,6 +130,7 @@ export async function request({ me, id }) {
   const title = titleOf(asked, policy);
   const receipt =
     asked.claimed_at &&
+    (readsLog || asked.claimed_by === me.name) &&
     h("a", { class: "button", href: `${path}/receipt`, download: `receipt-${asked.id}.json` }, "Download the receipt");
   const delayAhead =
     asked.state === "collecting" && asked.terms.delay !== "0s" && ` Once signed, it waits for ${asked.terms.delay}.`;

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
+use super::packed::{Packed, Packer};
 use super::{Findings, require};
 use crate::evidence::{Entry, LogEvent};
 use crate::policy::{CHANGE_OPERATIONS, Policy, Terms};
@@ -19,7 +20,7 @@ struct Vote {
 
 /// A request that has been neither claimed nor ended.
 struct Open {
-    challenge: Challenge,
+    challenge: Packed,
     terms: Arc<Terms>,
     /// For a change of policy.
     to: Option<Digest>,
@@ -49,6 +50,7 @@ pub struct History {
     /// One copy of what many requests share.
     certificates: HashMap<Digest, Certificate>,
     terms: HashMap<String, Arc<Terms>>,
+    packer: Packer,
     pub findings: Findings,
 }
 
@@ -102,12 +104,13 @@ impl History {
             enacting: None,
             certificates: HashMap::new(),
             terms: HashMap::new(),
+            packer: Packer::default(),
             findings: Findings { tenant, first_policy: Some(digest), last_policy: Some(digest), ..Findings::default() },
         })
     }
 
-    pub fn challenge(&self, id: &str) -> Option<&Challenge> {
-        self.open.get(id).map(|open| &open.challenge)
+    pub fn challenge(&self, id: &str) -> Option<Challenge> {
+        self.open.get(id).map(|open| open.challenge.unpack(id))
     }
 
     pub fn take(&mut self, entry: Entry, signature: Option<VerifiedSignature>) -> Result<(), String> {
@@ -189,17 +192,16 @@ impl History {
         }
         let params = action.params.values().all(|value| !value.is_null()).then(|| names_id(action.params.keys()));
         let era = self.findings.policy_changes;
+        let (id, challenge) = (challenge.request.clone(), self.packer.pack(&challenge));
         let open = Open { terms: shared.clone(), challenge, to, era, params, votes: Vec::new(), quorum_at: None };
         self.findings.requests += 1;
-        require(self.open.insert(open.challenge.request.clone(), open.into()).is_none(), || {
-            "its request exists already".into()
-        })
+        require(self.open.insert(id, open.into()).is_none(), || "its request exists already".into())
     }
 
     /// Whether the request is still open afterwards.
     fn step(&mut self, open: &mut Open, entry: &Entry, signature: Option<VerifiedSignature>) -> Result<bool, String> {
         let is_about_it = entry.digest == Some(open.challenge.digest)
-            && entry.operation.as_ref() == Some(&open.challenge.operation)
+            && entry.operation.as_ref() == Some(open.challenge.operation())
             && entry.sensitivity == Some(open.terms.sensitivity);
         require(is_about_it, || "it names another action than its request has".into())?;
         let is_cancelled = open.votes.iter().any(|vote| vote.decision == Decision::Cancel);
@@ -273,9 +275,11 @@ impl History {
     fn accept(&mut self, open: &mut Open, entry: &Entry, signature: VerifiedSignature) -> Result<(), String> {
         let (decision, certificate) = (needed(entry.decision, "decision")?, signature.certificate());
         // It was verified ahead of its turn, perhaps for an earlier request that had the same id.
-        require(signature.message() == open.challenge.signed_bytes(decision), || {
-            "its signature is for another request".into()
-        })?;
+        require(
+            signature.message()
+                == open.challenge.unpack(needed(entry.request.as_ref(), "request")?).signed_bytes(decision),
+            || "its signature is for another request".into(),
+        )?;
         let certificate =
             self.certificates.entry(certificate.fingerprint).or_insert_with(|| certificate.clone()).clone();
         let vote = Vote { decision, certificate, time: entry.time };
@@ -316,7 +320,7 @@ impl History {
     fn check_release(&self, open: &Open, time: Timestamp) -> Result<(), String> {
         let has_same_rule = match open.to {
             Some(_) => open.era == self.findings.policy_changes,
-            None => self.authority.policy().rule(&open.challenge.operation).is_ok_and(|rule| {
+            None => self.authority.policy().rule(open.challenge.operation()).is_ok_and(|rule| {
                 rule.terms() == *open.terms && rule.params.iter().all(|names| Some(names_id(names)) == open.params)
             }),
         };

@@ -1,6 +1,7 @@
 //! Checking a whole log: its tree, and then what it says. The costly steps are apart, so that they can run in parallel.
 
 mod history;
+mod packed;
 
 use std::collections::HashMap;
 
@@ -104,8 +105,9 @@ impl Auditor {
         for entry in leaves.iter().filter_map(|leaf| leaf.entry.as_ref().ok()) {
             let Some(id) = entry.request.as_ref().filter(|id| !found.contains_key(*id)) else { continue };
             let created = entry.challenge.as_ref().filter(|_| entry.event == LogEvent::RequestCreated);
-            let challenge = self.history.as_ref().and_then(|history| history.challenge(id)).or(created);
-            found.extend(challenge.map(|challenge| (id.clone(), challenge.clone())));
+            let challenge =
+                self.history.as_ref().and_then(|history| history.challenge(id)).or_else(|| created.cloned());
+            found.extend(challenge.map(|challenge| (id.clone(), challenge)));
         }
         Challenges(found)
     }
