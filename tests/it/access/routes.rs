@@ -109,7 +109,8 @@ fn every_route_lets_in_exactly_whom_it_should() {
         } else {
             assert!(reply.headers.contains_key("www-authenticate"), "{route}");
             reply.refused(401, "unauthenticated");
-            for token in ["nonsense", BOOTSTRAP_TOKEN, &daemon.token[..daemon.token.len() - 1]] {
+            // More than two on each route would reach the limit on failures from one address.
+            for token in [BOOTSTRAP_TOKEN, &daemon.token[..daemon.token.len() - 1]] {
                 call(&daemon.with_token(token)).refused(401, "unauthenticated");
             }
         }

@@ -85,16 +85,21 @@ fn a_clock_that_steps_back_revives_nothing_and_shortens_no_delay() {
     for request in [&unsigned, &unclaimed] {
         daemon.wait_for_state(request, "expired");
     }
-    // A sign-in challenge is dated by the system's clock, so it shows what the daemon is being told.
-    let is_behind = |api: &Api| moment(&api.sign_in_body(&tenant.anne)["challenge"]["expires_at"]) < now();
+    // The broker's time stands still while the system's clock is behind it.
+    let is_behind = |api: &Api| {
+        let time = || moment(&api.get("/v1/activity").expect(200)["time"]);
+        let before = time();
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        time() == before
+    };
 
     for offset in ["-1h", "-2h"] {
         load.during(Api::clone(&daemon), || {
             load.advance(20);
             load.keep_checkpoint(&daemon);
             set_clock(offset);
-            assert!(is_behind(&daemon));
             load.advance(20);
+            assert!(is_behind(&daemon));
             daemon.approve(&unsigned, &tenant.anne).refused(409, "wrong_state");
             daemon.claim(&unclaimed).refused(409, "wrong_state");
             delayed.push(daemon.ask_and_approve("slow", &[&tenant.anne]));
