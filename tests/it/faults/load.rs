@@ -43,7 +43,13 @@ impl<'a> Load<'a> {
         std::thread::scope(|scope| {
             let _over = SetOnDrop(&over);
             for _ in 0..CLIENTS {
-                scope.spawn(|| while !over.load(Ordering::Relaxed) && self.flow(&api).is_ok() {});
+                scope.spawn(|| {
+                    while !over.load(Ordering::Relaxed) {
+                        if self.flow(&api).is_err() {
+                            break;
+                        }
+                    }
+                });
             }
             fault()
         })
