@@ -1,8 +1,11 @@
 //! Reading and writing people's files: bounded, whole, and with errors that name the file.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags};
 
 use crate::policy::{AUTHORIZATION, PolicyFiles, names};
 use crate::protocol::yaml::FileError;
@@ -28,8 +31,26 @@ pub fn failed(path: &Path, error: &io::Error) -> FileError {
 
 /// Reads a file, and refuses one of more than `most` bytes without reading the rest.
 pub fn read(path: &Path, most: usize) -> Result<Vec<u8>, FileError> {
+    let file = File::open(path).map_err(|error| failed(path, &error))?;
+    read_open(file, path, most)
+}
+
+/// The same, for a plain file alone. A pipe or a terminal in its place would hold the reader up for ever.
+fn read_plain(path: &Path, most: usize) -> Result<Vec<u8>, FileError> {
+    // Opened without waiting and checked afterwards, so that nothing can be swapped in between the two steps.
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let opened = rustix::fs::open(path, flags, Mode::empty());
+    let file = File::from(opened.map_err(|error| failed(path, &error.into()))?);
+    let metadata = file.metadata().map_err(|error| failed(path, &error))?;
+    if !metadata.is_file() {
+        return Err(FileError::new(&show(path), "this is not a plain file; put one in its place"));
+    }
+    read_open(file, path, most)
+}
+
+fn read_open(file: File, path: &Path, most: usize) -> Result<Vec<u8>, FileError> {
     let mut content = Vec::new();
-    let outcome = File::open(path).and_then(|file| file.take(most as u64 + 1).read_to_end(&mut content));
+    let outcome = file.take(most as u64 + 1).read_to_end(&mut content);
     if outcome.map_err(|error| failed(path, &error))? > most {
         return Err(FileError::new(&show(path), format!("the file is larger than {}, its limit", limits::size(most))));
     }
@@ -39,6 +60,18 @@ pub fn read(path: &Path, most: usize) -> Result<Vec<u8>, FileError> {
 /// Reads a text file in any of its ordinary encodings.
 pub fn read_text(path: &Path, most: usize) -> Result<String, FileError> {
     text::decode(&read(path, most)?).map_err(|message| FileError::new(&show(path), message))
+}
+
+/// Finds a program as a shell would: a name with a slash is a path, and any other is looked for in the folders of
+/// `search_path`. Relative paths start from `base`.
+pub fn find_executable(name: &OsStr, base: &Path, search_path: &OsStr) -> Option<PathBuf> {
+    use std::os::unix::fs::PermissionsExt;
+    let is_executable =
+        |path: &PathBuf| fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0);
+    if name.as_encoded_bytes().contains(&b'/') {
+        return Some(base.join(name)).filter(is_executable);
+    }
+    std::env::split_paths(search_path).map(|folder| base.join(folder).join(name)).find(is_executable)
 }
 
 /// Differs whenever a file may have changed: its inode, its size and the time of its last change.
@@ -83,18 +116,24 @@ pub fn create_private_folder(path: &Path) -> Result<(), FileError> {
     fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| failed(path, &error))
 }
 
-/// Reads a policy folder, or one file as a policy's `authorization.yaml`. Other files in a folder are passed over.
+/// Reads a policy folder, or one file as a policy's `authorization.yaml`.
 pub fn read_policy(path: &Path) -> Result<PolicyFiles, FileError> {
-    let mut files = PolicyFiles::default();
-    if !path.is_dir() {
-        files.insert(AUTHORIZATION, read(path, limits::POLICY_FILE_BYTES)?)?;
-        return Ok(files);
+    if path.is_dir() {
+        return read_policy_folder(path);
     }
+    let mut files = PolicyFiles::default();
+    files.insert(AUTHORIZATION, read(path, limits::POLICY_FILE_BYTES)?)?;
+    Ok(files)
+}
+
+/// Reads the policy's files in a folder, and passes over the others.
+pub fn read_policy_folder(path: &Path) -> Result<PolicyFiles, FileError> {
+    let mut files = PolicyFiles::default();
     for entry in fs::read_dir(path).map_err(|error| failed(path, &error))? {
         let entry = entry.map_err(|error| failed(path, &error))?;
         let name = entry.file_name().to_string_lossy().into_owned();
         if names::ALL.iter().any(|known| known.eq_ignore_ascii_case(&name)) {
-            files.insert(&name, read(&entry.path(), limits::POLICY_FILE_BYTES)?)?;
+            files.insert(&name, read_plain(&entry.path(), limits::POLICY_FILE_BYTES)?)?;
         }
     }
     Ok(files)

@@ -4,17 +4,18 @@
 //! the program which applies an operation need not trust the broker.
 
 mod access;
-mod actions;
 mod blocking;
 mod broker;
 mod cli;
 mod client;
 mod clock;
 mod daemon;
+mod delivery;
 mod evidence;
 mod files;
 mod http;
 mod keys;
+mod metrics;
 mod outbound;
 mod policy;
 mod protocol;

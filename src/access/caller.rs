@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Permission::{self, *};
 use super::{ADMIN_ROLE, Credential, Grant, Limits, Rights, Roles};
+use crate::broker::Requester;
 use crate::protocol::wire::{CallerKind, Me};
 use crate::protocol::{Code, Digest, Refusal, Timestamp, text};
 use crate::request::Actor;
@@ -112,7 +113,8 @@ impl Caller {
     ) -> Result<Permission, Refusal> {
         permissions.iter().copied().find(holds).ok_or_else(|| {
             let names: Vec<String> = permissions.iter().map(|permission| format!("`{permission}`")).collect();
-            let (name, needed) = (&self.actor.name, text::list(&names, "or"));
+            let name = &self.actor.name;
+            let needed = text::list(&names, "or");
             Code::Forbidden
                 .because(format!("{name} lacks the permission {needed}{extent}; use a credential that has it"))
         })
@@ -171,6 +173,10 @@ impl Caller {
             return Err(Code::Forbidden.because(detail));
         }
         Ok(())
+    }
+
+    pub fn requester(&self) -> Requester {
+        Requester { actor: self.actor.clone(), requests_per_day: self.limits.requests_per_day }
     }
 
     pub fn take_uses(&self) -> Vec<Use> {

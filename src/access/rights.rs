@@ -50,7 +50,7 @@ pub struct Grant {
 }
 
 /// The built-in roles, and a tenant's own.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Roles(pub BTreeMap<String, Role>);
 
 impl Roles {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::caller::Use;
 use super::{ADMIN_ROLE, Credential, Grant, Permission, Role, Roles};
 use crate::protocol::{Digest, Span, Timestamp, json};
+use crate::store::Record;
 
 const MEMORY: Span = Span::days(30);
 /// Uses are kept this coarsely, so that a busy credential costs few writes.
@@ -19,6 +20,10 @@ pub struct Usage {
     pub last_at: Option<Timestamp>,
     /// When each permission was last used for each operation; the empty name stands for none in particular.
     uses: BTreeMap<Permission, BTreeMap<String, Timestamp>>,
+}
+
+impl Record for Usage {
+    const KIND: &'static str = "usage";
 }
 
 /// The least that would have served a credential in the last 30 days.
@@ -39,8 +44,8 @@ impl Usage {
         let is_old = |at: Option<&Timestamp>| at.is_none_or(|at| *at + GRAIN <= now);
         let mut is_news = is_old(self.last_at.as_ref());
         for (permission, operation) in uses {
-            let (times, operation) =
-                (self.uses.entry(*permission).or_default(), operation.as_deref().unwrap_or_default());
+            let times = self.uses.entry(*permission).or_default();
+            let operation = operation.as_deref().unwrap_or_default();
             if is_old(times.get(operation)) {
                 times.retain(|_, at| *at + MEMORY > now);
                 is_news = true;
@@ -56,10 +61,13 @@ impl Usage {
     /// Narrows each grant by itself, so that the outcome can never allow what the grants did not.
     pub fn scope_down(&self, credential: &Credential, roles: &Roles, now: Timestamp) -> ScopeDown {
         let since = (now - MEMORY).max(credential.created_at);
-        let (mut grants, mut needed) = (BTreeSet::new(), BTreeMap::new());
+        let mut grants = BTreeSet::new();
+        let mut needed = BTreeMap::new();
         for grant in &credential.grants {
             let rights = roles.rights(std::slice::from_ref(grant));
-            let (mut permissions, mut operations, mut can_limit) = (BTreeSet::new(), BTreeSet::new(), true);
+            let mut permissions = BTreeSet::new();
+            let mut operations = BTreeSet::new();
+            let mut can_limit = true;
             for (permission, times) in self.uses.iter().filter(|(permission, _)| rights.0.contains_key(permission)) {
                 let recent = times.iter().filter(|(_, at)| **at >= since).map(|(operation, _)| operation);
                 for operation in

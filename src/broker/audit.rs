@@ -5,9 +5,9 @@ use std::ops::Range;
 use futures_util::{Stream, StreamExt, stream};
 use serde_json::value::RawValue;
 
-use super::desk::Placed;
-use super::{Broker, cut_page, page_size};
-use crate::access::{Caller, Permission};
+use super::Broker;
+use super::page::cut_page;
+use super::transaction::AppendedEntry;
 use crate::evidence::{AuditPage, LogProof, csv, merkle};
 use crate::protocol::base64::Bytes;
 use crate::protocol::wire::{
@@ -28,11 +28,10 @@ impl Broker {
         Ok(self.committed.borrow().frontier.clone())
     }
 
-    pub async fn audit(&self, caller: &Caller, mut query: AuditQuery) -> Result<AuditPage, Refusal> {
-        let operations = caller.visible(Permission::AuditRead, query.operation.take())?;
-        let size = page_size(query.limit)?;
+    /// Up to `size` entries that match `query`, and one of `operations` unless that is empty.
+    pub async fn audit(&self, query: &AuditQuery, operations: &[String], size: u64) -> Result<AuditPage, Refusal> {
         let log_size = self.reached(None).await?;
-        let mut lines = self.store.read().await?.lines(&query, &operations, log_size, size + 1).await?;
+        let mut lines = self.store.read().await?.lines(query, operations, log_size, size + 1).await?;
         let next = cut_page(&mut lines, size, |line| line.seq);
         let raw = |Line { seq, text }| RawValue::from_string(text).map_err(|_| not_json(seq));
         Ok(AuditPage { entries: lines.into_iter().map(raw).collect::<Result<_, _>>()?, next })
@@ -45,16 +44,15 @@ impl Broker {
         Some(size.unwrap_or(now)).filter(|size| *size <= now).ok_or_else(beyond)
     }
 
-    /// The text of an export, a few entries at a time.
+    /// The text of an export, a few entries at a time. It holds those of `operations`, or all if that is empty.
     pub async fn export(
         &self,
-        caller: &Caller,
         query: ExportQuery,
+        operations: Vec<String>,
     ) -> Result<impl Stream<Item = Result<String, Refusal>> + use<>, Refusal> {
-        let ExportQuery { format, size, category, request, operation, admin, since, until } = query;
-        let operations = caller.visible(Permission::AuditExport, operation)?;
-        let query = AuditQuery { category, request, admin, since, until, ..AuditQuery::default() };
-        let (size, is_csv) = (self.reached(size).await?, format == Some(ExportFormat::Csv));
+        let size = self.reached(query.size).await?;
+        let is_csv = query.format == Some(ExportFormat::Csv);
+        let query = AuditQuery::filtered_as(query);
         let write =
             move |Line { seq, text }| if is_csv { csv::row(&text).map_err(|_| not_json(seq)) } else { Ok(text + "\n") };
         let rows =
@@ -99,8 +97,9 @@ impl Broker {
         self.log_key.verifier().to_string()
     }
 
-    pub(super) fn prove(&self, Placed { before: mut tree, line }: Placed) -> LogProof {
-        let (index, proof) = (tree.size(), tree.proof_of_next());
+    pub(super) fn prove(&self, AppendedEntry { before: mut tree, line }: AppendedEntry) -> LogProof {
+        let index = tree.size();
+        let proof = tree.proof_of_next();
         tree.push(merkle::leaf_hash(line.as_bytes()));
         LogProof {
             checkpoint: self.log_key.sign(tree.size(), &tree.root()),

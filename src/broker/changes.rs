@@ -5,13 +5,12 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 
 use super::policy::Tenant;
-use super::{Broker, Desk, Failure};
-use crate::access::Caller;
+use super::{Broker, Committed, Failure, Requester, Transaction};
 use crate::blocking::aside;
 use crate::evidence::{Entry, LogEvent};
 use crate::policy::{CHANGE_OPERATIONS, CHANGE_POLICY, Policy, PolicyFiles};
 use crate::protocol::wire::{Outcome, PendingPolicy, PolicyStatus, Proposal};
-use crate::protocol::{Action, Code, Digest, Refusal};
+use crate::protocol::{Action, Code, Digest, Refusal, text};
 use crate::request::{Actor, Event, Request, RequestView, State, change_action};
 use crate::store::{self, Db, RequestFilter};
 use crate::trust::Authority;
@@ -34,9 +33,10 @@ async fn live_change(db: &mut Db, from: Digest, to: Digest) -> store::Result<Opt
     Ok(live.filter(|request| request.action().policy_step() == Some((from, to))).max_by_key(Request::state))
 }
 
-impl Desk {
-    async fn propose(&mut self, action: Action, to: &Policy, by: &Caller) -> Result<Arc<Request>, Failure> {
-        let (terms, digest) = (self.authority.change_terms(to, &action.operation)?, to.digest());
+impl Transaction {
+    async fn propose(&mut self, action: Action, to: &Policy, by: &Requester) -> Result<Arc<Request>, Failure> {
+        let terms = self.authority.change_terms(to, &action.operation)?;
+        let digest = to.digest();
         self.count_request(by).await?;
         let by = by.actor.clone();
         // The log holds each policy once, before the first request that names it.
@@ -86,7 +86,8 @@ impl Desk {
         if claimed.refusal.is_some() {
             return Ok(false);
         }
-        let (policy, next) = (next.digest(), self.authority.followed_by(next));
+        let policy = next.digest();
+        let next = self.authority.followed_by(next);
         Tenant::put_in_force(&mut self.ledger, &next).await?;
         self.log(
             Entry { policy: Some(policy), ..Entry::about(&claimed.request, LogEvent::PolicyChanged) },
@@ -107,7 +108,17 @@ impl Desk {
 }
 
 impl Broker {
-    pub async fn propose(&self, caller: &Caller, proposal: Proposal) -> Result<RequestView, Refusal> {
+    pub async fn policy(&self, digest: &str) -> Result<Policy, Refusal> {
+        let unknown = || Code::NotFound.because(format!("no policy has the digest {}", text::quote(digest)));
+        let digest: Digest = digest.parse().map_err(|_| unknown())?;
+        let folder = self.committed.borrow().folder.clone();
+        if let Some(pending) = folder.policy.as_ref().ok().filter(|pending| pending.digest() == digest) {
+            return Ok(pending.policy().clone());
+        }
+        self.store.read().await?.record(&digest.to_string()).await?.ok_or_else(unknown)
+    }
+
+    pub async fn propose(&self, by: Requester, proposal: Proposal) -> Result<RequestView, Refusal> {
         let Proposal { files: texts, operation, reason } = proposal;
         let tenant = self.authority().tenant().to_owned();
         // Parsing takes many times the memory of the text.
@@ -120,30 +131,30 @@ impl Broker {
             Authority::new(&tenant, files.parse()?)
         });
         let next = next.await.map_err(|error| Code::InvalidPolicy.because(error.to_string()))?;
-        let (operation, by) = (operation.unwrap_or_else(|| CHANGE_POLICY.into()), caller.clone());
-        let propose = async move |desk: &mut Desk| {
-            let action = change_action(operation, desk.authority.digest(), next.digest(), reason).admit()?;
-            desk.propose(action, next.policy(), &by).await
+        let operation = operation.unwrap_or_else(|| CHANGE_POLICY.into());
+        let propose = async move |tx: &mut Transaction| {
+            let action = change_action(operation, tx.authority.digest(), next.digest(), reason).admit()?;
+            tx.propose(action, next.policy(), &by).await
         };
         Ok(self.view(&*self.writer.run(propose).await?))
     }
 
     /// Reads the folder, and opens no request.
     pub async fn follow_folder(&self) -> Result<(), Refusal> {
-        self.writer.run(async |desk| Ok(desk.follow_folder().await?)).await
+        self.writer.run(async |tx| Ok(tx.follow_folder().await?)).await
     }
 
     /// Reads the folder, and opens a request for it if none is live.
-    pub async fn reload(&self, caller: &Caller) -> Result<PolicyStatus, Refusal> {
-        let by = caller.clone();
-        let reload = async move |desk: &mut Desk| {
-            desk.follow_folder().await?;
-            let folder = desk.folder.clone();
+    pub async fn reload(&self, by: Requester) -> Result<PolicyStatus, Refusal> {
+        let reload = async move |tx: &mut Transaction| {
+            tx.follow_folder().await?;
+            let folder = tx.folder.clone();
             let next = folder.policy.as_ref().map_err(|why| Code::InvalidPolicy.because(why))?;
-            let (from, to) = (desk.authority.digest(), next.digest());
-            if from != to && live_change(desk.ledger.db().await?, from, to).await?.is_none() {
+            let from = tx.authority.digest();
+            let to = next.digest();
+            if from != to && live_change(tx.ledger.db().await?, from, to).await?.is_none() {
                 let action = change_action(CHANGE_POLICY.into(), from, to, "The policy folder has changed".into());
-                desk.propose(action, next.policy(), &by).await?;
+                tx.propose(action, next.policy(), &by).await?;
             }
             Ok(())
         };
@@ -152,7 +163,7 @@ impl Broker {
     }
 
     pub async fn policy_status(&self) -> Result<PolicyStatus, Refusal> {
-        let super::Committed { authority, folder, .. } = self.committed.borrow().clone();
+        let Committed { authority, folder, .. } = self.committed();
         let mut pending = None;
         if let Some(digest) = folder.digest().filter(|digest| *digest != authority.digest()) {
             let request = live_change(&mut self.store.read().await?, authority.digest(), digest).await?;

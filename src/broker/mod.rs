@@ -1,41 +1,43 @@
-//! Joins the pure parts to the store. Every change goes through one writer, which commits whatever has queued.
+//! Requests, their timers and the policy in force. Every change goes through one writer, which commits whatever has
+//! queued. The broker checks no permission: whoever calls it has done that.
 
 mod audit;
-mod auth;
 mod changes;
-mod desk;
 mod folder;
-mod metrics;
-mod notices;
+mod folder_events;
+mod notes;
 mod outbox;
-mod overview;
+mod page;
 mod policy;
+mod quota;
 mod requests;
 mod restore;
 mod revocation;
+mod shared;
 mod timers;
+mod transaction;
 mod writer;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
-use auth::Directory;
-pub use auth::{Ceremony, CeremonyAnswer, Cookie, Passkey, Passkeys, Ticket, recover};
-use desk::{Desk, Surroundings};
 use folder::Folder;
-use metrics::Tally;
-pub use notices::{Notice, NoticeKind, Subscription};
-pub use outbox::{Attempt, Cargo, Ending, Lane, LaneName, Lanes};
-pub use overview::{Activity, ActivityQuery, Differences, PolicyOverview};
+pub use notes::{LastCertificate, UnknownOutcome};
+pub use quota::Requester;
+pub use requests::read_certificate;
 pub use restore::{Purpose, copy};
-pub use revocation::Offers;
+use shared::Shared;
+pub use shared::{Cache, CommitCounts, Offers};
 use tokio::sync::watch;
+pub use transaction::{Committed, Failure, Transaction};
 use writer::Writer;
 
+use crate::clock;
+use crate::delivery::Queues;
 use crate::evidence::LogKey;
-use crate::evidence::merkle::Frontier;
-use crate::protocol::{Code, Refusal, Timestamp, limits};
-use crate::store::{Head, Record, Store, StoreError};
+use crate::protocol::{Refusal, Timestamp};
+use crate::store::{Head, Record, Store};
 use crate::trust::Authority;
 
 pub struct Settings {
@@ -43,23 +45,10 @@ pub struct Settings {
     pub policy_folder: PathBuf,
     /// The log's private key, as PKCS#8.
     pub log_key: Vec<u8>,
-    pub bootstrap_token: Option<String>,
     /// Read before the start, so that no timer fires on what was revoked while the daemon was down.
     pub crls: Offers,
-    pub lanes: Lanes,
-    /// Where browsers reach the console, if that is known.
-    pub console_url: Option<String>,
-}
-
-/// What was true at the last commit.
-#[derive(Clone)]
-struct Committed {
-    authority: Authority,
-    frontier: Frontier,
-    folder: Arc<Folder>,
-    directory: Arc<Directory>,
-    head: Head,
-    time: Timestamp,
+    pub queues: Queues,
+    pub cache: Arc<dyn Cache>,
 }
 
 pub struct Broker {
@@ -67,8 +56,7 @@ pub struct Broker {
     writer: Writer,
     committed: watch::Receiver<Committed>,
     log_key: LogKey,
-    gate: auth::Gate,
-    surroundings: Arc<Surroundings>,
+    shared: Arc<Shared>,
     stopping: watch::Sender<bool>,
 }
 
@@ -77,34 +65,55 @@ impl Broker {
         let log_key = LogKey::new(&settings.tenant, &settings.log_key).map_err(anyhow::Error::msg)?;
         let folder = Folder::read(&settings.tenant, &settings.policy_folder, None);
         policy::adopt_or_check(&store, &settings.tenant, &folder, log_key.verifier()).await?;
-        let gate = auth::Gate::new(&store, &settings).await?;
-        let surroundings = Surroundings {
+        let shared = Arc::new(Shared {
             store: store.clone(),
             policy_folder: settings.policy_folder,
             offers: settings.crls.into(),
-            lanes: settings.lanes,
-            tally: Tally::default(),
-        };
-        let surroundings = Arc::new(surroundings);
-        let (writer, committed) = Writer::start(surroundings.clone()).await?;
-        Ok(Arc::new(Self {
-            store,
-            writer,
-            committed,
-            log_key,
-            gate,
-            surroundings,
-            stopping: watch::Sender::new(false),
-        }))
+            queues: settings.queues,
+            cache: settings.cache,
+            commits: CommitCounts::default(),
+        });
+        let (writer, committed) = Writer::start(shared.clone()).await?;
+        Ok(Arc::new(Self { store, writer, committed, log_key, shared, stopping: watch::Sender::new(false) }))
     }
 
     /// Never earlier than the last commit, so that a clock which steps back revives no credential or session.
-    fn now(&self) -> Timestamp {
-        crate::clock::now().max(self.committed.borrow().time)
+    pub fn now(&self) -> Timestamp {
+        clock::now().max(self.committed.borrow().time)
     }
 
     pub fn authority(&self) -> Authority {
         self.committed.borrow().authority.clone()
+    }
+
+    pub fn committed(&self) -> Committed {
+        self.committed.borrow().clone()
+    }
+
+    /// For reading. Changes go through [`Self::write`].
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn queues(&self) -> &Queues {
+        &self.shared.queues
+    }
+
+    pub fn commit_counts(&self) -> &CommitCounts {
+        &self.shared.commits
+    }
+
+    /// Whether the config names any source of CRLs.
+    pub fn asks_for_crls(&self) -> bool {
+        !self.shared.offers().is_empty()
+    }
+
+    /// Runs `work` on the writer, and answers once its changes are durable.
+    pub async fn write<T: Send + 'static>(
+        &self,
+        work: impl AsyncFnOnce(&mut Transaction) -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.writer.run(work).await
     }
 
     /// Takes in what other replicas have committed, if `part` of the head has moved.
@@ -124,6 +133,28 @@ impl Broker {
         self.catch_up(|head| head.commits).await
     }
 
+    /// Makes sure that the policy, the revocations and the [`Cache`] here are the database's.
+    pub async fn sync_trust(&self) -> Result<(), Refusal> {
+        self.catch_up(|head| head.trust).await
+    }
+
+    /// Waits up to `longest` for the log to grow past `size`, and gives the size that it has then.
+    pub async fn wait_for_entries(&self, size: Option<u64>, longest: Duration) -> u64 {
+        let mut committed = self.committed.clone();
+        let mut stopping = self.stopping.subscribe();
+        let grown = async { drop(committed.wait_for(|now| Some(now.frontier.size()) > size).await) };
+        tokio::select! {
+            _ = tokio::time::timeout(longest, grown) => {}
+            _ = stopping.wait_for(|is_stopping| *is_stopping) => {}
+        }
+        self.committed.borrow().frontier.size()
+    }
+
+    /// Answers whoever is waiting for entries, so that they hold no shutdown up.
+    pub fn end_waits(&self) {
+        self.stopping.send_replace(true);
+    }
+
     /// Whether a change could be stored now. After a failure, only a write that succeeds shows that.
     pub async fn check_ready(&self) -> Result<(), Refusal> {
         #[derive(serde::Serialize, serde::Deserialize)]
@@ -133,9 +164,9 @@ impl Broker {
             const KIND: &'static str = "probe";
         }
 
-        if self.surroundings.tally.is_failing() {
-            let probe = async |desk: &mut Desk| {
-                desk.ledger.put("", &Probe(desk.now));
+        if self.shared.commits.is_failing() {
+            let probe = async |tx: &mut Transaction| {
+                tx.ledger.put("", &Probe(tx.now));
                 Ok(())
             };
             self.writer.run(probe).await?;
@@ -148,43 +179,4 @@ impl Broker {
         self.writer.stop().await;
         self.store.close().await;
     }
-}
-
-/// Why a job on the writer gave no answer. A refusal keeps what the job has logged; a store error undoes its batch.
-enum Failure {
-    Refused(Refusal),
-    Store(StoreError),
-}
-
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal)
-    }
-}
-
-impl From<StoreError> for Failure {
-    fn from(error: StoreError) -> Self {
-        Self::Store(error)
-    }
-}
-
-impl From<StoreError> for Refusal {
-    fn from(error: StoreError) -> Self {
-        tracing::error!(%error, "reading the database failed");
-        Code::Unavailable.because("the broker cannot read its database; try again, and see its log if this lasts")
-    }
-}
-
-fn page_size(limit: Option<u32>) -> Result<u64, Refusal> {
-    let limit = limit.unwrap_or(limits::PAGE_DEFAULT);
-    if !(1..=limits::PAGE_MAX).contains(&limit) {
-        let most = limits::PAGE_MAX;
-        return Err(Code::InvalidRequest.because(format!("`limit` must be from 1 to {most}; use `cursor` for more")));
-    }
-    Ok(limit.into())
-}
-
-/// Cuts `items`, read with one to spare, to a page, and gives the cursor of the next page if there is one.
-fn cut_page<T>(items: &mut Vec<T>, size: u64, cursor_of: impl Fn(&T) -> u64) -> Option<u64> {
-    (items.len() as u64 > size).then(|| items.pop()).and_then(|_| items.last().map(cursor_of))
 }

@@ -3,11 +3,11 @@
 use anyhow::{bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Broker, Folder};
+use super::folder::Folder;
 use crate::clock;
 use crate::evidence::{Entry, LogEvent, VerifierKey};
 use crate::policy::Policy;
-use crate::protocol::{Code, Digest, Refusal, text};
+use crate::protocol::{Digest, text};
 use crate::store::{self, Ledger, Record, Store, StoreError};
 use crate::trust::Authority;
 use crate::x509::Certificate;
@@ -32,7 +32,8 @@ impl Record for Policy {
 
 impl Tenant {
     pub fn check(&self, name: &str, key: &VerifierKey) -> anyhow::Result<()> {
-        let (theirs, ours) = (text::quote(&self.name), text::quote(name));
+        let theirs = text::quote(&self.name);
+        let ours = text::quote(name);
         ensure!(self.name == name, "the database belongs to the tenant {theirs}, not {ours}; correct the config");
         ensure!(
             self.log_key == key.to_string(),
@@ -92,16 +93,4 @@ pub async fn in_force(ledger: &mut Ledger) -> store::Result<Authority> {
     let authority = Authority::new(&tenant.name, policy).map_err(|error| damaged(&format!("is invalid ({error})")))?;
     let authority = authority.with_former_cas(&tenant.former_admin_cas);
     if authority.digest() == tenant.policy { Ok(authority) } else { Err(damaged("does not match its digest")) }
-}
-
-impl Broker {
-    pub async fn policy(&self, digest: &str) -> Result<Policy, Refusal> {
-        let unknown = || Code::NotFound.because(format!("no policy has the digest {}", text::quote(digest)));
-        let digest: Digest = digest.parse().map_err(|_| unknown())?;
-        let folder = self.committed.borrow().folder.clone();
-        if let Some(pending) = folder.policy.as_ref().ok().filter(|pending| pending.digest() == digest) {
-            return Ok(pending.policy().clone());
-        }
-        self.store.read().await?.record(&digest.to_string()).await?.ok_or_else(unknown)
-    }
 }

@@ -5,13 +5,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
-use super::desk::{Applied, Placed};
-use super::{Broker, Desk, Failure, LaneName, cut_page, page_size};
-use crate::access::{Caller, Permission};
+use super::page::cut_page;
+use super::transaction::{AppendedEntry, Applied};
+use super::{Broker, Failure, Requester, Transaction};
+use crate::delivery::QueueName;
 use crate::evidence::Receipt;
-use crate::protocol::wire::{RequestQuery, ResultReport, SignatureSubmission};
-use crate::protocol::{Action, Code, Digest, Refusal, base64, json, limits, random, random_id, text};
-use crate::request::{Actor, Event, Opening, Request, RequestPage, RequestView, State};
+use crate::protocol::wire::{ResultReport, SignatureSubmission};
+use crate::protocol::{Action, Code, Digest, Refusal, base64, json, random, random_id, text};
+use crate::request::{Actor, Event, Opening, Request, RequestPage, RequestView};
 use crate::store::{Record, RequestFilter, StoreError};
 use crate::trust::VerifiedSignature;
 use crate::x509::Certificate;
@@ -30,13 +31,7 @@ fn not_found(id: &str) -> Refusal {
     Code::NotFound.because(format!("there is no request {}; `countersign list` shows the ids", text::quote(id)))
 }
 
-/// The permissions that let this caller claim this request, the narrowest first.
-fn claiming(caller: &Caller, request: &Request) -> &'static [Permission] {
-    let is_own = request.requested_by().id == caller.actor.id;
-    if is_own { &[Permission::RequestClaimOwn, Permission::RequestClaim] } else { &[Permission::RequestClaim] }
-}
-
-impl Desk {
+impl Transaction {
     async fn request(&mut self, id: &str) -> Result<Arc<Request>, Failure> {
         Ok(self.ledger.request(id).await?.ok_or_else(|| not_found(id))?)
     }
@@ -47,19 +42,18 @@ impl Desk {
 }
 
 impl Broker {
-    pub(super) fn view(&self, request: &Request) -> RequestView {
+    pub fn view(&self, request: &Request) -> RequestView {
         request.view(&self.authority(), self.now())
     }
 
-    pub async fn create(&self, caller: &Caller, action: Action, key: Option<String>) -> Result<RequestView, Refusal> {
-        caller.require_for(&[Permission::RequestCreate], &action.operation)?;
-        let (action, by, caller) = (action.admit()?, caller.actor.clone(), caller.clone());
-        let key = key.map(|key| Digest::of(&json::canonical(&[&by.id, &key])).to_string());
-        let create = async move |desk: &mut Desk| {
+    pub async fn create(&self, by: Requester, action: Action, key: Option<String>) -> Result<RequestView, Refusal> {
+        let action = action.admit()?;
+        let key = key.map(|key| Digest::of(&json::canonical(&[&by.actor.id, &key])).to_string());
+        let create = async move |tx: &mut Transaction| {
             if let Some(key) = &key
-                && let Some(Made { request }) = desk.ledger.record(key).await?
+                && let Some(Made { request }) = tx.ledger.record(key).await?
             {
-                let earlier = desk.request(&request).await?;
+                let earlier = tx.request(&request).await?;
                 if *earlier.action() != action {
                     let detail =
                         format!("this Idempotency-Key made request {request}, for another action; use a new key");
@@ -67,66 +61,35 @@ impl Broker {
                 }
                 return Ok(earlier);
             }
-            let request = Request::open(action, desk.opening(by), &desk.authority, desk.now)?;
-            desk.count_request(&caller).await?;
+            let request = Request::open(action, tx.opening(by.actor.clone()), &tx.authority, tx.now)?;
+            tx.count_request(&by).await?;
             if let Some(key) = &key {
-                desk.ledger.put(key, &Made { request: request.id().into() });
+                tx.ledger.put(key, &Made { request: request.id().into() });
             }
-            Ok(desk.create(request))
+            Ok(tx.create(request))
         };
         Ok(self.view(&*self.writer.run(create).await?))
     }
 
-    pub(super) async fn find(&self, id: &str) -> Result<Arc<Request>, Refusal> {
+    pub async fn find(&self, id: &str) -> Result<Arc<Request>, Refusal> {
         self.store.request(id).await?.ok_or_else(|| not_found(id))
     }
 
-    /// A request for whose operation the caller has `permission`.
-    pub(super) async fn find_for(
-        &self,
-        caller: &Caller,
-        permission: Permission,
-        id: &str,
-    ) -> Result<Arc<Request>, Refusal> {
-        let request = self.find(id).await?;
-        caller.require_for(&[permission], &request.action().operation).map(|()| request)
-    }
-
-    pub async fn request(&self, caller: &Caller, id: &str) -> Result<RequestView, Refusal> {
-        Ok(self.view(&*self.find_for(caller, Permission::RequestRead, id).await?))
-    }
-
-    pub async fn requests(&self, caller: &Caller, query: RequestQuery) -> Result<RequestPage, Refusal> {
-        let size = page_size(query.limit)?;
-        let mut states = Vec::new();
-        for word in query.state.iter().flat_map(|words| words.split(',')) {
-            match word.parse() {
-                Ok(state) => states.push(state),
-                Err(_) if word.trim().eq_ignore_ascii_case("live") => states.extend(State::LIVE),
-                Err(why) => return Err(Code::InvalidRequest.because(format!("`state`: {why}, or live"))),
-            }
-        }
-        states.sort();
-        states.dedup();
-        let prefix = query.prefix.map(|prefix| prefix.to_ascii_lowercase());
-        let filter = RequestFilter {
-            states,
-            operations: caller.visible(Permission::RequestRead, query.operation)?,
-            prefix,
-            before: query.cursor,
-        };
-        let mut found = self.store.read().await?.requests(&filter, size + 1).await?;
+    /// Up to `size` requests, newest first.
+    pub async fn requests(&self, filter: &RequestFilter, size: u64) -> Result<RequestPage, Refusal> {
+        let mut found = self.store.read().await?.requests(filter, size + 1).await?;
         let next = cut_page(&mut found, size, Request::seq);
         Ok(RequestPage { requests: found.iter().map(|request| self.view(request)).collect(), next })
     }
 
-    async fn apply(&self, caller: &Caller, id: &str, event: Event) -> Result<Applied, Refusal> {
-        let (id, by) = (id.to_owned(), caller.actor.clone());
-        let apply = async move |desk: &mut Desk| {
-            let request = desk.request(&id).await?;
-            let mut applied = desk.apply(request, event, Some(&by));
-            desk.settle().await?;
-            applied.request = desk.request(&id).await?;
+    async fn apply(&self, by: &Actor, id: &str, event: Event) -> Result<Applied, Refusal> {
+        let id = id.to_owned();
+        let by = by.clone();
+        let apply = async move |tx: &mut Transaction| {
+            let request = tx.request(&id).await?;
+            let mut applied = tx.apply(request, event, Some(&by));
+            tx.settle().await?;
+            applied.request = tx.request(&id).await?;
             applied.refusal.take().map_or(Ok(applied), |refusal| Err(refusal.into()))
         };
         self.writer.run(apply).await
@@ -134,13 +97,13 @@ impl Broker {
 
     pub async fn sign(
         &self,
-        caller: &Caller,
-        id: &str,
+        by: &Actor,
+        request: &Request,
         submission: SignatureSubmission,
     ) -> Result<RequestView, Refusal> {
         let SignatureSubmission { decision, certificate, signature } = submission;
         // A challenge never changes, so the costly check needs no turn on the writer.
-        let message = self.find_for(caller, Permission::RequestRelay, id).await?.signed_bytes(decision).into_owned();
+        let message = request.signed_bytes(decision).into_owned();
         let event = match read_certificate(&certificate) {
             Ok(certificate) => match VerifiedSignature::new(certificate.clone(), message, &signature.0) {
                 Ok(verified) => Event::Sign(decision, verified),
@@ -148,55 +111,57 @@ impl Broker {
             },
             Err(refusal) => Event::BadSignature(decision, None, refusal),
         };
-        Ok(self.view(&self.apply(caller, id, event).await?.request))
+        Ok(self.view(&self.apply(by, request.id(), event).await?.request))
     }
 
-    pub async fn claim(&self, caller: &Caller, id: &str, idempotency_key: Option<String>) -> Result<Receipt, Refusal> {
-        let request = self.find(id).await?;
+    pub async fn claim(
+        &self,
+        by: &Actor,
+        request: &Request,
+        idempotency_key: Option<String>,
+    ) -> Result<Receipt, Refusal> {
         let operation = &request.action().operation;
-        caller.require_for(claiming(caller, &request), operation)?;
-        if self.surroundings.lanes.contains_key(&LaneName::Action(operation.clone())) && request.claim().is_none() {
+        if self.shared.queues.contains_key(&QueueName::Action(operation.clone())) && request.claim().is_none() {
             return Err(
                 Code::WrongState.because(format!("the broker applies `{operation}` itself, once it is released"))
             );
         }
-        let applied = self.apply(caller, id, Event::Claim { by: caller.actor.clone(), idempotency_key }).await?;
+        let applied = self.apply(by, request.id(), Event::Claim { by: by.clone(), idempotency_key }).await?;
         self.receipt(&applied.request, applied.claim).await
     }
 
     /// The same bytes each time: the proof is in the tree that ends with the claim's entry.
-    pub(super) async fn receipt(&self, request: &Request, placed: Option<Placed>) -> Result<Receipt, Refusal> {
-        let placed = match (placed, request.claim().and_then(|claim| claim.seq)) {
-            (Some(placed), _) => placed,
+    async fn receipt(&self, request: &Request, appended: Option<AppendedEntry>) -> Result<Receipt, Refusal> {
+        let appended = match (appended, request.claim().and_then(|claim| claim.seq)) {
+            (Some(appended), _) => appended,
             (None, Some(seq)) => {
                 let mut db = self.store.read().await?;
-                Placed { before: db.frontier(seq).await?, line: db.line(seq).await? }
+                AppendedEntry { before: db.frontier(seq).await?, line: db.line(seq).await? }
             }
             (None, None) => return Err(StoreError::Damaged("a claim has no log entry".into()).into()),
         };
-        Ok(Receipt::new(request, self.prove(placed)))
+        Ok(Receipt::new(request, self.prove(appended)))
     }
 
-    pub async fn report(&self, caller: &Caller, id: &str, report: ResultReport) -> Result<RequestView, Refusal> {
+    /// The receipt of a request that has been claimed.
+    pub async fn past_receipt(&self, request: &Request) -> Result<Receipt, Refusal> {
+        self.receipt(request, None).await
+    }
+
+    /// `report` has passed [`ResultReport::admit`].
+    pub async fn report(&self, by: &Actor, request: &Request, report: ResultReport) -> Result<RequestView, Refusal> {
         let ResultReport { outcome, detail } = report;
-        if detail.len() > limits::NOTE_BYTES {
-            let limit = limits::size(limits::NOTE_BYTES);
-            return Err(Code::TooLarge.because(format!("`detail` is longer than {limit}; shorten it")));
-        }
-        let request = self.find(id).await?;
-        let is_brokers = request.claim().is_some_and(|claim| claim.by == Actor::broker());
-        let permissions = if is_brokers { &[Permission::RequestSettle] } else { claiming(caller, &request) };
-        caller.require_for(permissions, &request.action().operation)?;
-        let event = Event::Report { by: caller.actor.clone(), outcome, detail };
-        Ok(self.view(&self.apply(caller, id, event).await?.request))
+        let event = Event::Report { by: by.clone(), outcome, detail };
+        Ok(self.view(&self.apply(by, request.id(), event).await?.request))
     }
 }
 
-pub(super) fn read_certificate(pem: &str) -> Result<Certificate, Refusal> {
+pub fn read_certificate(pem: &str) -> Result<Certificate, Refusal> {
     // The same few people sign again and again.
     const REMEMBERED: usize = 256;
     static PARSED: Mutex<BTreeMap<Digest, Certificate>> = Mutex::new(BTreeMap::new());
-    let (mut parsed, hash) = (PARSED.lock().unwrap_or_else(PoisonError::into_inner), Digest::of(pem.as_bytes()));
+    let mut parsed = PARSED.lock().unwrap_or_else(PoisonError::into_inner);
+    let hash = Digest::of(pem.as_bytes());
     if let Some(known) = parsed.get(&hash) {
         return Ok(known.clone());
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Desk;
+use super::Transaction;
 use super::policy::Tenant;
 use crate::clock;
 use crate::evidence::{Entry, LogEvent, VerifierKey};
@@ -59,7 +59,7 @@ pub async fn copy(from: &Store, to: &Store, purpose: Purpose, tenant: &str, key:
     Ok(size)
 }
 
-impl Desk {
+impl Transaction {
     pub(super) async fn follow_restore(&mut self) -> store::Result<()> {
         let mut is_restored = false;
         for mark in [BY_RESTORE, BY_BACKUP] {

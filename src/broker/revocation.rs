@@ -1,12 +1,11 @@
 //! What is known of revocation, kept in the database so that neither a restart nor an old CRL undoes it.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Broker, Desk};
+use super::{Broker, Transaction};
 use crate::clock;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::base64::Bytes;
@@ -16,9 +15,6 @@ use crate::store::{self, Ledger, Record, StoreError};
 use crate::trust::{Crl, Revocations, Revoked};
 
 const SERIALS_PER_ENTRY: usize = 100;
-
-/// What each source of CRLs last gave, by its place in the config. Empty when the config names none.
-pub type Offers = BTreeMap<usize, Vec<Arc<Crl>>>;
 
 /// The revocations that one issuer's CRL was the first to show.
 #[derive(Serialize, Deserialize)]
@@ -58,10 +54,10 @@ async fn remembered(ledger: &mut Ledger) -> store::Result<Vec<Revoked>> {
     Ok(learned.into_iter().flat_map(each).collect())
 }
 
-impl Desk {
+impl Transaction {
     /// Logs that the config has begun, or ceased, to ask for CRLs.
     pub(super) async fn follow_crl_config(&mut self) -> store::Result<()> {
-        let required = !self.offers().is_empty();
+        let required = !self.shared.offers().is_empty();
         if required == self.ledger.record::<CrlsRequired>("").await?.is_some() {
             return Ok(());
         }
@@ -80,7 +76,7 @@ impl Desk {
 
     pub(super) async fn load_revocations(&mut self) -> store::Result<()> {
         // While replicas' configs differ, the stricter holds.
-        let required = self.ledger.record::<CrlsRequired>("").await?.is_some() || !self.offers().is_empty();
+        let required = self.ledger.record::<CrlsRequired>("").await?.is_some() || !self.shared.offers().is_empty();
         let mut known = Revocations::new(required, remembered(&mut self.ledger).await?);
         let mut kept = Vec::new();
         for (_, KeptCrl(der)) in self.ledger.db().await?.records().await? {
@@ -93,7 +89,7 @@ impl Desk {
 
     /// Takes in what is on offer, under the CAs of the policy in force.
     pub(super) async fn learn_crls(&mut self) -> store::Result<()> {
-        let offered: Vec<Arc<Crl>> = self.offers().values().flatten().cloned().collect();
+        let offered: Vec<Arc<Crl>> = self.shared.offers().values().flatten().cloned().collect();
         let before = self.authority.revocations().clone();
         let mut after = Revocations::clone(&before);
         let news = after.learn(&self.authority.crl_issuers(), &offered, self.now);
@@ -107,7 +103,8 @@ impl Desk {
             tracing::warn!(issuer = %crl.issuer, "a CRL is signed by no CA of the policy, so it does not count as current");
         }
         let digests = |known: &Revocations| known.in_force().map(|crl| crl.digest).collect::<Vec<_>>();
-        let (old, new) = (digests(&before), digests(&after));
+        let old = digests(&before);
+        let new = digests(&after);
         old.iter()
             .filter(|digest| !new.contains(digest))
             .for_each(|digest| self.ledger.delete::<KeptCrl>(&digest.to_string()));
@@ -148,12 +145,12 @@ impl Desk {
 
 impl Broker {
     pub async fn offer_crls(&self, source: usize, crls: Vec<Arc<Crl>>) -> Result<(), Refusal> {
-        let offer = async move |desk: &mut Desk| {
-            desk.offers().insert(source, crls);
-            desk.learn_crls().await?;
+        let offer = async move |tx: &mut Transaction| {
+            tx.shared.offers().insert(source, crls);
+            tx.learn_crls().await?;
             // What is approved may have been waiting for this CRL.
-            desk.claim_approved().await?;
-            Ok(desk.follow_folder().await?)
+            tx.claim_approved().await?;
+            Ok(tx.follow_folder().await?)
         };
         self.writer.run(offer).await
     }

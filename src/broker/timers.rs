@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Desk;
+use super::Transaction;
 use crate::protocol::Timestamp;
 use crate::request::{Event, Request, State};
 use crate::store::{self, Record, RequestFilter};
@@ -13,15 +13,15 @@ const PER_COMMIT: u64 = 256;
 
 /// An unfinished review: the live requests made before this `seq` are still to be seen.
 #[derive(Serialize, Deserialize)]
-struct Review {
+struct RecheckCursor {
     before: u64,
 }
 
-impl Record for Review {
+impl Record for RecheckCursor {
     const KIND: &'static str = "review";
 }
 
-impl Desk {
+impl Transaction {
     pub(super) async fn run_timers(&mut self) -> store::Result<()> {
         let timers = self.ledger.db().await?.next_due(PER_COMMIT).await?;
         // With a full page, more may be due right behind it.
@@ -38,13 +38,13 @@ impl Desk {
                 self.keep(Arc::unwrap_or_clone(reviewed));
             }
         }
-        if self.surroundings.store.is_shared() {
+        if self.shared.store.is_shared() {
             // Another replica may have queued work, or approved what only this one's folder holds yet.
-            self.bells.extend(self.surroundings.lanes.values().cloned());
+            self.queues_to_wake.extend(self.shared.queues.values().cloned());
             self.follow_folder_if_approved().await?;
         }
         match self.ledger.record("").await? {
-            Some(Review { before }) => self.review_from(before).await,
+            Some(RecheckCursor { before }) => self.review_from(before).await,
             None => Ok(()),
         }
     }
@@ -56,7 +56,7 @@ impl Desk {
     }
 
     pub(super) fn review_later(&mut self) {
-        self.ledger.put("", &Review { before: self.ledger.frontier().size() });
+        self.ledger.put("", &RecheckCursor { before: self.ledger.frontier().size() });
     }
 
     async fn review_from(&mut self, before: u64) -> store::Result<()> {
@@ -64,10 +64,10 @@ impl Desk {
         let live = self.ledger.db().await?.requests(&filter, PER_COMMIT).await?;
         match live.last().filter(|_| live.len() as u64 == PER_COMMIT).map(Request::seq) {
             Some(before) => {
-                self.ledger.put("", &Review { before });
+                self.ledger.put("", &RecheckCursor { before });
                 self.next_due = Timestamp::default();
             }
-            None => self.ledger.delete::<Review>(""),
+            None => self.ledger.delete::<RecheckCursor>(""),
         }
         for request in live {
             self.apply(Arc::new(request), Event::Review, None);

@@ -7,23 +7,21 @@ use futures_util::future::LocalBoxFuture;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::desk::Surroundings;
-use super::{Committed, Desk, Failure};
+use super::shared::Shared;
+use super::transaction::{Committed, Failure, Transaction};
 use crate::clock;
 use crate::protocol::{Code, Refusal, Timestamp};
 use crate::store;
 
 const QUEUE: usize = 1024;
 const BATCH: usize = 128;
-/// Sleep does not follow the wall clock, which can jump.
-const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 /// The longest that a call waits for others to share its commit. It waits only when others were there just before.
 const LINGER: Duration = Duration::from_millis(2);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 /// Tells the caller. It is run after the commit, and dropped if that fails.
 type Answer = Box<dyn FnOnce()>;
-type Job = Box<dyn for<'a> FnOnce(&'a mut Desk) -> LocalBoxFuture<'a, store::Result<Answer>> + Send>;
+type Job = Box<dyn for<'a> FnOnce(&'a mut Transaction) -> LocalBoxFuture<'a, store::Result<Answer>> + Send>;
 
 pub struct Writer {
     /// `None` asks it to stop.
@@ -31,12 +29,13 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub async fn start(surroundings: Arc<Surroundings>) -> anyhow::Result<(Self, watch::Receiver<Committed>)> {
-        let desk = Desk::open(surroundings.clone(), true).await?;
+    pub async fn start(shared: Arc<Shared>) -> anyhow::Result<(Self, watch::Receiver<Committed>)> {
+        let tx = Transaction::open(shared.clone(), true).await?;
+        shared.cache.publish();
         let (queue, jobs) = mpsc::channel(QUEUE);
-        let (publisher, committed) = watch::channel(desk.committed());
-        let worker = Worker { surroundings, desk: Some(desk), publisher };
-        let running = tokio::task::spawn_local(worker.run(jobs));
+        let (publisher, committed) = watch::channel(tx.committed());
+        let task = WriterTask { shared, tx: Some(tx), publisher };
+        let running = tokio::task::spawn_local(task.run(jobs));
         tokio::spawn(async {
             // Without its writer a daemon keeps no time and takes no cancel, so it must end and be started again.
             if running.await.is_err_and(|error| error.is_panic()) {
@@ -49,12 +48,12 @@ impl Writer {
     /// Runs `work` on the writer, and answers once its changes are durable.
     pub async fn run<T: Send + 'static>(
         &self,
-        work: impl AsyncFnOnce(&mut Desk) -> Result<T, Failure> + Send + 'static,
+        work: impl AsyncFnOnce(&mut Transaction) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Refusal> {
         let (sender, answer) = oneshot::channel();
-        let job: Job = Box::new(move |desk| {
+        let job: Job = Box::new(move |tx| {
             Box::pin(async move {
-                let outcome = match work(desk).await {
+                let outcome = match work(tx).await {
                     Ok(value) => Ok(value),
                     Err(Failure::Refused(refusal)) => Err(refusal),
                     Err(Failure::Store(error)) => return Err(error),
@@ -79,25 +78,26 @@ impl Writer {
     }
 }
 
-struct Worker {
-    surroundings: Arc<Surroundings>,
+struct WriterTask {
+    shared: Arc<Shared>,
     /// `None` after a failure, until it is read from the database again.
-    desk: Option<Desk>,
+    tx: Option<Transaction>,
     publisher: watch::Sender<Committed>,
 }
 
-impl Worker {
+impl WriterTask {
     async fn run(mut self, mut jobs: mpsc::Receiver<Option<Job>>) {
         let mut rest_until = tokio::time::Instant::now();
-        let (mut batch, mut company) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut company = 0;
         loop {
-            let due = self.desk.as_ref().map_or(Timestamp::default(), |desk| desk.next_due);
-            let wait = clock::until(due);
+            let due = self.tx.as_ref().map_or(Timestamp::default(), |tx| tx.next_due);
+            let wait = clock::sleep_towards(due);
             let now = tokio::time::Instant::now();
             // Timers get a commit of their own, so that one that cannot be stored fails no caller.
             if wait.is_zero() && now >= rest_until {
                 let timers: Job =
-                    Box::new(|desk| Box::pin(async { desk.run_timers().await.map(|()| Box::new(|| ()) as _) }));
+                    Box::new(|tx| Box::pin(async { tx.run_timers().await.map(|()| Box::new(|| ()) as _) }));
                 if !self.commit([timers]).await {
                     rest_until = now + PAUSE_AFTER_FAILURE;
                 }
@@ -105,7 +105,7 @@ impl Worker {
                     continue;
                 }
             }
-            let wake = rest_until.max(now + wait.min(LONGEST_SLEEP));
+            let wake = rest_until.max(now + wait);
             let Ok(count) = tokio::time::timeout_at(wake, jobs.recv_many(&mut batch, BATCH)).await else { continue };
             let _ = tokio::time::timeout(LINGER, async {
                 while batch.len() < company && jobs.recv_many(&mut batch, BATCH).await > 0 {}
@@ -125,39 +125,40 @@ impl Worker {
         let outcome = self.try_commit(batch).await;
         if let Err(error) = &outcome {
             tracing::error!(%error, "a commit failed, and none of it was acknowledged");
-            self.surroundings.tally.count_commit(false);
+            self.shared.commits.count(false);
         }
         outcome.is_ok()
     }
 
     async fn try_commit(&mut self, batch: impl IntoIterator<Item = Job>) -> store::Result<()> {
         // A connection that has died since the last commit shows here, before any job is at stake.
-        let mut desk = self.desk.take();
-        if let Some(open) = &mut desk
+        let mut tx = self.tx.take();
+        if let Some(open) = &mut tx
             && open.take_turn().await.is_err()
         {
-            desk = None;
+            tx = None;
         }
-        let mut desk = match desk {
-            Some(desk) => desk,
+        let mut tx = match tx {
+            Some(tx) => tx,
             None => {
-                let mut desk = Desk::open(self.surroundings.clone(), false).await?;
-                desk.take_turn().await?;
-                desk
+                let mut tx = Transaction::open(self.shared.clone(), false).await?;
+                tx.take_turn().await?;
+                tx
             }
         };
         let mut answers = Vec::new();
         for job in batch {
-            desk.read_clock();
-            answers.push(job(&mut desk).await?);
-            desk.settle().await?;
+            tx.read_clock();
+            answers.push(job(&mut tx).await?);
+            tx.settle().await?;
         }
-        if desk.ledger.commit().await? {
-            self.surroundings.tally.count_commit(true);
+        if tx.ledger.commit().await? {
+            self.shared.commits.count(true);
         }
-        self.publisher.send_replace(desk.committed());
-        desk.bells.drain(..).for_each(|lane| lane.bell.notify_one());
-        self.desk = Some(desk);
+        self.shared.cache.publish();
+        self.publisher.send_replace(tx.committed());
+        tx.queues_to_wake.drain(..).for_each(|queue| queue.wake());
+        self.tx = Some(tx);
         answers.into_iter().for_each(|answer| answer());
         Ok(())
     }

@@ -12,7 +12,7 @@ use anyhow::{Result, bail};
 
 use super::profile::{self, Profile};
 use super::{output, usage};
-use crate::client::{BrokerUrl, Caller, Client, MachineKey};
+use crate::client::{BrokerUrl, Client, ClientOptions, MachineKey};
 use crate::files;
 use crate::keys::{self, Key, KeySource};
 use crate::request::RequestView;
@@ -193,20 +193,20 @@ fn open(url: BrokerUrl, token: Option<String>, source: Option<KeySource>, settin
     }
     let key = source.map(|source| Key::new(source, settings.cert.clone()));
     let sessions = profile::folder().map(|folder| folder.join("sessions"));
-    client(url, settings, Caller { token, machine_key, key, sessions, ..Caller::default() })
+    client(url, settings, ClientOptions { token, machine_key, key, sessions, ..ClientOptions::default() })
 }
 
 pub fn anonymous(settings: &Profile) -> Result<Client> {
-    client(broker_url(settings)?, settings, Caller::default())
+    client(broker_url(settings)?, settings, ClientOptions::default())
 }
 
-fn client(url: BrokerUrl, settings: &Profile, caller: Caller) -> Result<Client> {
+fn client(url: BrokerUrl, settings: &Profile, options: ClientOptions) -> Result<Client> {
     static WARNED: Once = Once::new();
     if url.is_exposed() {
         WARNED
             .call_once(|| output::warn(format!("{url} is plain HTTP, so the network sees your credential; use https")));
     }
-    Client::new(url, Caller { tenant: settings.tenant.clone(), ca_file: settings.ca_file.clone(), ..caller })
+    Client::new(url, ClientOptions { tenant: settings.tenant.clone(), ca_file: settings.ca_file.clone(), ..options })
 }
 
 fn read_machine_key(path: &Path) -> Result<MachineKey> {

@@ -82,7 +82,7 @@ impl Client {
 
     /// Changes nothing at another tenant than the one named.
     fn change<T: DeserializeOwned>(&self, call: impl Fn(&Transport) -> RequestBuilder) -> Result<T> {
-        if self.caller.tenant.is_some() {
+        if self.options.tenant.is_some() {
             self.me()?;
         }
         self.send(call)

@@ -38,7 +38,7 @@ const RATE_PATIENCE: Duration = Duration::from_secs(120);
 
 /// Who calls. With a token or a machine key, `key` only signs decisions; without one, it also signs in.
 #[derive(Default)]
-pub struct Caller {
+pub struct ClientOptions {
     pub token: Option<String>,
     pub machine_key: Option<MachineKey>,
     pub key: Option<Key>,
@@ -52,21 +52,21 @@ pub struct Caller {
 
 pub struct Client {
     transport: Transport,
-    caller: Caller,
+    options: ClientOptions,
     session: RefCell<Option<String>>,
 }
 
 impl Client {
-    pub fn new(url: BrokerUrl, caller: Caller) -> Result<Self> {
-        Ok(Self { transport: Transport::new(url, caller.ca_file.as_deref())?, caller, session: RefCell::default() })
+    pub fn new(url: BrokerUrl, options: ClientOptions) -> Result<Self> {
+        Ok(Self { transport: Transport::new(url, options.ca_file.as_deref())?, options, session: RefCell::default() })
     }
 
     pub fn has_key(&self) -> bool {
-        self.caller.key.is_some()
+        self.options.key.is_some()
     }
 
     pub fn key(&self) -> Result<&dyn SigningKey> {
-        self.caller.key.as_ref().context("no key is named; give --key, or save one with `countersign login`")?.open()
+        self.options.key.as_ref().context("no key is named; give --key, or save one with `countersign login`")?.open()
     }
 
     pub fn bootstrap(&self, body: &Bootstrap) -> Result<IssuedCredential> {
@@ -75,12 +75,12 @@ impl Client {
 
     pub fn me(&self) -> Result<Me> {
         let me: Me = self.send(|http| http.get("/v1/auth/me"))?;
-        session::check_tenant(&me.tenant, self.caller.tenant.as_deref())?;
+        session::check_tenant(&me.tenant, self.options.tenant.as_deref())?;
         Ok(me)
     }
 
     pub fn create(&self, action: &Action) -> Result<RequestView> {
-        if self.caller.tenant.is_some() {
+        if self.options.tenant.is_some() {
             retry(|| self.me())?;
         }
         let key = random_id();
@@ -133,7 +133,7 @@ impl Client {
     pub fn claim(&self, request: &RequestView, idempotency_key: &str) -> Result<Receipt> {
         let path = request_path(&request.id)? + "/claim";
         let challenge = &request.challenge;
-        session::check_tenant(&challenge.tenant, self.caller.tenant.as_deref())?;
+        session::check_tenant(&challenge.tenant, self.options.tenant.as_deref())?;
         // Fetched first, so that failing to get them does not use the approval up.
         let asked_under = Authority::new(&challenge.tenant, retry(|| self.policy(challenge.policy))?)?;
         let rule = asked_under.policy().rule(&request.action.operation).ok();
@@ -149,7 +149,8 @@ impl Client {
             "the broker's receipt is for something else than was asked for; do not act on it"
         );
         // The broker's clock has released it, and this one may be a little off either way.
-        let (now, end) = (clock::now(), rule.map(|rule| challenge.expires_at + rule.delay + rule.valid_for));
+        let now = clock::now();
+        let end = rule.map(|rule| challenge.expires_at + rule.delay + rule.valid_for);
         let time = end.unwrap_or(now).clamp(now - Span::CLOCK_SKEW, now + Span::CLOCK_SKEW);
         let later = later.as_ref().unwrap_or(&asked_under);
         if let Err(why) = Release::check_across(json::line(&receipt).as_bytes(), &asked_under, later, None, time) {
@@ -170,7 +171,7 @@ impl Client {
 
     /// A link that signs a browser in, and its end. A key signs in anew for it, which lets that browser add a passkey.
     pub fn console_link(&self) -> Result<(String, Timestamp)> {
-        if self.caller.token.is_none() && self.caller.machine_key.is_none() {
+        if self.options.token.is_none() && self.options.machine_key.is_none() {
             self.sign_in()?;
         }
         let ConsoleLink { console, ticket, expires_at } = self.send(|http| http.post_empty("/v1/console/links"))?;
@@ -189,12 +190,12 @@ impl Client {
 
     fn session_file(&self) -> Result<Option<SessionFile>> {
         let key = self.key()?;
-        Ok(self.caller.sessions.as_ref().map(|folder| SessionFile::new(folder, &self.transport.url, key)))
+        Ok(self.options.sessions.as_ref().map(|folder| SessionFile::new(folder, &self.transport.url, key)))
     }
 
     fn sign_in(&self) -> Result<String> {
         let session =
-            session::sign_in(&self.transport, self.key()?, self.caller.tenant.as_deref()).context("cannot sign in")?;
+            session::sign_in(&self.transport, self.key()?, self.options.tenant.as_deref()).context("cannot sign in")?;
         self.session_file()?.inspect(|file| file.save(&session));
         self.session.replace(Some(session.key_value.clone()));
         Ok(session.key_value)
@@ -206,9 +207,9 @@ impl Client {
 
     /// Calls `send` with the credential, or with a session, for which it signs in if it must.
     fn authorized<T>(&self, send: impl Fn(&str) -> Result<T>) -> Result<T> {
-        if let Some(token) = &self.caller.token {
+        if let Some(token) = &self.options.token {
             return send(token);
-        } else if let Some(key) = &self.caller.machine_key {
+        } else if let Some(key) = &self.options.machine_key {
             return send(&key.token(&self.transport.url)?);
         }
         let file = self.session_file()?;
@@ -230,7 +231,8 @@ fn request_path(id: &str) -> Result<String> {
 
 /// Only for calls that are safe to repeat.
 fn retry<T>(mut call: impl FnMut() -> Result<T>) -> Result<T> {
-    let (mut pauses, mut patience) = (RETRY_PAUSES.into_iter(), RATE_PATIENCE);
+    let mut pauses = RETRY_PAUSES.into_iter();
+    let mut patience = RATE_PATIENCE;
     loop {
         let error = match call() {
             Err(error) if is_transient(&error) => error,

@@ -19,7 +19,7 @@ impl Client {
 
     pub fn policy_status(&self) -> Result<PolicyStatus> {
         let status: PolicyStatus = self.send(|http| http.get("/v1/policy"))?;
-        session::check_tenant(&status.tenant, self.caller.tenant.as_deref())?;
+        session::check_tenant(&status.tenant, self.options.tenant.as_deref())?;
         Ok(status)
     }
 
@@ -29,7 +29,7 @@ impl Client {
     }
 
     pub fn reload(&self) -> Result<PolicyStatus> {
-        if self.caller.tenant.is_some() {
+        if self.options.tenant.is_some() {
             retry(|| self.me())?;
         }
         retry(|| self.send(|http| http.post_empty("/v1/policy/reload")))

@@ -26,7 +26,7 @@ pub struct Review {
 impl Client {
     pub fn review(&self, request: RequestView) -> Result<Review> {
         let challenge = &request.challenge;
-        let tenant = match &self.caller.tenant {
+        let tenant = match &self.options.tenant {
             Some(tenant) => tenant.clone(),
             None => self.me()?.tenant,
         };
@@ -39,7 +39,7 @@ impl Client {
         for signature in &request.signatures {
             check_signature(signature, challenge, &authority).with_context(distrust)?;
         }
-        Ok(Review { request, authority, successor, terms, tenant_is_known: self.caller.tenant.is_some() })
+        Ok(Review { request, authority, successor, terms, tenant_is_known: self.options.tenant.is_some() })
     }
 
     /// The terms, and for a change of policy the new one.

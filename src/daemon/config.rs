@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::crls::CrlSource;
 use super::proxies::Proxies;
 use super::tls::TlsFiles;
-use crate::actions::{ActionConfig, ChannelConfig, Courier};
+use crate::delivery::{ActionConfig, ChannelConfig, Worker};
 use crate::files;
 use crate::outbound::Endpoint;
 use crate::protocol::yaml::{self, FileError};
@@ -98,16 +98,16 @@ impl Config {
         Ok(Self { folder, ..config })
     }
 
-    pub fn take_couriers(&mut self) -> anyhow::Result<Vec<Courier>> {
-        let mut couriers = Vec::new();
+    pub fn take_workers(&mut self) -> anyhow::Result<Vec<Worker>> {
+        let mut workers = Vec::new();
         for (operation, action) in std::mem::take(&mut self.actions) {
             let place = format!("in the config, `actions`: {}", text::quote(&operation));
-            couriers.push(action.courier(operation, &self.folder).context(place)?);
+            workers.push(action.worker(operation, &self.folder).context(place)?);
         }
         for (name, channel) in std::mem::take(&mut self.notify) {
             let place = format!("in the config, `notify`: {}", text::quote(&name));
-            couriers.push(channel.courier(name, &self.folder).context(place)?);
+            workers.push(channel.worker(name, &self.folder).context(place)?);
         }
-        Ok(couriers)
+        Ok(workers)
     }
 }

@@ -78,7 +78,8 @@ impl Feed {
             return Ok(false);
         }
         let crls = aside(move || Crl::read_all(&bytes)).await.map_err(|why| format!("{name}: {why}"))?;
-        (self.crls, self.content) = (crls.into_iter().map(Arc::new).collect(), content);
+        self.crls = crls.into_iter().map(Arc::new).collect();
+        self.content = content;
         Ok(true)
     }
 

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use aws_lc_rs::digest;
 
 use super::{Config, LOG_KEY_FILE, log_key};
+use crate::access;
 use crate::broker::{self, Purpose};
 use crate::evidence::LogKey;
 use crate::files::{self, Access};
@@ -25,7 +26,8 @@ fn with_config<T>(path: &Path, work: impl AsyncFnOnce(Config) -> Result<T>) -> R
 
 /// Copies the database, and the log's key from one folder to the other.
 async fn copy(config: &Config, from: (&Store, &Path), to: (&Store, &Path), purpose: Purpose) -> Result<u64> {
-    let (source_key, target_key) = (from.1.join(LOG_KEY_FILE), to.1.join(LOG_KEY_FILE));
+    let source_key = from.1.join(LOG_KEY_FILE);
+    let target_key = to.1.join(LOG_KEY_FILE);
     let key = log_key(&source_key, false)?;
     // Before the keys are compared, so that nobody is told to move away the key of a log that is in use.
     ensure!(
@@ -56,7 +58,8 @@ fn require_database(folder: &Path) -> Result<()> {
 /// A backup's checksums, as `sha256sum` prints them.
 fn sums(folder: &Path) -> Result<String> {
     let sum = |path: &Path| -> std::io::Result<String> {
-        let (mut file, mut hash) = (fs::File::open(path)?, digest::Context::new(&digest::SHA256));
+        let mut file = fs::File::open(path)?;
+        let mut hash = digest::Context::new(&digest::SHA256);
         let mut block = Vec::new();
         while file.by_ref().take(limits::MIB as u64).read_to_end(&mut block)? > 0 {
             hash.update(&block);
@@ -133,7 +136,8 @@ pub fn move_to_postgres(config: &Path) -> Result<u64> {
         let url =
             config.database.as_deref().context("the config names no `database`; add the PostgreSQL URL to move to")?;
         require_database(&config.data)?;
-        let (source, target) = (Store::open(&config.data, None).await?, Store::open(&config.data, Some(url)).await?);
+        let source = Store::open(&config.data, None).await?;
+        let target = Store::open(&config.data, Some(url)).await?;
         let size = copy(&config, (&source, &config.data), (&target, &config.data), Purpose::Move).await?;
         // Served again, the old file would release everything a second time.
         let old = config.data.join(SQLITE_FILE);
@@ -147,6 +151,6 @@ pub fn move_to_postgres(config: &Path) -> Result<u64> {
 /// Makes a credential with every permission.
 pub fn recover(config: &Path, name: &str) -> Result<IssuedCredential> {
     with_config(config, async |config| {
-        broker::recover(&Store::open(&config.data, config.database.as_deref()).await?, name).await
+        access::recover(&Store::open(&config.data, config.database.as_deref()).await?, name).await
     })
 }

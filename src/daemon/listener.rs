@@ -77,7 +77,8 @@ impl Listener {
 
     /// Serves until `stopping` closes, then finishes the calls under way.
     pub async fn serve(mut self, router: Router, mut stopping: watch::Receiver<()>) {
-        let (mut connections, mut open) = (JoinSet::new(), HashMap::new());
+        let mut connections = JoinSet::new();
+        let mut open = HashMap::new();
         let overloaded = http::overloaded();
         loop {
             let accepted = tokio::select! {

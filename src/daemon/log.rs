@@ -45,7 +45,9 @@ where
     N: for<'a> FormatFields<'a> + 'static,
 {
     fn format_event(&self, _: &FmtContext<'_, S, N>, mut out: Writer<'_>, event: &Event<'_>) -> fmt::Result {
-        let (time, level, mut fields) = (clock::now(), event.metadata().level(), Fields::default());
+        let time = clock::now();
+        let level = event.metadata().level();
+        let mut fields = Fields::default();
         event.record(&mut fields);
         let Fields(mut fields) = fields;
         if *self == Self::Json {

@@ -11,6 +11,7 @@ mod watch;
 
 use std::io::Write;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
@@ -18,10 +19,13 @@ pub use config::Config;
 use listener::Listener;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::broker::{Broker, LaneName, Settings};
+use crate::access::{self, AccessControl, DirectoryCache};
+use crate::broker::{self, Broker};
+use crate::delivery::QueueName;
 use crate::evidence::LogKey;
 use crate::files::{self, Access};
 use crate::http;
+use crate::metrics::Metrics;
 use crate::protocol::limits;
 use crate::store::{SQLITE_FILE, Store};
 use crate::x509::pem;
@@ -42,8 +46,9 @@ pub fn serve(config: &Path) -> anyhow::Result<()> {
 }
 
 async fn run(mut config: Config) -> anyhow::Result<()> {
-    let couriers = config.take_couriers()?;
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let workers = config.take_workers()?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let hangup = signal(SignalKind::hangup())?;
     files::create_private_folder(&config.data)?;
     let store = Store::open(&config.data, config.database.as_deref()).await?;
@@ -61,16 +66,28 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     let sources = (1..).zip(config.crls.into_iter().flatten());
     let feeds = futures_util::future::join_all(sources.map(|(number, source)| crls::Feed::open(number, source))).await;
     let public_url = config.public_url.map(|url| url.url().as_str().trim_end_matches('/').to_owned());
-    let settings = Settings {
-        console_url: public_url.clone().or_else(|| listener.local_url()),
+    let log_key = log_key(&config.data.join(LOG_KEY_FILE), is_new)?;
+    let directory = Arc::new(DirectoryCache::default());
+    let settings = broker::Settings {
         crls: feeds.iter().map(|feed| (feed.number, feed.crls.clone())).collect(),
-        lanes: couriers.iter().map(|courier| (courier.name.clone(), courier.lane.clone())).collect(),
+        queues: workers.iter().map(|worker| (worker.queue.name.clone(), worker.queue.clone())).collect(),
         tenant: config.tenant,
         policy_folder: config.policy.clone(),
-        log_key: log_key(&config.data.join(LOG_KEY_FILE), is_new)?,
-        bootstrap_token: std::env::var("COUNTERSIGN_BOOTSTRAP_TOKEN").ok(),
+        log_key: log_key.clone(),
+        cache: directory.clone(),
     };
     let broker = Broker::start(store, settings).await?;
+    let settings = access::Settings {
+        directory,
+        log_key,
+        bootstrap_token: std::env::var("COUNTERSIGN_BOOTSTRAP_TOKEN").ok(),
+        console_url: public_url.clone().or_else(|| listener.local_url()),
+    };
+    let services = http::Services {
+        broker: broker.clone(),
+        access: Arc::new(AccessControl::new(broker.clone(), settings).await?),
+        metrics: Arc::new(Metrics::new(broker.clone())),
+    };
     tokio::spawn(watch::follow(config.policy, broker.clone(), hangup));
     if is_shared {
         let broker = broker.clone();
@@ -84,23 +101,25 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     for feed in feeds {
         tokio::spawn(feed.follow(broker.clone(), config.crl_refresh.into()));
     }
-    let (address, authority) = (listener.url(), broker.authority());
+    let address = listener.url();
+    let authority = broker.authority();
     tracing::info!(tenant = authority.tenant(), policy = %authority.digest(), %address, "serving");
     let _ = writeln!(std::io::stdout(), "listening on {address}");
 
     let (stop, stopping) = tokio::sync::watch::channel(());
-    let (mut tasks, mut commands) = (tokio::task::JoinSet::new(), tokio::task::JoinSet::new());
+    let mut tasks = tokio::task::JoinSet::new();
+    let mut commands = tokio::task::JoinSet::new();
     let url = public_url.unwrap_or(address);
-    for courier in couriers {
-        if let LaneName::Action(operation) = &courier.name
+    for worker in workers {
+        if let QueueName::Action(operation) = &worker.queue.name
             && let Err(unknown) = authority.policy().rule(operation)
         {
             tracing::warn!("an entry of `actions` has nothing to do, as {}", unknown.detail);
         }
-        let set = if courier.lane.repeatable { &mut tasks } else { &mut commands };
-        set.spawn(courier.run(broker.clone(), url.as_str().into(), stopping.clone()));
+        let set = if worker.queue.repeatable { &mut tasks } else { &mut commands };
+        set.spawn(worker.run(broker.clone(), url.as_str().into(), stopping.clone()));
     }
-    tasks.spawn(listener.serve(http::router(broker.clone()), stopping));
+    tasks.spawn(listener.serve(http::router(services), stopping));
     let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     signalled().await;
     drop(stop);

@@ -4,7 +4,7 @@ use axum::http::Method;
 
 use super::input::Json;
 use super::output::Created;
-use super::route::Access::{AnyCaller, Needs, Open};
+use super::route::Requirement::{AnyCaller, Needs, Open};
 use super::route::{Answer, Call, Route};
 use crate::access::machine::{Enrolled, Enrolment};
 use crate::access::*;
@@ -14,7 +14,8 @@ use crate::protocol::wire::{Bootstrap, IssuedCredential, Me, SignIn};
 #[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
     use Method as M;
-    let (reader, manager) = (Needs(&[Permission::AuthRead, Permission::AuthManage]), Needs(&[Permission::AuthManage]));
+    let reader = Needs(&[Permission::AuthRead, Permission::AuthManage]);
+let manager = Needs(&[Permission::AuthManage]);
     vec![
         Route::new(M::POST, "/v1/auth/bootstrap", Open, "Get the first credential, once", bootstrap),
         Route::new(M::POST, "/v1/auth/challenge", Open, "Get a challenge to sign in with", sign_in_challenge),
@@ -40,19 +41,19 @@ pub fn routes() -> Vec<Route> {
 }
 
 async fn bootstrap(call: Call, Json(body): Json<Bootstrap>) -> Answer<Created<IssuedCredential>> {
-    call.broker.bootstrap(body, call.from).await.map(Created)
+    call.access.bootstrap(body, call.from).await.map(Created)
 }
 
 async fn sign_in_challenge(call: Call, (): ()) -> Answer<Json<SignInChallenge>> {
-    Ok(Json(call.broker.sign_in_challenge()))
+    Ok(Json(call.access.sign_in_challenge()))
 }
 
 async fn sign_in(call: Call, Json(body): Json<SignIn>) -> Answer<Created<IssuedCredential>> {
-    call.broker.sign_in(body, call.from).await.map(Created)
+    call.access.sign_in(body, call.from).await.map(Created)
 }
 
 async fn enrol_key(call: Call, Json(body): Json<Enrolment>) -> Answer<Created<Enrolled>> {
-    call.broker.enrol(body, call.from).await.map(Created)
+    call.access.enrol(body, call.from).await.map(Created)
 }
 
 async fn me(call: Call, (): ()) -> Answer<Json<Me>> {
@@ -64,49 +65,49 @@ async fn list_permissions(_: Call, (): ()) -> Answer<Json<PermissionList>> {
 }
 
 async fn list_roles(call: Call, (): ()) -> Answer<Json<RoleList>> {
-    Ok(Json(RoleList { roles: call.broker.roles() }))
+    Ok(Json(RoleList { roles: call.access.roles() }))
 }
 
 async fn put_role(call: Call, Json(body): Json<RoleDefinition>) -> Answer<Json<Role>> {
-    call.broker.put_role(&call.caller, &call.id, body).await.map(Json)
+    call.access.put_role(&call.caller, &call.id, body).await.map(Json)
 }
 
 async fn delete_role(call: Call, (): ()) -> Answer<Json<Role>> {
-    call.broker.delete_role(&call.caller, &call.id).await.map(Json)
+    call.access.delete_role(&call.caller, &call.id).await.map(Json)
 }
 
 async fn list_credentials(call: Call, (): ()) -> Answer<Json<CredentialList>> {
-    Ok(Json(CredentialList { credentials: call.broker.credentials().await? }))
+    Ok(Json(CredentialList { credentials: call.access.credentials().await? }))
 }
 
 async fn create_credential(call: Call, Json(body): Json<NewCredential>) -> Answer<Created<IssuedCredential>> {
-    call.broker.create_credential(&call.caller, body).await.map(Created)
+    call.access.create_credential(&call.caller, body).await.map(Created)
 }
 
 async fn get_credential(call: Call, (): ()) -> Answer<Json<Credential>> {
-    call.broker.credential(&call.id).await.map(Json)
+    call.access.credential(&call.id).await.map(Json)
 }
 
 async fn revoke_credential(call: Call, (): ()) -> Answer<Json<Credential>> {
-    call.broker.revoke(&call.caller, call.id).await.map(Json)
+    call.access.revoke(&call.caller, call.id).await.map(Json)
 }
 
 async fn rotate(call: Call, Json(body): Json<Rotation>) -> Answer<Created<IssuedCredential>> {
-    call.broker.rotate(&call.caller, call.id, body.overlap).await.map(Created)
+    call.access.rotate(&call.caller, call.id, body.overlap).await.map(Created)
 }
 
 async fn set_grants(call: Call, Json(body): Json<Grants>) -> Answer<Json<Credential>> {
-    call.broker.set_grants(&call.caller, call.id, body.grants).await.map(Json)
+    call.access.set_grants(&call.caller, call.id, body.grants).await.map(Json)
 }
 
 async fn set_limits(call: Call, Json(body): Json<Limits>) -> Answer<Json<Credential>> {
-    call.broker.set_limits(&call.caller, call.id, body).await.map(Json)
+    call.access.set_limits(&call.caller, call.id, body).await.map(Json)
 }
 
 async fn suggest_scope(call: Call, (): ()) -> Answer<Json<ScopeDown>> {
-    call.broker.suggest_scope(&call.id).await.map(Json)
+    call.access.suggest_scope(&call.id).await.map(Json)
 }
 
 async fn apply_scope(call: Call, (): ()) -> Answer<Json<Credential>> {
-    call.broker.apply_scope(&call.caller, call.id).await.map(Json)
+    call.access.apply_scope(&call.caller, call.id).await.map(Json)
 }

@@ -1,21 +1,19 @@
-//! The web console: its files, its cookie, and the routes that sign a browser in.
+//! The web console: its files, and the routes that sign a browser in.
 
 use axum::http::header::{self, HeaderValue};
-use axum::http::{HeaderMap, Method, StatusCode};
+use axum::http::{Method, StatusCode};
 use axum::response::Response;
 
+use super::cookie::{self, require_own_page};
 use super::input::Json;
-use super::openapi::Operation;
+use super::operation::Operation;
 use super::output::{Created, Output, respond};
-use super::route::Access::{AnyCaller, Open};
+use super::route::Requirement::{AnyCaller, Open};
 use super::route::{Answer, Call, Route};
-use crate::access::Caller;
-use crate::broker::{Broker, Ceremony, CeremonyAnswer, Cookie, Passkey, Passkeys, Ticket};
+use crate::access::{Caller, Ceremony, CeremonyAnswer, Cookie, Passkey, Passkeys, Ticket};
 use crate::protocol::wire::{ConsoleLink, Me};
 use crate::protocol::{Code, text};
 
-/// Another site cannot add a header to a call without a CORS grant, and none is ever given.
-const OWN_PAGE: &str = "x-countersign-console";
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
@@ -61,35 +59,6 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
-/// Only plain HTTP on this machine goes without `Secure`.
-fn cookie_name(broker: &Broker) -> &'static str {
-    if broker.console_origin().is_some_and(|origin| origin.starts_with("http://")) {
-        "countersign"
-    } else {
-        "__Host-countersign"
-    }
-}
-
-pub fn cookie<'a>(broker: &Broker, headers: &'a HeaderMap) -> Option<&'a str> {
-    let pairs =
-        headers.get_all(header::COOKIE).iter().filter_map(|line| line.to_str().ok()).flat_map(|line| line.split(';'));
-    pairs
-        .filter_map(|pair| pair.trim().split_once('='))
-        .find(|(name, _)| *name == cookie_name(broker))
-        .map(|(_, value)| value)
-}
-
-/// Refuses a call that another site may have made the browser send. A download is a plain link, so it has no header.
-pub fn require_own_page(method: &Method, headers: &HeaderMap) -> Answer<()> {
-    let site = headers.get("sec-fetch-site");
-    if site.is_none_or(|site| site == "same-origin" || site == "none")
-        && (method == Method::GET || headers.contains_key(OWN_PAGE))
-    {
-        return Ok(());
-    }
-    Err(Code::Forbidden.because("a console session is taken only from the console's own page; use a credential"))
-}
-
 struct File(&'static str, &'static str);
 
 impl File {
@@ -127,15 +96,9 @@ impl Output for File {
 struct WithCookie(Me, String);
 
 impl WithCookie {
-    /// An empty value takes the cookie away.
-    fn new(broker: &Broker, (Cookie(value), caller): (Cookie, Caller)) -> Self {
-        let name = cookie_name(broker);
-        let secure = if name.starts_with("__Host-") { "; Secure" } else { "" };
-        let end = if value.is_empty() { "; Max-Age=0" } else { "" };
-        Self(
-            caller.describe(broker.authority().tenant()),
-            format!("{name}={value}; Path=/; HttpOnly; SameSite=Strict{secure}{end}"),
-        )
+    fn new(call: &Call, cookie: Cookie, caller: &Caller) -> Self {
+        let me = caller.describe(call.broker.authority().tenant());
+        Self(me, cookie::write(&call.access, cookie))
     }
 }
 
@@ -160,42 +123,44 @@ async fn console_file(call: Call, (): ()) -> Answer<File> {
 }
 
 async fn make_link(call: Call, (): ()) -> Answer<Created<ConsoleLink>> {
-    call.broker.console_link(&call.caller).await.map(Created)
+    call.access.console_link(&call.caller).await.map(Created)
 }
 
 async fn enter(call: Call, Json(body): Json<Ticket>) -> Answer<WithCookie> {
     require_own_page(&Method::POST, &call.headers)?;
-    Ok(WithCookie::new(&call.broker, call.broker.enter_console(body, call.from).await?))
+    let (cookie, caller) = call.access.enter_console(body, call.from).await?;
+    Ok(WithCookie::new(&call, cookie, &caller))
 }
 
 async fn leave(call: Call, (): ()) -> Answer<WithCookie> {
-    if let Some(cookie) = cookie(&call.broker, &call.headers) {
-        call.broker.leave_console(cookie).await?;
+    if let Some(cookie) = cookie::read(&call.access, &call.headers) {
+        call.access.leave_console(cookie).await?;
     }
-    Ok(WithCookie::new(&call.broker, (Cookie(String::new()), call.caller)))
+    Ok(WithCookie::new(&call, Cookie(String::new()), &call.caller))
 }
 
 async fn begin_sign_in(call: Call, (): ()) -> Answer<Json<Ceremony>> {
-    call.broker.begin_sign_in().map(Json)
+    call.access.begin_sign_in().map(Json)
 }
 
 async fn sign_in_by_passkey(call: Call, Json(body): Json<CeremonyAnswer>) -> Answer<WithCookie> {
     require_own_page(&Method::POST, &call.headers)?;
-    Ok(WithCookie::new(&call.broker, call.broker.sign_in_by_passkey(body, call.from).await?))
+    let (cookie, caller) = call.access.sign_in_by_passkey(body, call.from).await?;
+    Ok(WithCookie::new(&call, cookie, &caller))
 }
 
 async fn list_passkeys(call: Call, (): ()) -> Answer<Json<Passkeys>> {
-    call.broker.passkeys(&call.caller).await.map(Json)
+    call.access.passkeys(&call.caller).await.map(Json)
 }
 
 async fn begin_registration(call: Call, (): ()) -> Answer<Json<Ceremony>> {
-    call.broker.begin_registration(&call.caller).map(Json)
+    call.access.begin_registration(&call.caller).map(Json)
 }
 
 async fn add_passkey(call: Call, Json(body): Json<CeremonyAnswer>) -> Answer<Created<Passkey>> {
-    call.broker.register(&call.caller, body).await.map(Created)
+    call.access.register(&call.caller, body).await.map(Created)
 }
 
 async fn remove_passkey(call: Call, (): ()) -> Answer<Json<Passkey>> {
-    call.broker.remove_passkey(&call.caller, call.id).await.map(Json)
+    call.access.remove_passkey(&call.caller, call.id).await.map(Json)
 }

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use tokio::sync::Semaphore;
 
-use super::openapi::Operation;
+use super::operation::Operation;
 use crate::protocol::{Code, Refusal, json, limits, text};
 
 const BODY_TIME: Duration = Duration::from_secs(30);
@@ -70,9 +70,22 @@ impl<T: DeserializeOwned + JsonSchema + Send + 'static> Input for Query<T> {
     }
 }
 
+/// The size of a page, from a query's `limit`.
+pub fn page_size(limit: Option<u32>) -> Result<u64, Refusal> {
+    let limit = limit.unwrap_or(limits::PAGE_DEFAULT);
+    if !(1..=limits::PAGE_MAX).contains(&limit) {
+        let most = limits::PAGE_MAX;
+        return Err(Code::InvalidRequest.because(format!("`limit` must be from 1 to {most}; use `cursor` for more")));
+    }
+    Ok(limit.into())
+}
+
 async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, Refusal> {
-    let (mut chunks, mut bytes, mut seen) = (body.into_data_stream(), Vec::new(), 0);
-    let (mut room, mut has_room) = (Vec::new(), true);
+    let mut chunks = body.into_data_stream();
+    let mut bytes = Vec::new();
+    let mut seen = 0;
+    let mut room = Vec::new();
+    let mut has_room = true;
     let read = async {
         while seen <= limit + DISCARDED_BYTES
             && let Some(chunk) = chunks.next().await

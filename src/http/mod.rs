@@ -1,27 +1,28 @@
 //! The HTTP API. One table of routes gives the router, the permission checks and the OpenAPI document.
 
+mod audit;
 mod auth;
 mod console;
+mod cookie;
 mod input;
 mod openapi;
+mod operation;
 mod output;
+mod overview;
+mod policy;
+mod requests;
 mod route;
 mod routes;
-
-use std::sync::Arc;
+mod system;
 
 use axum::Router;
 use axum::http::{Method, Uri};
 use output::problem;
+pub use route::{Peer, Services};
 
-use crate::broker::Broker;
 use crate::protocol::{Code, text};
 
-/// The caller's address. The listener puts it among each request's extensions.
-#[derive(Clone, Copy)]
-pub struct Peer(pub std::net::IpAddr);
-
-pub fn router(broker: Arc<Broker>) -> Router {
+pub fn router(services: Services) -> Router {
     let add = |router: Router<_>, route: route::Route| router.route(route.path, route.into_handler());
     let wrong_method = async |method: Method| {
         problem(
@@ -35,7 +36,7 @@ pub fn router(broker: Arc<Broker>) -> Router {
         )
     };
     let router = routes::all().into_iter().fold(Router::new(), add);
-    router.method_not_allowed_fallback(wrong_method).fallback(wrong_path).with_state(broker)
+    router.method_not_allowed_fallback(wrong_method).fallback(wrong_path).with_state(services)
 }
 
 /// For a connection that there is no room for.

@@ -1,60 +1,14 @@
 //! The OpenAPI 3.1 document, made from the table of routes.
 
-use axum::http::StatusCode;
+use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
-use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Map, Value, json};
 
-use super::output::{JSON, PROBLEM};
-use super::route::{Access, Route};
+use super::operation::Operation;
+use super::output::PROBLEM;
+use super::route::{Requirement, Route};
 use crate::protocol::limits;
 use crate::protocol::wire::Problem;
-
-/// One route's description, as its input and output types fill it in.
-pub struct Operation<'a> {
-    schemas: &'a mut SchemaGenerator,
-    parameters: Vec<Value>,
-    body: Option<Value>,
-    responses: Map<String, Value>,
-}
-
-impl Operation<'_> {
-    pub fn body<T: JsonSchema>(&mut self) {
-        self.body =
-            Some(json!({ "required": true, "content": { JSON: { "schema": self.schemas.subschema_for::<T>() } } }));
-    }
-
-    pub fn query<T: JsonSchema>(&mut self) {
-        let object = T::json_schema(self.schemas);
-        let required =
-            |name: &str| object.get("required").and_then(Value::as_array).is_some_and(|all| all.contains(&name.into()));
-        for (name, schema) in object.get("properties").and_then(Value::as_object).into_iter().flatten() {
-            let description = schema.get("description").and_then(Value::as_str).unwrap_or_default();
-            self.parameters.push(json!({
-                "name": name, "in": "query", "required": required(name), "description": description, "schema": without_null(schema),
-            }));
-        }
-    }
-
-    pub fn answer<T: JsonSchema>(&mut self, status: StatusCode, content_type: &str) {
-        let empty = || json!({ "description": status.canonical_reason(), "content": {} });
-        let content = self.responses.entry(status.as_str()).or_insert_with(empty).get_mut("content");
-        if let Some(content) = content.and_then(Value::as_object_mut) {
-            content.insert(content_type.into(), json!({ "schema": self.schemas.subschema_for::<T>() }));
-        }
-    }
-}
-
-/// A query can leave a value out, but cannot spell null.
-fn without_null(schema: &Value) -> Value {
-    let mut schema = schema.pointer("/anyOf/0").unwrap_or(schema).clone();
-    if let Some(kind) = schema.get_mut("type")
-        && let Some(first) = kind.get(0)
-    {
-        *kind = first.clone();
-    }
-    schema
-}
 
 fn describe(route: &Route, schemas: &mut SchemaGenerator) -> Value {
     let problem =
@@ -74,10 +28,10 @@ fn describe(route: &Route, schemas: &mut SchemaGenerator) -> Value {
             .push(json!({ "name": "Idempotency-Key", "in": "header", "description": description, "schema": schema }));
     }
     (route.describe)(&mut operation);
-    let (security, permissions) = match route.access {
-        Access::Open => (json!([]), &[][..]),
-        Access::AnyCaller => (json!([{ "bearer": [] }]), &[][..]),
-        Access::Needs(permissions) => (json!([{ "bearer": [] }]), permissions),
+    let (security, permissions) = match route.requirement {
+        Requirement::Open => (json!([]), &[][..]),
+        Requirement::AnyCaller => (json!([{ "bearer": [] }]), &[][..]),
+        Requirement::Needs(permissions) => (json!([{ "bearer": [] }]), permissions),
     };
     let mut described = json!({
         "operationId": route.name,

@@ -8,11 +8,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::input::Json;
-use super::openapi::Operation;
+use super::operation::{JSON, Operation};
 use crate::protocol::wire::{ExportFormat, Problem};
 use crate::protocol::{Code, Refusal, json};
 
-pub const JSON: &str = "application/json";
 pub const PROBLEM: &str = "application/problem+json";
 const TEXT: &str = "text/plain; charset=utf-8";
 const CSV: &str = "text/csv; charset=utf-8";

@@ -11,18 +11,32 @@ use axum::response::Response;
 use axum::routing::{MethodFilter, MethodRouter, on};
 use futures_util::future::BoxFuture;
 
+use super::cookie;
 use super::input::Input;
-use super::openapi::Operation;
+use super::operation::Operation;
 use super::output::{Output, problem};
-use super::{Peer, console};
-use crate::access::{Caller, Permission};
+use crate::access::{AccessControl, Caller, Permission};
 use crate::broker::Broker;
+use crate::metrics::Metrics;
 use crate::protocol::{Code, Refusal, limits};
 
 pub type Answer<T> = Result<T, Refusal>;
 
+/// The caller's address. The listener puts it among each request's extensions.
 #[derive(Clone, Copy)]
-pub enum Access {
+pub struct Peer(pub IpAddr);
+
+/// What the routes are served from.
+#[derive(Clone)]
+pub struct Services {
+    pub broker: Arc<Broker>,
+    pub access: Arc<AccessControl>,
+    pub metrics: Arc<Metrics>,
+}
+
+/// What a route asks of its caller.
+#[derive(Clone, Copy)]
+pub enum Requirement {
     Open,
     AnyCaller,
     /// Any one of these permissions.
@@ -32,6 +46,8 @@ pub enum Access {
 /// What a handler is given, once the caller is known to be allowed.
 pub struct Call {
     pub broker: Arc<Broker>,
+    pub access: Arc<AccessControl>,
+    pub metrics: Arc<Metrics>,
     pub caller: Caller,
     pub from: IpAddr,
     /// The path's parameter, where it has one.
@@ -49,12 +65,12 @@ impl Call {
     }
 }
 
-type Handler = Arc<dyn Fn(Arc<Broker>, Request, usize) -> BoxFuture<'static, Result<Response, Refusal>> + Send + Sync>;
+type Handler = Arc<dyn Fn(Services, Request, usize) -> BoxFuture<'static, Result<Response, Refusal>> + Send + Sync>;
 
 pub struct Route {
     pub method: Method,
     pub path: &'static str,
-    pub access: Access,
+    pub requirement: Requirement,
     pub name: &'static str,
     pub summary: &'static str,
     pub idempotent: bool,
@@ -67,7 +83,7 @@ impl Route {
     pub fn new<In, Out, Work, Done>(
         method: Method,
         path: &'static str,
-        access: Access,
+        requirement: Requirement,
         summary: &'static str,
         work: Work,
     ) -> Self
@@ -77,20 +93,28 @@ impl Route {
         Work: Fn(Call, In) -> Done + Copy + Send + Sync + 'static,
         Done: Future<Output = Result<Out, Refusal>> + Send,
     {
-        let handler: Handler = Arc::new(move |broker, request, body_limit| {
+        let handler: Handler = Arc::new(move |Services { broker, access, metrics }, request, body_limit| {
             Box::pin(async move {
                 let (mut parts, body) = request.into_parts();
                 let from = parts.extensions.get().map_or(Ipv4Addr::UNSPECIFIED.into(), |Peer(address)| *address);
-                let (caller, permission) = admit(&broker, access, &parts, from).await?;
+                let (caller, permission) = admit(&access, requirement, &parts, from).await?;
                 let id = path_parameter(&mut parts).await?;
                 let input = In::read(&parts.uri, body, body_limit).await?;
-                let caller = broker.refresh(caller)?;
-                if let Access::Needs(permissions) = access {
+                let caller = access.refresh(caller)?;
+                if let Requirement::Needs(permissions) = requirement {
                     caller.require_any(permissions)?;
                 }
-                let call = Call { broker: broker.clone(), caller: caller.clone(), from, id, headers: parts.headers };
+                let call = Call {
+                    broker,
+                    access: access.clone(),
+                    metrics,
+                    caller: caller.clone(),
+                    from,
+                    id,
+                    headers: parts.headers,
+                };
                 let response = work(call, input).await?.into_response();
-                broker.note_use(&caller, permission).await;
+                access.note_use(&caller, permission).await;
                 Ok(response)
             })
         });
@@ -99,8 +123,9 @@ impl Route {
             Out::describe(operation);
         };
         let name = std::any::type_name::<Work>().rsplit("::").next().unwrap_or_default();
-        let body_limit = if matches!(access, Access::Open) { limits::OPEN_BODY_BYTES } else { limits::BODY_BYTES };
-        Self { method, path, access, name, summary, idempotent: false, describe, body_limit, handler }
+        let body_limit =
+            if matches!(requirement, Requirement::Open) { limits::OPEN_BODY_BYTES } else { limits::BODY_BYTES };
+        Self { method, path, requirement, name, summary, idempotent: false, describe, body_limit, handler }
     }
 
     /// Documents that the handler honours `Idempotency-Key`.
@@ -112,15 +137,13 @@ impl Route {
         Self { body_limit, ..self }
     }
 
-    pub fn into_handler(self) -> MethodRouter<Arc<Broker>> {
+    pub fn into_handler(self) -> MethodRouter<Services> {
         let Self { method, handler, body_limit, .. } = self;
-        let handle = move |State(broker): State<Arc<Broker>>, request| async move {
-            handler(broker.clone(), request, body_limit).await.inspect(|_| broker.count_call(None)).unwrap_or_else(
-                |refusal| {
-                    broker.count_call(Some(refusal.code));
-                    problem(refusal)
-                },
-            )
+        let handle = move |State(services): State<Services>, request| async move {
+            let metrics = services.metrics.clone();
+            let answer = handler(services, request, body_limit).await;
+            metrics.count_call(answer.as_ref().err().map(|refusal| refusal.code));
+            answer.unwrap_or_else(problem)
         };
         MethodFilter::try_from(method).map(|filter| on(filter, handle)).unwrap_or_default()
     }
@@ -128,28 +151,28 @@ impl Route {
 
 /// The caller, and the permission that lets it in.
 async fn admit(
-    broker: &Broker,
-    access: Access,
+    access: &AccessControl,
+    requirement: Requirement,
     Parts { method, headers, .. }: &Parts,
     from: IpAddr,
 ) -> Answer<(Caller, Option<Permission>)> {
-    if matches!(access, Access::Open) {
+    if matches!(requirement, Requirement::Open) {
         return Ok((Caller::nobody(), None));
     }
     let header = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let token = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
     let caller = if let Some(token) = token {
-        broker.authenticate(token, from).await?
-    } else if let Some(cookie) = console::cookie(broker, headers) {
-        console::require_own_page(method, headers)?;
-        broker.authenticate_cookie(cookie).await?
+        access.authenticate(token, from).await?
+    } else if let Some(cookie) = cookie::read(access, headers) {
+        cookie::require_own_page(method, headers)?;
+        access.authenticate_cookie(cookie).await?
     } else {
         return Err(
             Code::Unauthenticated.because("this route needs a credential; send it as `Authorization: Bearer …`")
         );
     };
     let permission =
-        if let Access::Needs(permissions) = access { Some(caller.require_any(permissions)?) } else { None };
+        if let Requirement::Needs(permissions) = requirement { Some(caller.require_any(permissions)?) } else { None };
     Ok((caller, permission))
 }
 

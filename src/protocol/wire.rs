@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::base64::Bytes;
-use super::{Code, Decision, Digest, SignInChallenge, Timestamp, word_enum};
+use super::{Code, Decision, Digest, Refusal, SignInChallenge, Timestamp, limits, word_enum};
 
 /// An RFC 9457 problem.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -100,6 +100,17 @@ pub struct ResultReport {
     pub detail: String,
 }
 
+impl ResultReport {
+    /// Refuses a report that is too large to log.
+    pub fn admit(self) -> Result<Self, Refusal> {
+        if self.detail.len() > limits::NOTE_BYTES {
+            let limit = limits::size(limits::NOTE_BYTES);
+            return Err(Code::TooLarge.because(format!("`detail` is longer than {limit}; shorten it")));
+        }
+        Ok(self)
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PolicyStatus {
     pub tenant: String,
@@ -172,27 +183,6 @@ word_enum! {
     }
 }
 
-/// Filters for the log.
-#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct AuditQuery {
-    pub category: Option<Category>,
-    pub request: Option<String>,
-    pub operation: Option<String>,
-    /// An admin's or operator's name, in any letter case.
-    pub admin: Option<String>,
-    /// From this time on.
-    pub since: Option<Timestamp>,
-    /// Before this time.
-    pub until: Option<Timestamp>,
-    /// Oldest first unless `desc`.
-    pub order: Option<Order>,
-    /// The `next` of the page before: only entries past this `seq`.
-    pub cursor: Option<u64>,
-    #[schemars(range(min = 1, max = 1000))]
-    pub limit: Option<u32>,
-}
-
 word_enum! {
     ExportFormat {
         JsonLines = "jsonl",
@@ -200,20 +190,60 @@ word_enum! {
     }
 }
 
-/// What to export. Only the whole log as JSON Lines can be verified.
-#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct ExportQuery {
-    /// JSON Lines unless `csv`.
-    pub format: Option<ExportFormat>,
-    /// Only the first so many entries of the log: give a checkpoint's size to get the entries that it covers.
-    pub size: Option<u64>,
-    pub category: Option<Category>,
-    pub request: Option<String>,
-    pub operation: Option<String>,
-    pub admin: Option<String>,
-    pub since: Option<Timestamp>,
-    pub until: Option<Timestamp>,
+/// Declares the two queries of the log, which take the same filters. `#[serde(flatten)]` would not do: it is not
+/// supported together with refusing unknown keys, and a misspelt filter must not let everything through.
+macro_rules! log_queries {
+    ($($(#[$meta:meta])* $filter:ident: $type:ty,)+) => {
+        /// Filters for the log.
+        #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+        #[serde(deny_unknown_fields)]
+        pub struct AuditQuery {
+            $($(#[$meta])* pub $filter: Option<$type>,)+
+            /// Oldest first unless `desc`.
+            pub order: Option<Order>,
+            /// The `next` of the page before: only entries past this `seq`.
+            pub cursor: Option<u64>,
+            #[schemars(range(min = 1, max = 1000))]
+            pub limit: Option<u32>,
+        }
+
+        /// What to export. Only the whole log as JSON Lines can be verified.
+        #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+        #[serde(deny_unknown_fields)]
+        pub struct ExportQuery {
+            /// JSON Lines unless `csv`.
+            pub format: Option<ExportFormat>,
+            /// Only the first so many entries of the log: give a checkpoint's size to get the entries that it covers.
+            pub size: Option<u64>,
+            $($(#[$meta])* pub $filter: Option<$type>,)+
+        }
+
+        impl AuditQuery {
+            /// A query with the filters of an export.
+            pub fn filtered_as(export: ExportQuery) -> Self {
+                Self { $($filter: export.$filter,)+ ..Self::default() }
+            }
+        }
+
+        impl ExportQuery {
+            /// An export with the filters of a query.
+            pub fn filtered_as(query: AuditQuery) -> Self {
+                Self { $($filter: query.$filter,)+ ..Self::default() }
+            }
+        }
+    };
+}
+
+log_queries! {
+    category: Category,
+    request: String,
+    operation: String,
+    /// An admin's or operator's name, in any letter case.
+    admin: String,
+    /// From this time on.
+    since: Timestamp,
+    /// Before this time.
+    until: Timestamp,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

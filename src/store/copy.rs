@@ -1,6 +1,6 @@
 //! Copying a whole tenant from one database to another, of either kind.
 
-use super::db::{Row, Sql, Value, inserts};
+use super::sql::{Row, Sql, Value, inserts};
 use super::{Db, Ledger, Result, Store, StoreError, log, records, requests};
 use crate::evidence::merkle::{self, Frontier};
 

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::db::{self, Sql, Value};
 use super::log::{self, LogRow};
 use super::records::{self, kind};
+use super::sql::{self, Sql, Value};
 use super::{Db, Record, Result, Store, StoreError, requests};
 use crate::evidence::Entry;
 use crate::evidence::merkle::{self, Frontier};
@@ -81,7 +81,8 @@ impl Ledger {
     pub(super) async fn read_log_end(&mut self) -> Result<()> {
         self.store.recent().clear();
         let (size, last_time) = self.db.log_end().await?;
-        (self.frontier, self.last_time) = (self.db.frontier(size).await?, last_time);
+        self.frontier = self.db.frontier(size).await?;
+        self.last_time = last_time;
         Ok(())
     }
 
@@ -112,7 +113,8 @@ impl Ledger {
     /// Gives the entry its place and time, and gives back its line.
     pub fn append(&mut self, mut entry: Entry, time: Timestamp) -> String {
         self.last_time = self.last_time.max(time);
-        (entry.seq, entry.time) = (self.frontier.size(), self.last_time);
+        entry.seq = self.frontier.size();
+        entry.time = self.last_time;
         let line = entry.line();
         let hashes = self.frontier.push(merkle::leaf_hash(line.as_bytes()));
         self.rows.push(log::row(entry, line.clone(), &hashes));
@@ -137,7 +139,7 @@ impl Ledger {
 
     pub async fn record_in<T: Record>(&mut self, shelf: &str, id: &str) -> Result<Option<T>> {
         match self.records.get(&(kind::<T>(shelf), id.into())) {
-            Some(staged) => staged.as_ref().map(|staged| db::parse(&staged.document)).transpose(),
+            Some(staged) => staged.as_ref().map(|staged| sql::parse(&staged.document)).transpose(),
             None => self.db.record_in(shelf, id).await,
         }
     }
@@ -213,8 +215,8 @@ impl Ledger {
     /// Once this returns, every change is on the disk. It says whether there was any.
     pub async fn commit(&mut self) -> Result<bool> {
         let mut statements = self.unwritten()?;
-        let (has_written, alters_trust) =
-            (std::mem::take(&mut self.has_written), std::mem::take(&mut self.alters_trust));
+        let has_written = std::mem::take(&mut self.has_written);
+        let alters_trust = std::mem::take(&mut self.alters_trust);
         if has_written && self.store.is_shared() {
             self.head = Head { commits: self.head.commits + 1, trust: self.head.trust + u64::from(alters_trust) };
             statements.push(

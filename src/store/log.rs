@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use super::db::{Row, Sql, Value, inserts};
+use super::sql::{Row, Sql, Value, inserts};
 use super::{Db, Result, StoreError};
 use crate::evidence::Entry;
 use crate::evidence::merkle::{self, Frontier, Hash};
@@ -19,7 +19,8 @@ pub(super) type LogRow = [Value; 8];
 pub(super) fn row(entry: Entry, line: String, hashes: &[Hash]) -> LogRow {
     let Entry { seq, time, category, request_seq: request, operation, admin, .. } = entry;
     let admin = admin.as_deref().map(text::fold);
-    let (category, hashes) = (category.as_str(), hashes.concat());
+    let category = category.as_str();
+    let hashes = hashes.concat();
     [
         seq.into(),
         time.into(),

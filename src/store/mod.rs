@@ -7,6 +7,7 @@ mod log;
 mod postgres;
 mod records;
 mod requests;
+mod sql;
 mod sqlite;
 #[cfg(test)]
 mod tests;
@@ -24,6 +25,7 @@ pub use sqlite::{FILE as SQLITE_FILE, LOCK_FILE};
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::{PgPool, SqlSafeStr, SqlitePool};
 
+use crate::protocol::{Code, Refusal};
 use crate::request::Request;
 
 #[derive(Debug, thiserror::Error)]
@@ -48,6 +50,13 @@ impl From<MigrateError> for StoreError {
             MigrateError::VersionMissing(_) => "the database is from a newer release; upgrade countersign".into(),
             other => format!("the database could not be set up ({other}); give countersign one of its own"),
         })
+    }
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        tracing::error!(%error, "reading the database failed");
+        Code::Unavailable.because("the broker cannot read its database; try again, and see its log if this lasts")
     }
 }
 

@@ -4,7 +4,7 @@ use sqlx::pool::PoolConnection;
 use sqlx::postgres::{PgConnectOptions, PgConnection, PgPoolOptions, PgRow};
 use sqlx::{ConnectOptions, Connection as _, PgPool, Postgres, Row as _, TypeInfo, ValueRef};
 
-use super::db::{Row, Sql, Value, bound};
+use super::sql::{Row, Sql, Value, bound};
 use super::{Backend, Result, StoreError, VERSION, check_version, migrator};
 
 const MIGRATIONS: [(&str, &str); 1] = [("initial", include_str!("../../migrations/postgres/0001_initial.sql"))];

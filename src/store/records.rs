@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::db::{Row, Sql, Value, inserts};
+use super::sql::{Row, Sql, Value, inserts};
 use super::{Db, Result};
 use crate::protocol::Timestamp;
 

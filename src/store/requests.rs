@@ -1,4 +1,4 @@
-use super::db::{Row, Sql, Value, inserts};
+use super::sql::{Row, Sql, Value, inserts};
 use super::{Db, Result};
 use crate::protocol::{Timestamp, json};
 use crate::request::{Request, State};
@@ -55,7 +55,8 @@ impl Db {
 
 pub(super) fn put<'a>(requests: impl Iterator<Item = &'a Request>) -> Vec<Sql> {
     let row = |request: &Request| -> [Value; 6] {
-        let (operation, state) = (request.action().operation.as_str(), request.state().as_str());
+        let operation = request.action().operation.as_str();
+        let state = request.state().as_str();
         let document = json::line(request);
         [
             request.seq().into(),

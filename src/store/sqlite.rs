@@ -6,7 +6,7 @@ use sqlx::pool::PoolConnection;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteRow, SqliteSynchronous};
 use sqlx::{ConnectOptions, Row as _, Sqlite, TypeInfo, ValueRef};
 
-use super::db::{Row, Sql, Value, bound};
+use super::sql::{Row, Sql, Value, bound};
 use super::{Backend, Result, StoreError, VERSION, check_version, migrator};
 use crate::files;
 

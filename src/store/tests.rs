@@ -7,7 +7,7 @@ mod server;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::db::Sql;
+use super::sql::Sql;
 use super::*;
 use crate::evidence::merkle::{self, Frontier};
 use crate::evidence::{Entry, LogEvent};
@@ -88,15 +88,18 @@ fn at(seconds: u64) -> Timestamp {
 }
 
 fn tenant() -> (Tenant, Authority) {
-    let (tenant, rule) = (Tenant::new(), "{sensitivity: low, sigs_required: 1, role: any}");
+    let tenant = Tenant::new();
+    let rule = "{sensitivity: low, sigs_required: 1, role: any}";
     let authority = tenant.authority(&format!("operations:\n  wipe: {rule}\n  lock: {rule}{ROSTER}"));
     (tenant, authority)
 }
 
 /// Stages a request and its log entry. Its id is its `seq`, twice over in hex.
 fn create(ledger: &mut Ledger, operation: &str, authority: &Authority) -> Arc<Request> {
-    let (mut opening, seq) = (testing::opening(), ledger.frontier().size());
-    (opening.log, opening.id) = (ledger.frontier().head(), format!("{seq:02x}{seq:02x}"));
+    let mut opening = testing::opening();
+    let seq = ledger.frontier().size();
+    opening.log = ledger.frontier().head();
+    opening.id = format!("{seq:02x}{seq:02x}");
     let request = Request::open(testing::action(operation, json!({})), opening, authority, at(seq)).unwrap();
     ledger.append(Entry::created(&request), at(seq));
     let request = Arc::new(request);
@@ -116,7 +119,8 @@ async fn commit(ledger: &mut Ledger) {
 
 async fn the_log_and_its_proofs_outlive_a_reopening(site: &Site) {
     let (mut store, mut ledger) = site.begin().await;
-    let (mut lines, mut tree) = (Vec::new(), Frontier::default());
+    let mut lines = Vec::new();
+    let mut tree = Frontier::default();
     let mut roots = vec![tree.root()];
     for batch in [1, 2, 24, 25, 49] {
         for _ in 0..batch {
@@ -129,7 +133,9 @@ async fn the_log_and_its_proofs_outlive_a_reopening(site: &Site) {
         (store, ledger) = site.reopen(store, ledger).await;
         assert_eq!((ledger.frontier().root(), ledger.last_time()), (tree.root(), at(99)));
     }
-    let (mut db, size, root) = (store.read().await.unwrap(), tree.size(), tree.root());
+    let mut db = store.read().await.unwrap();
+    let size = tree.size();
+    let root = tree.root();
     for (seq, line) in (0..).zip(&lines) {
         assert_eq!(&db.line(seq).await.unwrap(), line);
         assert_eq!(db.frontier(seq).await.unwrap().root(), roots[seq as usize]);
@@ -142,14 +148,16 @@ async fn the_log_and_its_proofs_outlive_a_reopening(site: &Site) {
 }
 
 async fn filters_and_pages_find_what_they_should(site: &Site) {
-    let ((store, mut ledger), (tenant, authority)) = (site.begin().await, tenant());
+    let (store, mut ledger) = site.begin().await;
+    let (tenant, authority) = tenant();
     let made = ["wipe", "lock", "wipe", "lock", "wipe"].map(|operation| create(&mut ledger, operation, &authority));
     ledger.append(Entry { admin: Some("Anne Lefèvre".into()), ..Entry::new(LogEvent::AuthSignedIn) }, at(5));
     commit(&mut ledger).await;
     approve(&mut ledger, &made[2], &tenant, &authority);
     commit(&mut ledger).await;
 
-    let (mut db, all) = (store.read().await.unwrap(), RequestFilter::default);
+    let mut db = store.read().await.unwrap();
+    let all = RequestFilter::default;
     for (filter, limit, expected) in [
         (all(), 9, &[4, 3, 2, 1, 0][..]),
         (RequestFilter { before: Some(3), ..all() }, 2, &[2, 1]),
@@ -213,7 +221,8 @@ async fn records_keep_to_their_shelves(site: &Site) {
 }
 
 async fn nothing_stays_of_a_dropped_or_failed_transaction(site: &Site) {
-    let (store, (_, authority)) = (site.open().await, tenant());
+    let store = site.open().await;
+    let (_, authority) = tenant();
     for fails in [false, true] {
         let mut ledger = Ledger::open(&store).await.unwrap();
         let request = create(&mut ledger, "wipe", &authority);
@@ -235,7 +244,8 @@ async fn nothing_stays_of_a_dropped_or_failed_transaction(site: &Site) {
 }
 
 async fn a_commit_that_is_reported_lost_is_picked_up(site: &Site) {
-    let ((store, mut ledger), (tenant, authority)) = (site.begin().await, tenant());
+    let (store, mut ledger) = site.begin().await;
+    let (tenant, authority) = tenant();
     let request = create(&mut ledger, "wipe", &authority);
     commit(&mut ledger).await;
     approve(&mut ledger, &request, &tenant, &authority);
@@ -275,7 +285,9 @@ async fn the_log_refuses_to_change(site: &Site) {
 }
 
 async fn a_newer_release_is_refused(site: &Site) {
-    let (store, folder, url) = (site.open().await, site.folder.path(), site.url.as_deref());
+    let store = site.open().await;
+    let folder = site.folder.path();
+    let url = site.url.as_deref();
     Store::open_beside(folder, url).await.unwrap().close().await;
     let newer = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time) \
         SELECT 999, description, success, checksum, 0 FROM _sqlx_migrations LIMIT 1";

@@ -22,6 +22,7 @@ mod flow;
 mod harness;
 mod installed;
 mod known_faults;
+mod layout;
 mod log;
 mod notices;
 mod openssl;

@@ -11,7 +11,7 @@ use super::proofs::{brokers_key, present_checkpoint};
 use crate::cli::connection::Connection;
 use crate::cli::{output, usage};
 use crate::files;
-use crate::protocol::wire::{AuditQuery, ExportFormat, ExportQuery};
+use crate::protocol::wire::{ExportFormat, ExportQuery};
 use crate::protocol::{limits, text};
 
 const WRITE_BYTES: usize = 64 * 1024;
@@ -35,7 +35,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let (is_filtered, is_csv) = (args.filters != Filters::default(), args.format == ExportFormat::Csv);
+    let is_filtered = args.filters != Filters::default();
+    let is_csv = args.format == ExportFormat::Csv;
     if args.checkpoint.is_some() && (is_filtered || is_csv) {
         return Err(usage(
             "only the whole log as JSON Lines can be verified; drop --checkpoint, or the filters and CSV",
@@ -47,10 +48,11 @@ pub fn run(args: Args) -> Result<()> {
     let mut out = args.out.as_deref().filter(|path| *path != Path::new("-")).map(Draft::new).transpose()?;
     let checkpoint_file = args.checkpoint.as_deref().map(Draft::new).transpose()?;
 
-    let AuditQuery { category, request, operation, admin, since, until, .. } = args.filters.query(&client)?;
+    let filtered = ExportQuery::filtered_as(args.filters.query(&client)?);
     let (note, checkpoint) = present_checkpoint(&client, &brokers_key(&client)?)?;
-    let (format, size) = (Some(args.format), Some(checkpoint.size));
-    let export = client.export(&ExportQuery { format, size, category, request, operation, admin, since, until })?;
+    let format = Some(args.format);
+    let size = Some(checkpoint.size);
+    let export = client.export(&ExportQuery { format, size, ..filtered })?;
     let lines = match &mut out {
         Some(file) => copy(export, |lines| file.write(lines).map(|()| true))?,
         None => copy(export, |lines| print(lines).map(|()| !output::reader_left()))?,
@@ -74,7 +76,9 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Passes on whole lines for as long as `write` wants more, and counts them.
 fn copy(export: impl Read, mut write: impl FnMut(&[u8]) -> Result<bool>) -> Result<u64> {
-    let (mut export, mut lines, mut count) = (BufReader::with_capacity(WRITE_BYTES, export), Vec::new(), 0);
+    let mut export = BufReader::with_capacity(WRITE_BYTES, export);
+    let mut lines = Vec::new();
+    let mut count = 0;
     while export.by_ref().take(limits::LOG_LINE_BYTES as u64).read_until(b'\n', &mut lines).context(CUT_OFF)? > 0 {
         ensure!(lines.ends_with(b"\n"), CUT_OFF);
         count += 1;

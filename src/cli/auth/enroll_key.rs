@@ -42,8 +42,10 @@ fn challenge() -> Result<String> {
 
 pub fn run(Args { out, json, address }: Args) -> Result<()> {
     let settings = address.settings()?;
-    let (url, client) = (connection::broker_url(&settings)?, connection::anonymous(&settings)?);
-    let (challenge, name) = (challenge()?, files::show(&out));
+    let url = connection::broker_url(&settings)?;
+    let client = connection::anonymous(&settings)?;
+    let challenge = challenge()?;
+    let name = files::show(&out);
     // An earlier try that got no answer may have enrolled its key, so that key is taken up and never dropped.
     let unfinished = MachineKey::read(&out).ok().filter(|key| key.subject.is_none() && key.url == url);
     let is_new = unfinished.is_none();

@@ -44,7 +44,8 @@ pub fn run(command: Command) -> Result<()> {
     match command {
         Command::List(common) => common.print(&common.connection.client()?.roles()?, |list| table(&list.roles)),
         Command::Set { name, permissions, description, common } => {
-            let (permissions, description) = (permissions.into_iter().collect(), description.unwrap_or_default());
+            let permissions = permissions.into_iter().collect();
+            let description = description.unwrap_or_default();
             let role = common.connection.client()?.set_role(&name, &RoleDefinition { permissions, description })?;
             common.print(&role, |role| table(std::slice::from_ref(role)))
         }

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use crate::access::{Grant, Limits, NewCredential};
 use crate::cli::connection::BOOTSTRAP_VARIABLE;
 use crate::cli::init::{Admin, CONFIG_FILE, TEMPLATE, Tenant};
-use crate::client::{BrokerUrl, Caller, Client};
+use crate::client::{BrokerUrl, Client, ClientOptions};
 use crate::clock;
 use crate::files::{self, Access};
 use crate::keys::ca::{Ca, Holder};
@@ -84,7 +84,7 @@ impl Stage {
         let token = base64::encode_url(random::<32>());
         let (daemon, url) = start(folder.path(), &token, detached)?;
         let bootstrap = Bootstrap { token, actor_name: "setup".into() };
-        let token = Client::new(url.clone(), Caller::default())?.bootstrap(&bootstrap)?.key_value;
+        let token = Client::new(url.clone(), ClientOptions::default())?.bootstrap(&bootstrap)?.key_value;
         let setup = holding(&url, &token)?;
         let issue = |name: &str, role: &str| {
             let (grants, limits) = (vec![Grant { role: role.into(), operations: None }], Limits::default());
@@ -108,7 +108,10 @@ impl Stage {
     /// Somebody with nothing but their key.
     pub fn client_of(&self, person: &Person) -> Result<Client> {
         let key = Key::new(KeySource::File(self.folder.path().join(person.key_file)), None);
-        Client::new(self.url.clone(), Caller { key: Some(key), tenant: Some(TENANT.into()), ..Caller::default() })
+        Client::new(
+            self.url.clone(),
+            ClientOptions { key: Some(key), tenant: Some(TENANT.into()), ..ClientOptions::default() },
+        )
     }
 
     /// Leaves a request in its delay, so that the console has something to show, and gives Marie's link to it.
@@ -142,7 +145,7 @@ impl Stage {
 }
 
 fn holding(url: &BrokerUrl, token: &str) -> Result<Client> {
-    Client::new(url.clone(), Caller { token: Some(token.into()), ..Caller::default() })
+    Client::new(url.clone(), ClientOptions { token: Some(token.into()), ..ClientOptions::default() })
 }
 
 fn write_tenant(folder: &Path) -> Result<()> {

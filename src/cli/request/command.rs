@@ -1,10 +1,9 @@
 //! The command that an approval releases.
 
 use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::io::{self, Seek, Write};
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, ExitStatus};
 use std::{env, fs};
 
@@ -35,7 +34,8 @@ impl Guarded {
     pub fn prepare(words: &[OsString], action: &Action) -> Result<Option<Self>> {
         let Some((program, arguments)) = words.split_first() else { return Ok(None) };
         let name = files::show(Path::new(program));
-        let path = locate(program).ok_or_else(|| {
+        let search_path = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
+        let path = files::find_executable(program, Path::new("."), &search_path).ok_or_else(|| {
             usage(format!("`{name}` is not a program that can be run, so nothing was asked; check its path and mode"))
         })?;
         let mut command = Command::new(path);
@@ -74,16 +74,6 @@ pub fn withhold_secrets(command: &mut Command) {
     if env::var(KEY_VARIABLE).is_ok_and(|key| key.to_ascii_lowercase().contains("pin-value")) {
         command.env_remove(KEY_VARIABLE);
     }
-}
-
-fn locate(program: &OsStr) -> Option<PathBuf> {
-    let runs =
-        |path: &PathBuf| fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0);
-    if program.as_encoded_bytes().contains(&b'/') {
-        return Some(program.into()).filter(runs);
-    }
-    let folders = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
-    env::split_paths(&folders).map(|folder| Path::new(".").join(folder).join(program)).find(runs)
 }
 
 /// Text goes as it is, and any other value as JSON.

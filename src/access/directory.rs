@@ -1,20 +1,19 @@
 //! Every role and credential, held in memory and replaced at each commit, so that a change holds from the next call on.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
+use futures_util::future::LocalBoxFuture;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
-use super::{BEARER_PREFIX, ENROLMENT_PREFIX};
-use crate::access::{Caller, Credential, CredentialKind, Holder, Role, Roles};
-use crate::broker::Desk;
-use crate::evidence::{Entry, LogEvent};
+use super::{Caller, Credential, CredentialKind, Grant, Holder, Limits, Role, Roles, lock};
+use crate::broker::Cache;
 use crate::protocol::wire::IssuedCredential;
-use crate::protocol::{Code, Digest, Refusal, Span, Timestamp, base64, random, text};
-use crate::request::Actor;
+use crate::protocol::{Code, Digest, Refusal, Span, Timestamp, base64, random, random_id, text};
 use crate::store::{self, Db, Record};
 
+const BEARER_PREFIX: &str = "csk_";
+const ENROLMENT_PREFIX: &str = "cse_";
 const ENROLMENT_LIFE: Span = Span::hours(1);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -35,6 +34,24 @@ impl Record for Role {
 }
 
 impl Account {
+    pub fn new(name: String, kind: CredentialKind, grants: Vec<Grant>, now: Timestamp) -> Self {
+        let id = random_id();
+        let limits = Limits::default();
+        let credential = Credential {
+            id,
+            name,
+            kind,
+            grants,
+            limits,
+            public_key: None,
+            created_at: now,
+            expires_at: None,
+            revoked_at: None,
+            last_used_at: None,
+        };
+        Self { credential, secrets: Vec::new() }
+    }
+
     /// Draws a new secret. The older ones end within `overlap`.
     pub fn issue(&mut self, overlap: Span, now: Timestamp) -> IssuedCredential {
         let Credential { id, name, kind, expires_at, .. } = self.credential.clone();
@@ -50,7 +67,7 @@ impl Account {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Directory {
     pub roles: Roles,
     pub accounts: BTreeMap<String, Arc<Account>>,
@@ -65,8 +82,9 @@ impl Directory {
         Ok(directory)
     }
 
-    fn insert(&mut self, account: Account) {
-        let (id, account) = (account.credential.id.clone(), Arc::new(account));
+    pub fn insert(&mut self, account: Account) {
+        let id = account.credential.id.clone();
+        let account = Arc::new(account);
         for (hash, _) in self.accounts.insert(id.clone(), account.clone()).iter().flat_map(|old| &old.secrets) {
             self.by_secret.remove(hash);
         }
@@ -124,25 +142,37 @@ impl Directory {
     }
 }
 
-impl Desk {
-    /// Stores a credential, and logs what it now is.
-    pub(super) fn save_account(&mut self, account: Account, event: LogEvent, by: &Actor) -> Credential {
-        let credential = account.credential.clone();
-        self.ledger.put(&credential.id, &account);
-        self.log(Entry { data: Some(json!(credential)), ..Entry::new(event) }, Some(by));
-        Arc::make_mut(&mut self.directory).insert(account);
-        credential
+/// The directory as the writer has it, and as it was at the last commit.
+#[derive(Default)]
+pub struct DirectoryCache {
+    working: Mutex<Arc<Directory>>,
+    committed: Mutex<Arc<Directory>>,
+}
+
+impl DirectoryCache {
+    pub(super) fn committed(&self) -> Arc<Directory> {
+        lock(&self.committed).clone()
     }
 
-    pub(super) fn save_role(&mut self, role: Role, by: &Actor) {
-        self.ledger.put(&role.name, &role);
-        self.log(Entry { data: Some(json!(role)), ..Entry::new(LogEvent::RoleSaved) }, Some(by));
-        Arc::make_mut(&mut self.directory).roles.0.insert(role.name.clone(), role);
+    /// Only for a job on the writer, as is [`Self::stage`].
+    pub(super) fn working(&self) -> Arc<Directory> {
+        lock(&self.working).clone()
     }
 
-    pub(super) fn delete_role(&mut self, role: &Role, by: &Actor) {
-        self.ledger.delete::<Role>(&role.name);
-        self.log(Entry { data: Some(json!(role)), ..Entry::new(LogEvent::RoleDeleted) }, Some(by));
-        Arc::make_mut(&mut self.directory).roles.0.remove(&role.name);
+    pub(super) fn stage(&self, directory: Arc<Directory>) {
+        *lock(&self.working) = directory;
+    }
+}
+
+impl Cache for DirectoryCache {
+    fn reload<'a>(&'a self, db: &'a mut Db) -> LocalBoxFuture<'a, store::Result<()>> {
+        Box::pin(async {
+            self.stage(Arc::new(Directory::load(db).await?));
+            Ok(())
+        })
+    }
+
+    fn publish(&self) {
+        *lock(&self.committed) = self.working();
     }
 }

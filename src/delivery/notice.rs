@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Desk;
 use crate::evidence::LogEvent;
 use crate::policy::Sensitivity;
 use crate::protocol::{Span, Timestamp, word_enum};
@@ -38,13 +37,13 @@ pub struct Subscription {
 
 impl Notice {
     /// A reminder was queued long ago, and a release may have been claimed in the same commit.
-    pub(super) fn refresh(&mut self, request: &Request, authority: &Authority, now: Timestamp) {
+    pub fn refresh(&mut self, request: &Request, authority: &Authority, now: Timestamp) {
         if matches!(self.kind, NoticeKind::ReleaseSoon | NoticeKind::Released) {
             self.request = request.view(authority, now);
         }
     }
 
-    pub(super) fn is_worth_sending(&self, request: &Request) -> bool {
+    pub fn is_worth_sending(&self, request: &Request) -> bool {
         self.kind != NoticeKind::ReleaseSoon || request.state() == State::Scheduled
     }
 }
@@ -70,21 +69,24 @@ fn called_for(event: LogEvent, request: &Request) -> Vec<NoticeKind> {
     }
 }
 
-impl Desk {
-    pub(super) fn notify(&mut self, event: LogEvent, request: &Request) {
-        let surroundings = self.surroundings.clone();
-        for (name, lane) in &surroundings.lanes {
-            let Some(wanted) =
-                lane.subscription.as_ref().filter(|wanted| request.terms().sensitivity >= wanted.min_sensitivity)
-            else {
-                continue;
-            };
-            for kind in called_for(event, request).into_iter().filter(|kind| wanted.kinds.contains(kind)) {
-                let warning = Span::seconds(request.terms().delay.as_seconds().div_ceil(4)).min(LONGEST_WARNING);
-                let reminder = request.release_at().filter(|_| kind == NoticeKind::ReleaseSoon).map(|at| at - warning);
-                let notice = Notice { kind, request: request.view(&self.authority, self.now) };
-                self.queue(name, request, Some(notice), reminder.unwrap_or(self.now));
-            }
+impl Subscription {
+    /// The notices that `event` calls for on this channel, each with the time at which it is due.
+    pub fn notices(
+        &self,
+        event: LogEvent,
+        request: &Request,
+        authority: &Authority,
+        now: Timestamp,
+    ) -> Vec<(Notice, Timestamp)> {
+        if request.terms().sensitivity < self.min_sensitivity {
+            return Vec::new();
         }
+        let warning = Span::seconds(request.terms().delay.as_seconds().div_ceil(4)).min(LONGEST_WARNING);
+        let schedule = |kind| {
+            let reminder = request.release_at().filter(|_| kind == NoticeKind::ReleaseSoon).map(|at| at - warning);
+            let notice = Notice { kind, request: request.view(authority, now) };
+            (notice, reminder.unwrap_or(now))
+        };
+        called_for(event, request).into_iter().filter(|kind| self.kinds.contains(kind)).map(schedule).collect()
     }
 }

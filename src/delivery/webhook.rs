@@ -5,7 +5,7 @@ use aws_lc_rs::hmac;
 use reqwest::{Client, StatusCode, header};
 use serde_json::Value;
 
-use crate::broker::Ending;
+use super::queue::AttemptResult;
 use crate::clock;
 use crate::outbound::{self, Endpoint};
 use crate::protocol::wire::Outcome;
@@ -34,8 +34,9 @@ impl Webhook {
         Ok(Self { url, key: secret.map(key).transpose()?, client })
     }
 
-    pub async fn post(&self, id: &str, body: &Value) -> Ending {
-        let (body, time) = (json::line(body), clock::now().seconds());
+    pub async fn post(&self, id: &str, body: &Value) -> AttemptResult {
+        let body = json::line(body);
+        let time = clock::now().seconds();
         let mut call = self.client.post(self.url.url()).header(header::CONTENT_TYPE, "application/json");
         if let Some(key) = &self.key {
             let signature = base64::encode(hmac::sign(key, format!("{id}.{time}.{body}").as_bytes()));
@@ -46,16 +47,16 @@ impl Webhook {
         }
         let status = match call.body(body).send().await {
             Ok(response) => response.status(),
-            Err(error) => return Ending::TryAgain(format!("{}: {}", self.url, outbound::explain(error))),
+            Err(error) => return AttemptResult::TryAgain(format!("{}: {}", self.url, outbound::explain(error))),
         };
         let answer = format!("{} answered {status}", self.url);
         match status {
-            _ if status.is_success() => Ending::Settled(Outcome::Applied, answer),
-            StatusCode::GONE => Ending::Settled(Outcome::Failed, answer),
+            _ if status.is_success() => AttemptResult::Settled(Outcome::Applied, answer),
+            StatusCode::GONE => AttemptResult::Settled(Outcome::Failed, answer),
             _ if status.is_redirection() => {
-                Ending::TryAgain(format!("{answer}, and no redirect is followed; correct the URL"))
+                AttemptResult::TryAgain(format!("{answer}, and no redirect is followed; correct the URL"))
             }
-            _ => Ending::TryAgain(answer),
+            _ => AttemptResult::TryAgain(answer),
         }
     }
 }

@@ -1,6 +1,5 @@
 //! A command that applies an operation: no shell, a clean environment, and the receipt on standard input.
 
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
@@ -10,8 +9,9 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, Command};
 
-use crate::broker::Ending;
+use super::queue::AttemptResult;
 use crate::evidence::Receipt;
+use crate::files;
 use crate::protocol::wire::Outcome;
 use crate::protocol::{Span, json, text};
 
@@ -31,11 +31,7 @@ impl Program {
     pub fn new(words: Vec<String>, folder: &Path, timeout: Span) -> Result<Self> {
         let (name, arguments) =
             words.split_first().context("`command` is empty; write it as [program, argument, …]")?;
-        let places: Vec<&Path> =
-            if name.contains('/') { vec![folder] } else { PATH.split(':').map(Path::new).collect() };
-        let runs =
-            |path: &PathBuf| path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0);
-        let path = places.into_iter().map(|place| place.join(name)).find(runs);
+        let path = files::find_executable(name.as_ref(), folder, PATH.as_ref());
         let remedy = if name.contains(' ') {
             "no shell splits it, so write it as [program, argument, …]"
         } else {
@@ -45,7 +41,7 @@ impl Program {
         Ok(Self { path, arguments: arguments.into(), folder: folder.into(), timeout })
     }
 
-    pub async fn run(&self, request: &str, receipt: &Receipt) -> Ending {
+    pub async fn run(&self, request: &str, receipt: &Receipt) -> AttemptResult {
         let mut command = Command::new(&self.path);
         command.args(&self.arguments).current_dir(&self.folder).process_group(0).env_clear();
         command.envs([
@@ -58,17 +54,20 @@ impl Program {
             Err(error) => Err(format!("its command did not start: {error}")),
         };
         match ended {
-            Ok(()) => Ending::Settled(Outcome::Applied, "its command succeeded".into()),
-            Err(why) => Ending::Settled(Outcome::Failed, why),
+            Ok(()) => AttemptResult::Settled(Outcome::Applied, "its command succeeded".into()),
+            Err(why) => AttemptResult::Settled(Outcome::Failed, why),
         }
     }
 
     async fn attend(&self, mut child: Child, receipt: String) -> Result<(), String> {
-        let (stdin, stderr, group) = (child.stdin.take(), child.stderr.take(), child.id());
+        let stdin = child.stdin.take();
+        let stderr = child.stderr.take();
+        let group = child.id();
         let mut tail = Vec::new();
         let feed = async { stdin?.write_all(receipt.as_bytes()).await.ok() };
         let listen = async {
-            let (mut stderr, mut chunk) = (stderr?, [0; 4096]);
+            let mut stderr = stderr?;
+            let mut chunk = [0; 4096];
             while let Some(read) = stderr.read(&mut chunk).await.ok().filter(|read| *read > 0) {
                 tail.extend(chunk.iter().take(read));
                 tail.drain(..tail.len().saturating_sub(KEPT_OUTPUT));

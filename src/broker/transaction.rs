@@ -1,46 +1,67 @@
 //! What a job on the writer works with: the ledger, the policy in force and the time.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::collections::HashSet;
+use std::sync::Arc;
 
-use super::{Committed, Directory, Folder, Lane, Lanes, Offers, Tally, policy};
+use super::folder::Folder;
+use super::policy;
+use super::shared::Shared;
 use crate::clock;
+use crate::delivery::Queue;
 use crate::evidence::merkle::Frontier;
 use crate::evidence::{Entry, LogEvent};
-use crate::protocol::{Refusal, Span, Timestamp};
+use crate::protocol::{Digest, Refusal, Span, Timestamp};
 use crate::request::{Actor, Event, Request, State, Step, changes_policy};
-use crate::store::{self, Ledger, Store};
+use crate::store::{self, Head, Ledger, StoreError};
 use crate::trust::Authority;
 
-/// What a desk needs that is not in the database. It outlives a desk that fails.
-pub struct Surroundings {
-    pub store: Store,
-    pub policy_folder: std::path::PathBuf,
-    pub lanes: Lanes,
-    pub tally: Tally,
-    pub offers: Mutex<Offers>,
+/// What was true at the last commit.
+#[derive(Clone)]
+pub struct Committed {
+    pub authority: Authority,
+    pub frontier: Frontier,
+    pub folder: Arc<Folder>,
+    pub head: Head,
+    pub time: Timestamp,
 }
 
-pub struct Desk {
+/// Why a job on the writer gave no answer. A refusal keeps what the job has logged; a store error undoes its batch.
+pub enum Failure {
+    Refused(Refusal),
+    Store(StoreError),
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
+
+/// The write transaction. After a commit it goes on as the next one; after a failure it is dropped and opened anew.
+pub struct Transaction {
     pub ledger: Ledger,
     pub authority: Authority,
     pub now: Timestamp,
     /// No timer is due before this.
-    pub next_due: Timestamp,
-    /// When to forget what has run out.
-    pub next_tidy: Timestamp,
-    pub folder: Arc<Folder>,
-    pub directory: Arc<Directory>,
-    pub surroundings: Arc<Surroundings>,
+    pub(super) next_due: Timestamp,
+    pub(super) folder: Arc<Folder>,
+    pub(super) shared: Arc<Shared>,
     /// The requests that have become approved, and that [`Self::settle`] has not seen yet.
     released: Vec<Arc<Request>>,
-    /// The lanes to wake after the commit.
-    pub bells: Vec<Arc<Lane>>,
-    /// The people's certificates whose dates this desk has stored.
-    pub dated: std::collections::HashSet<crate::protocol::Digest>,
+    /// The queues that have new work once this is committed.
+    pub(super) queues_to_wake: Vec<Arc<Queue>>,
+    /// The people's certificates whose dates are stored already.
+    pub(super) dated: HashSet<Digest>,
 }
 
 /// A log entry, and the tree as it was just before it.
-pub struct Placed {
+pub struct AppendedEntry {
     pub before: Frontier,
     pub line: String,
 }
@@ -49,51 +70,49 @@ pub struct Applied {
     pub request: Arc<Request>,
     pub refusal: Option<Refusal>,
     /// The claim's entry, if this event was the claim.
-    pub claim: Option<Placed>,
+    pub claim: Option<AppendedEntry>,
 }
 
-impl Desk {
-    pub async fn open(surroundings: Arc<Surroundings>, at_start: bool) -> store::Result<Self> {
-        let mut ledger = Ledger::open(&surroundings.store).await?;
+impl Transaction {
+    pub(super) async fn open(shared: Arc<Shared>, at_start: bool) -> store::Result<Self> {
+        let mut ledger = Ledger::open(&shared.store).await?;
         let authority = policy::in_force(&mut ledger).await?;
-        let folder = Folder::read(authority.tenant(), &surroundings.policy_folder, None);
-        let directory = Arc::new(Directory::load(ledger.db().await?).await?);
-        let mut desk = Self {
+        let folder = Folder::read(authority.tenant(), &shared.policy_folder, None);
+        shared.cache.reload(ledger.db().await?).await?;
+        let mut tx = Self {
             now: ledger.last_time(),
             ledger,
             authority,
             next_due: Timestamp::default(),
-            next_tidy: Timestamp::default(),
-            directory,
             folder,
-            surroundings,
+            shared,
             released: Vec::new(),
-            bells: Vec::new(),
+            queues_to_wake: Vec::new(),
             dated: Default::default(),
         };
-        desk.read_clock();
+        tx.read_clock();
         if at_start {
-            desk.follow_restore().await?;
-            desk.follow_crl_config().await?;
+            tx.follow_restore().await?;
+            tx.follow_crl_config().await?;
         }
-        desk.load_revocations().await?;
-        desk.follow_folder().await?;
-        desk.settle().await?;
+        tx.load_revocations().await?;
+        tx.follow_folder().await?;
+        tx.settle().await?;
         if at_start {
-            desk.follow_actions().await?;
+            tx.follow_actions().await?;
         }
-        desk.ledger.commit().await?;
-        Ok(desk)
+        tx.ledger.commit().await?;
+        Ok(tx)
     }
 
     /// Takes this replica's turn, and takes in what the others have done since its last.
-    pub async fn take_turn(&mut self) -> store::Result<()> {
+    pub(super) async fn take_turn(&mut self) -> store::Result<()> {
         let before = self.ledger.head();
         self.ledger.take_turn().await?;
         self.read_clock();
         if self.ledger.head().trust != before.trust {
             self.authority = policy::in_force(&mut self.ledger).await?;
-            self.directory = Arc::new(Directory::load(self.ledger.db().await?).await?);
+            self.shared.cache.reload(self.ledger.db().await?).await?;
             self.load_revocations().await?;
         }
         if self.ledger.head() != before {
@@ -103,21 +122,16 @@ impl Desk {
         Ok(())
     }
 
-    pub fn offers(&self) -> MutexGuard<'_, Offers> {
-        self.surroundings.offers.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Time never goes back here, so a clock that steps back revives nothing.
-    pub fn read_clock(&mut self) {
+    pub(super) fn read_clock(&mut self) {
         self.now = self.now.max(self.ledger.last_time()).max(clock::now());
     }
 
-    pub fn committed(&self) -> Committed {
+    pub(super) fn committed(&self) -> Committed {
         Committed {
             authority: self.authority.clone(),
             frontier: self.ledger.frontier().clone(),
             folder: self.folder.clone(),
-            directory: self.directory.clone(),
             head: self.ledger.head(),
             time: self.now,
         }
@@ -128,13 +142,13 @@ impl Desk {
         self.ledger.append(Entry { actor, actor_id, ..entry }, self.now)
     }
 
-    pub fn create(&mut self, request: Request) -> Arc<Request> {
+    pub(super) fn create(&mut self, request: Request) -> Arc<Request> {
         self.log(Entry::created(&request), Some(request.requested_by()));
         self.notify(LogEvent::RequestCreated, &request);
         self.keep(request)
     }
 
-    pub fn keep(&mut self, request: Request) -> Arc<Request> {
+    pub(super) fn keep(&mut self, request: Request) -> Arc<Request> {
         self.next_due = self.next_due.min(request.due_at().unwrap_or(Timestamp::MAX));
         let request = Arc::new(request);
         self.ledger.put_request(request.clone());
@@ -142,9 +156,10 @@ impl Desk {
     }
 
     /// Moves a request on, and stages its new state together with its log entries.
-    pub fn apply(&mut self, request: Arc<Request>, event: Event, by: Option<&Actor>) -> Applied {
+    pub(super) fn apply(&mut self, request: Arc<Request>, event: Event, by: Option<&Actor>) -> Applied {
         let Step { mut next, happenings, refusal } = request.apply(event, &self.authority, self.now);
-        let (mut claim, mut changed) = (None, false);
+        let mut claim = None;
+        let mut changed = false;
         for happening in happenings {
             let entry = Entry::of(&next, happening);
             changed |= entry.event != LogEvent::SignatureRefused;
@@ -160,7 +175,7 @@ impl Desk {
             self.notify(event, &next);
             if let Some(before) = before {
                 next.note_claim_entry(before.size());
-                claim = Some(Placed { before, line });
+                claim = Some(AppendedEntry { before, line });
             }
         }
         self.note_outcome(&request, &next);
@@ -171,7 +186,7 @@ impl Desk {
     }
 
     /// Does what the broker itself owes the requests just released, in the same transaction as their release.
-    pub async fn settle(&mut self) -> store::Result<()> {
+    pub(super) async fn settle(&mut self) -> store::Result<()> {
         while let Some(request) = self.released.pop() {
             if changes_policy(request.action()) {
                 self.follow_folder().await?;

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::passkeys::Stored;
+use super::passkeys::StoredPasskey;
 use super::sessions::SESSION_LIFE;
-use crate::access::{Caller, Holder};
-use crate::broker::{Broker, Desk};
+use super::{AccessControl, Caller, Holder};
+use crate::broker::Transaction;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::wire::ConsoleLink;
 use crate::protocol::{Code, Digest, Refusal, Span, Timestamp};
@@ -25,7 +25,7 @@ const COOKIE: &str = "console session";
 
 /// What a link or a cookie stands for. It is kept under the hash of its value.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Pass {
+struct Pass {
     holder: Holder,
     expires_at: Timestamp,
     /// The end of the session that a link leads to.
@@ -56,42 +56,40 @@ fn id_of(value: &str) -> String {
     Digest::of(value.as_bytes()).to_string()
 }
 
-impl Desk {
-    fn open_console(&mut self, cookie: &str, pass: Pass, caller: &Caller, how: &str) {
-        let admin = matches!(pass.holder, Holder::Person(_)).then(|| caller.actor.name.clone());
-        self.log(Entry { admin, detail: Some(how.into()), ..Entry::new(LogEvent::ConsoleOpened) }, Some(&caller.actor));
-        self.ledger.put(&id_of(cookie), &Pass { expires_at: pass.session_ends, ..pass });
-    }
-
-    pub(super) async fn open_console_by_passkey(
-        &mut self,
-        cookie: &str,
-        passkey: String,
-        certificate: Certificate,
-        identity: Identity,
-    ) -> store::Result<Caller> {
-        self.ledger.forget_due::<Pass>(self.now).await?;
-        let end = certificate.not_after.min(self.now.whole_seconds() + SESSION_LIFE);
-        let caller = Caller::person(identity, &certificate, end);
-        let pass = Pass {
-            holder: Holder::Person(certificate),
-            expires_at: end,
-            session_ends: end,
-            may_register_until: Timestamp::default(),
-            passkey: Some(passkey),
-        };
-        self.open_console(cookie, pass, &caller, "with a passkey");
-        Ok(caller)
-    }
+fn open_console(tx: &mut Transaction, cookie: &str, pass: Pass, caller: &Caller, how: &str) {
+    let admin = matches!(pass.holder, Holder::Person(_)).then(|| caller.actor.name.clone());
+    tx.log(Entry { admin, detail: Some(how.into()), ..Entry::new(LogEvent::ConsoleOpened) }, Some(&caller.actor));
+    tx.ledger.put(&id_of(cookie), &Pass { expires_at: pass.session_ends, ..pass });
 }
 
-impl Broker {
+pub(super) async fn open_console_by_passkey(
+    tx: &mut Transaction,
+    cookie: &str,
+    passkey: String,
+    certificate: Certificate,
+    identity: Identity,
+) -> store::Result<Caller> {
+    tx.ledger.forget_due::<Pass>(tx.now).await?;
+    let end = certificate.not_after.min(tx.now.whole_seconds() + SESSION_LIFE);
+    let caller = Caller::person(identity, &certificate, end);
+    let pass = Pass {
+        holder: Holder::Person(certificate),
+        expires_at: end,
+        session_ends: end,
+        may_register_until: Timestamp::default(),
+        passkey: Some(passkey),
+    };
+    open_console(tx, cookie, pass, &caller, "with a passkey");
+    Ok(caller)
+}
+
+impl AccessControl {
     pub fn console_origin(&self) -> Option<&str> {
-        self.gate.console.as_deref()
+        self.console_url.as_deref()
     }
 
     pub(super) fn new_cookie(&self) -> Cookie {
-        Cookie(self.gate.sessions.draw(COOKIE))
+        Cookie(self.marker.draw(COOKIE))
     }
 
     fn pass_holder(&self, pass: &Pass, now: Timestamp) -> Result<Caller, Refusal> {
@@ -99,7 +97,7 @@ impl Broker {
         let mut caller = match &pass.holder {
             _ if now >= pass.expires_at => return Err(ended("its time is up; sign in again")),
             Holder::Person(certificate) => {
-                let identity = self.authority().admin_or_operator(certificate, Occasion::sign_in(now));
+                let identity = self.broker.authority().admin_or_operator(certificate, Occasion::sign_in(now));
                 Caller::person(identity.map_err(|why| ended(&why.detail))?, certificate, pass.session_ends)
             }
             Holder::Credential { id, proof } => self
@@ -112,21 +110,22 @@ impl Broker {
     }
 
     async fn pass(&self, value: &str, purpose: &str) -> Result<Option<Pass>, Refusal> {
-        self.catch_up(|head| head.trust).await?;
-        if !self.gate.sessions.has_drawn(value, purpose) {
+        self.broker.sync_trust().await?;
+        if !self.marker.has_drawn(value, purpose) {
             return Ok(None);
         }
-        Ok(self.store.read().await?.record(&id_of(value)).await?)
+        Ok(self.broker.store().read().await?.record(&id_of(value)).await?)
     }
 
     pub async fn authenticate_cookie(&self, cookie: &str) -> Result<Caller, Refusal> {
         let ended = || Code::Unauthenticated.because("the session has ended; sign in again");
-        let (pass, now) = (self.pass(cookie, COOKIE).await?.ok_or_else(ended)?, self.now());
+        let pass = self.pass(cookie, COOKIE).await?.ok_or_else(ended)?;
+        let now = self.broker.now();
         if let Some(passkey) = &pass.passkey {
-            self.store.read().await?.record::<Stored>(passkey).await?.ok_or_else(ended)?;
+            self.broker.store().read().await?.record::<StoredPasskey>(passkey).await?.ok_or_else(ended)?;
         }
         let caller = self.pass_holder(&pass, now)?;
-        self.gate.check_rate(&caller, now).map(|()| caller)
+        self.meters.check_rate(&caller, now).map(|()| caller)
     }
 
     pub async fn console_link(&self, caller: &Caller) -> Result<ConsoleLink, Refusal> {
@@ -134,45 +133,48 @@ impl Broker {
         let holder = holder
             .ok_or_else(|| Code::Forbidden.because("a console session makes no link; run `countersign console`"))?;
         // A JWT is good for one call, and must not be traded for hours of them.
-        if self.directory().active(&caller.actor.id, self.now()).is_some_and(|its| its.public_key.is_some()) {
+        if self.directory().active(&caller.actor.id, self.broker.now()).is_some_and(|its| its.public_key.is_some()) {
             return Err(Code::Forbidden.because("a machine key opens no console; use a person's key or a token"));
         }
-        let (now, ticket) = (self.now().whole_seconds(), self.gate.sessions.draw(LINK));
+        let now = self.broker.now().whole_seconds();
+        let ticket = self.marker.draw(LINK);
         let session_ends = caller.expires_at.unwrap_or(Timestamp::MAX).min(now + SESSION_LIFE);
         let is_fresh = matches!(holder, Holder::Person(_)) && session_ends + FRESH_SIGN_IN >= now + SESSION_LIFE;
         let may_register_until = if is_fresh { now + TIME_TO_REGISTER } else { Timestamp::default() };
-        let (id, expires_at) = (id_of(&ticket), session_ends.min(now + LINK_LIFE));
-        let keep = async move |desk: &mut Desk| {
-            desk.ledger.forget_due::<Pass>(desk.now).await?;
-            desk.ledger.put(&id, &Pass { holder, expires_at, session_ends, may_register_until, passkey: None });
+        let id = id_of(&ticket);
+        let expires_at = session_ends.min(now + LINK_LIFE);
+        let keep = async move |tx: &mut Transaction| {
+            tx.ledger.forget_due::<Pass>(tx.now).await?;
+            tx.ledger.put(&id, &Pass { holder, expires_at, session_ends, may_register_until, passkey: None });
             Ok(())
         };
-        self.writer.run(keep).await?;
-        Ok(ConsoleLink { console: self.gate.console.clone(), ticket, expires_at })
+        self.broker.write(keep).await?;
+        Ok(ConsoleLink { console: self.console_url.clone(), ticket, expires_at })
     }
 
     pub async fn enter_console(&self, Ticket { ticket }: Ticket, from: IpAddr) -> Result<(Cookie, Caller), Refusal> {
         let stale =
             || Code::Unauthenticated.because("this link has been used, or is too old; run `countersign console` again");
-        let Some(pass) = self.pass(&ticket, LINK).await?.filter(|pass| self.now() < pass.expires_at) else {
+        let Some(pass) = self.pass(&ticket, LINK).await?.filter(|pass| self.broker.now() < pass.expires_at) else {
             return Err(self.fail(from, Entry::new(LogEvent::AuthRefused), stale()).await);
         };
-        let (caller, cookie) = (self.pass_holder(&pass, self.now())?, self.new_cookie());
-        let enter = async move |desk: &mut Desk| {
-            desk.ledger.record::<Pass>(&id_of(&ticket)).await?.ok_or_else(stale)?;
-            desk.ledger.delete::<Pass>(&id_of(&ticket));
-            desk.open_console(&cookie.0, pass, &caller, "with a link");
+        let caller = self.pass_holder(&pass, self.broker.now())?;
+        let cookie = self.new_cookie();
+        let enter = async move |tx: &mut Transaction| {
+            tx.ledger.record::<Pass>(&id_of(&ticket)).await?.ok_or_else(stale)?;
+            tx.ledger.delete::<Pass>(&id_of(&ticket));
+            open_console(tx, &cookie.0, pass, &caller, "with a link");
             Ok((cookie, caller))
         };
-        self.writer.run(enter).await
+        self.broker.write(enter).await
     }
 
     pub async fn leave_console(&self, cookie: &str) -> Result<(), Refusal> {
         let id = id_of(cookie);
-        let leave = async move |desk: &mut Desk| {
-            desk.ledger.delete::<Pass>(&id);
+        let leave = async move |tx: &mut Transaction| {
+            tx.ledger.delete::<Pass>(&id);
             Ok(())
         };
-        self.writer.run(leave).await
+        self.broker.write(leave).await
     }
 }

@@ -1,4 +1,4 @@
-//! Signing in to the console by WebAuthn. A passkey stands for the certificate whose key registered it, and ends with it.
+//! The WebAuthn ceremonies: adding a passkey, and signing in to the console with one.
 
 use std::net::IpAddr;
 
@@ -8,39 +8,17 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use webauthn_rs::prelude as webauthn;
 
-use super::console::Cookie;
-use crate::access::{Caller, Holder};
-use crate::broker::{Broker, Desk};
+use super::console::{Cookie, open_console_by_passkey};
+use super::passkeys::{Passkey, StoredPasskey};
+use super::{AccessControl, Caller, Holder};
+use crate::broker::Transaction;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::{Code, Refusal, Span, Timestamp, base64, json, sha256, text};
-use crate::store::Record;
 use crate::trust::{Leniency, Occasion};
 use crate::x509::Certificate;
 
 const CEREMONY_LIFE: Span = Span::minutes(5);
 const MOST_PER_PERSON: usize = 16;
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct Stored {
-    passkey: webauthn::Passkey,
-    certificate: Certificate,
-    /// The id of the person, as a caller.
-    owner: String,
-    shown: Passkey,
-}
-
-impl Record for Stored {
-    const KIND: &'static str = "passkey";
-}
-
-#[derive(Clone, Serialize, Deserialize, JsonSchema)]
-pub struct Passkey {
-    pub id: String,
-    pub created_at: Timestamp,
-    pub last_used_at: Option<Timestamp>,
-    /// The end of the certificate that it stands for.
-    pub expires_at: Timestamp,
-}
 
 #[derive(Serialize, JsonSchema)]
 pub struct Passkeys {
@@ -84,10 +62,10 @@ fn stale() -> Refusal {
     Code::Unauthenticated.because("that attempt is used or too old; try again")
 }
 
-impl Broker {
+impl AccessControl {
     fn relying_party(&self) -> Result<webauthn::Webauthn, Refusal> {
-        let (origin, authority) =
-            (self.console_origin().and_then(|origin| webauthn::Url::parse(origin).ok()), self.authority());
+        let origin = self.console_origin().and_then(|origin| webauthn::Url::parse(origin).ok());
+        let authority = self.broker.authority();
         let build = |origin: &webauthn::Url| {
             webauthn::WebauthnBuilder::new(origin.domain()?, origin).ok()?.rp_name(authority.tenant()).build().ok()
         };
@@ -99,27 +77,23 @@ impl Broker {
 
     /// The browser keeps a ceremony's state, marked so that it cannot alter it. Starting one therefore stores nothing.
     fn ceremony(&self, options: Value, state: &impl Serialize, purpose: &str) -> Ceremony {
-        let content = base64::encode_url(json::line(&(state, self.now() + CEREMONY_LIFE)));
-        Ceremony { options, state: format!("{}.{content}", self.gate.sessions.draw(&format!("{purpose} {content}"))) }
+        let content = base64::encode_url(json::line(&(state, self.broker.now() + CEREMONY_LIFE)));
+        Ceremony { options, state: format!("{}.{content}", self.marker.draw(&format!("{purpose} {content}"))) }
     }
 
     fn resume<T: DeserializeOwned>(&self, state: &str, purpose: &str) -> Result<(T, Timestamp), Refusal> {
-        let is_ours =
-            |(mark, content): &(&str, &str)| self.gate.sessions.has_drawn(mark, &format!("{purpose} {content}"));
+        let is_ours = |(mark, content): &(&str, &str)| self.marker.has_drawn(mark, &format!("{purpose} {content}"));
         let content = state.split_once('.').filter(is_ours).and_then(|(_, content)| base64::decode(content));
         content.and_then(|content| serde_json::from_slice(&content).ok()).ok_or_else(stale)
     }
 
-    async fn passkeys_of(&self, caller: &Caller) -> Result<Vec<Stored>, Refusal> {
-        let all = self.store.read().await?.records::<Stored>().await?;
-        Ok(all.into_iter().map(|(_, stored)| stored).filter(|stored| stored.owner == caller.actor.id).collect())
-    }
-
     fn registrant<'a>(&self, caller: &'a Caller) -> Result<&'a Certificate, Refusal> {
         match &caller.holder {
-            Some(Holder::Person(certificate)) if caller.console.is_some_and(|until| self.now() < until) => {
-                self.authority().admin_or_operator(certificate, passkey_occasion(self.now())).map(|_| certificate)
-            }
+            Some(Holder::Person(certificate)) if caller.console.is_some_and(|until| self.broker.now() < until) => self
+                .broker
+                .authority()
+                .admin_or_operator(certificate, passkey_occasion(self.broker.now()))
+                .map(|_| certificate),
             _ => Err(Code::Forbidden
                 .because("adding a passkey takes a new link from your own key; run `countersign console`")),
         }
@@ -133,9 +107,9 @@ impl Broker {
     pub fn begin_registration(&self, caller: &Caller) -> Result<Ceremony, Refusal> {
         self.registrant(caller)?;
         // A device keeps one passkey for each user id, so registering again replaces the one that it had.
-        let hash = sha256(&[self.authority().tenant().as_bytes(), &[0], caller.actor.id.as_bytes()]);
-        let (user, name) =
-            (webauthn::Uuid::from_bytes(hash.first_chunk().copied().unwrap_or_default()), &caller.actor.name);
+        let hash = sha256(&[self.broker.authority().tenant().as_bytes(), &[0], caller.actor.id.as_bytes()]);
+        let user = webauthn::Uuid::from_bytes(hash.first_chunk().copied().unwrap_or_default());
+        let name = &caller.actor.name;
         let (challenge, state) =
             self.relying_party()?.start_passkey_registration(user, name, name, None).map_err(refused)?;
         let mut options = json!(challenge.public_key);
@@ -152,7 +126,8 @@ impl Broker {
         CeremonyAnswer { state, credential }: CeremonyAnswer,
     ) -> Result<Passkey, Refusal> {
         let wrong = |refusal: Refusal| Code::InvalidParams.because(refusal.detail);
-        let (certificate, actor) = (self.registrant(caller)?.clone(), caller.actor.clone());
+        let certificate = self.registrant(caller)?.clone();
+        let actor = caller.actor.clone();
         let (registration, until) = self.resume(&state, &actor.id).map_err(wrong)?;
         let credential = serde_json::from_value(credential).map_err(refused).map_err(wrong)?;
         let passkey = self
@@ -163,32 +138,20 @@ impl Broker {
         if self.passkeys_of(caller).await?.len() >= MOST_PER_PERSON {
             return Err(Code::WrongState.because(format!("you have {MOST_PER_PERSON} passkeys; remove one first")));
         }
-        let register = async move |desk: &mut Desk| {
+        let spent = self.spent.clone();
+        let register = async move |tx: &mut Transaction| {
             let id = id_of(passkey.cred_id().as_ref());
-            if !desk.spend(&[&state], until).await? || desk.ledger.record::<Stored>(&id).await?.is_some() {
+            if !spent.spend(tx, &[&state], until).await? || tx.ledger.record::<StoredPasskey>(&id).await?.is_some() {
                 return Err(wrong(stale()).into());
             }
-            let shown = Passkey { id, created_at: desk.now, last_used_at: None, expires_at: certificate.not_after };
+            let shown = Passkey { id, created_at: tx.now, last_used_at: None, expires_at: certificate.not_after };
             let entry = Entry::new(LogEvent::PasskeyAdded)
-                .presented(Some(&certificate), desk.authority.recognise(&certificate).as_ref());
-            desk.log(Entry { data: Some(json!({ "passkey": shown.id })), ..entry }, Some(&actor));
-            desk.ledger.put(&shown.id, &Stored { passkey, certificate, owner: actor.id, shown: shown.clone() });
+                .presented(Some(&certificate), tx.authority.recognise(&certificate).as_ref());
+            tx.log(Entry { data: Some(json!({ "passkey": shown.id })), ..entry }, Some(&actor));
+            tx.ledger.put(&shown.id, &StoredPasskey { passkey, certificate, owner: actor.id, shown: shown.clone() });
             Ok(shown)
         };
-        self.writer.run(register).await
-    }
-
-    pub async fn remove_passkey(&self, caller: &Caller, id: String) -> Result<Passkey, Refusal> {
-        let stored = self.passkeys_of(caller).await?.into_iter().find(|stored| stored.shown.id == id);
-        let (stored, actor) =
-            (stored.ok_or_else(|| Code::NotFound.because("you have no such passkey"))?, caller.actor.clone());
-        let remove = async move |desk: &mut Desk| {
-            desk.ledger.delete::<Stored>(&id);
-            let (admin, data) = (Some(actor.name.clone()), Some(json!({ "passkey": id })));
-            desk.log(Entry { admin, data, ..Entry::new(LogEvent::PasskeyRemoved) }, Some(&actor));
-            Ok(stored.shown)
-        };
-        self.writer.run(remove).await
+        self.broker.write(register).await
     }
 
     pub fn begin_sign_in(&self) -> Result<Ceremony, Refusal> {
@@ -215,24 +178,26 @@ impl Broker {
             Code::Unauthenticated.because("this passkey is not registered here; run `countersign console` to add it")
         };
         let id = id_of(credential.get_credential_id());
-        let stored: Stored = self.store.read().await?.record(&id).await?.ok_or_else(unknown)?;
+        let stored: StoredPasskey = self.broker.store().read().await?.record(&id).await?.ok_or_else(unknown)?;
         let proven =
             self.relying_party()?.finish_discoverable_authentication_v2(&credential, authentication, &stored.passkey);
-        let (proven, cookie) = (proven.map_err(refused)?, self.new_cookie());
-        let sign_in = async move |desk: &mut Desk| {
-            let mut stored: Stored = desk.ledger.record(&id).await?.ok_or_else(unknown)?;
-            if !desk.spend(&[&state], until).await? {
+        let proven = proven.map_err(refused)?;
+        let cookie = self.new_cookie();
+        let spent = self.spent.clone();
+        let sign_in = async move |tx: &mut Transaction| {
+            let mut stored: StoredPasskey = tx.ledger.record(&id).await?.ok_or_else(unknown)?;
+            if !spent.spend(tx, &[&state], until).await? {
                 return Err(stale().into());
             }
-            let identity = desk.authority.admin_or_operator(&stored.certificate, passkey_occasion(desk.now));
+            let identity = tx.authority.admin_or_operator(&stored.certificate, passkey_occasion(tx.now));
             let identity = identity
                 .map_err(|why| Code::Unauthenticated.because(format!("this passkey has ended, as {}", why.detail)))?;
             stored.passkey.update_credential(&proven);
-            stored.shown.last_used_at = Some(desk.now);
-            desk.ledger.put(&id, &stored);
-            let caller = desk.open_console_by_passkey(&cookie.0, id, stored.certificate, identity).await?;
+            stored.shown.last_used_at = Some(tx.now);
+            tx.ledger.put(&id, &stored);
+            let caller = open_console_by_passkey(tx, &cookie.0, id, stored.certificate, identity).await?;
             Ok((cookie, caller))
         };
-        self.writer.run(sign_in).await
+        self.broker.write(sign_in).await
     }
 }

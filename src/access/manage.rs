@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use super::directory::Account;
-use crate::access::machine::{Enrolled, Enrolment};
-use crate::access::{
-    Caller, Credential, CredentialKind, Grant, Limits, NewCredential, Permission, Rights, Role, RoleDefinition,
-    ScopeDown, Usage,
+use super::editor::Editor;
+use super::machine::{Enrolled, Enrolment};
+use super::{
+    AccessControl, Caller, Credential, CredentialKind, Grant, Limits, NewCredential, Permission, Rights, Role,
+    RoleDefinition, ScopeDown, Usage,
 };
-use crate::broker::{Broker, Desk, Failure};
+use crate::broker::{Failure, Transaction};
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::wire::IssuedCredential;
 use crate::protocol::{Code, Refusal, Span, limits, text};
@@ -19,7 +20,7 @@ fn invalid(detail: impl Into<String>) -> Refusal {
     Code::InvalidParams.because(detail)
 }
 
-impl Desk {
+impl Editor<'_> {
     /// Checks grants, and gives them as they are kept. An operation in `kept` may have left the policy.
     fn admit_grants(&self, caller: &Caller, mut grants: Vec<Grant>, kept: &[Grant]) -> Result<Vec<Grant>, Refusal> {
         if grants.len() > limits::GRANTS {
@@ -38,7 +39,7 @@ impl Desk {
             for operation in
                 grant.operations.iter().flatten().filter(|name| !is_kept(name) && *name != crate::policy::CHANGE_POLICY)
             {
-                self.authority.policy().rule(operation)?;
+                self.tx.authority.policy().rule(operation)?;
             }
         }
         grants.sort();
@@ -50,10 +51,10 @@ impl Desk {
 
     /// An active credential that the caller may change.
     fn managed(&self, caller: &Caller, reference: &str) -> Result<Account, Refusal> {
-        let account = self.directory.find(reference, self.now)?;
+        let account = self.directory.find(reference, self.tx.now)?;
         caller.require_at_least(&self.directory.roles.rights(&account.credential.grants))?;
         caller.require_admin_role_for(&account.credential.grants)?;
-        if !account.credential.is_active(self.now) {
+        if !account.credential.is_active(self.tx.now) {
             return Err(Code::WrongState
                 .because(format!("{} is revoked or expired; make a new credential", account.credential.name)));
         }
@@ -72,27 +73,35 @@ impl Desk {
     }
 
     async fn scope_down(&mut self, credential: &Credential) -> Result<ScopeDown, Failure> {
-        let usage: Usage = self.ledger.record(&credential.id).await?.unwrap_or_default();
-        Ok(usage.scope_down(credential, &self.directory.roles, self.now))
+        let usage: Usage = self.tx.ledger.record(&credential.id).await?.unwrap_or_default();
+        Ok(usage.scope_down(credential, &self.directory.roles, self.tx.now))
     }
 }
 
-impl Broker {
+impl AccessControl {
+    async fn edit_directory<T: Send + 'static>(
+        &self,
+        work: impl AsyncFnOnce(&mut Editor) -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let cache = self.directory.clone();
+        self.broker.write(async move |tx: &mut Transaction| work(&mut Editor::new(tx, &cache)).await).await
+    }
+
     /// Runs `work` with the caller as it stands on the writer, so that a call in flight cannot outlive its revocation.
     async fn manage<T: Send + 'static>(
         &self,
         caller: &Caller,
-        work: impl AsyncFnOnce(&mut Desk, &Caller) -> Result<T, Failure> + Send + 'static,
+        work: impl AsyncFnOnce(&mut Editor, &Caller) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Refusal> {
         let id = caller.actor.id.clone();
-        let manage = async move |desk: &mut Desk| {
-            let credential = desk.directory.active(&id, desk.now);
+        let manage = async move |editor: &mut Editor| {
+            let credential = editor.directory.active(&id, editor.tx.now);
             let gone = || Code::Unauthenticated.because("the credential has just been revoked");
-            let caller = Caller::holding(credential.ok_or_else(gone)?, &desk.directory.roles);
+            let caller = Caller::holding(credential.ok_or_else(gone)?, &editor.directory.roles);
             caller.require_any(&[Permission::AuthManage])?;
-            work(desk, &caller).await
+            work(editor, &caller).await
         };
-        self.writer.run(manage).await
+        self.edit_directory(manage).await
     }
 
     pub fn roles(&self) -> Vec<Role> {
@@ -100,7 +109,8 @@ impl Broker {
     }
 
     pub async fn put_role(&self, caller: &Caller, name: &str, definition: RoleDefinition) -> Result<Role, Refusal> {
-        let (name, RoleDefinition { permissions, description }) = (text::fold(name), definition);
+        let name = text::fold(name);
+        let RoleDefinition { permissions, description } = definition;
         if name.len() > limits::NAME_CHARS
             || !name.starts_with(char::is_alphanumeric)
             || !name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c))
@@ -112,16 +122,17 @@ impl Broker {
             return Err(Code::TooLarge
                 .because(format!("`description` is longer than {}; shorten it", limits::size(limits::NOTE_BYTES))));
         }
-        let put = async move |desk: &mut Desk, caller: &Caller| {
-            let old = desk.managed_role(caller, &name)?;
+        let put = async move |editor: &mut Editor, caller: &Caller| {
+            let old = editor.managed_role(caller, &name)?;
             caller.require_at_least(&Rights::global(&permissions))?;
             if old.is_some_and(|old| !permissions.is_subset(&old.permissions)) {
-                let active = desk.directory.accounts.keys().filter_map(|id| desk.directory.active(id, desk.now));
+                let active =
+                    editor.directory.accounts.keys().filter_map(|id| editor.directory.active(id, editor.tx.now));
                 let mut holders = active.filter(|credential| credential.grants.iter().any(|grant| grant.role == name));
                 holders.try_for_each(|holder| caller.require_to_outlast(holder))?;
             }
             let role = Role { name, permissions, description, built_in: false };
-            desk.save_role(role.clone(), &caller.actor);
+            editor.save_role(role.clone(), &caller.actor);
             Ok(role)
         };
         self.manage(caller, put).await
@@ -129,24 +140,25 @@ impl Broker {
 
     pub async fn delete_role(&self, caller: &Caller, name: &str) -> Result<Role, Refusal> {
         let name = text::fold(name);
-        let delete = async move |desk: &mut Desk, caller: &Caller| {
+        let delete = async move |editor: &mut Editor, caller: &Caller| {
             let unknown =
                 || Code::NotFound.because(format!("there is no role {}; list them to see", text::quote(&name)));
-            let role = desk.managed_role(caller, &name)?.ok_or_else(unknown)?;
-            let mut active = desk.directory.accounts.keys().filter_map(|id| desk.directory.active(id, desk.now));
+            let role = editor.managed_role(caller, &name)?.ok_or_else(unknown)?;
+            let mut active =
+                editor.directory.accounts.keys().filter_map(|id| editor.directory.active(id, editor.tx.now));
             if let Some(holder) = active.find(|credential| credential.grants.iter().any(|grant| grant.role == name)) {
                 return Err(Code::WrongState
                     .because(format!("{} has the role `{name}`; take it away first", holder.name))
                     .into());
             }
-            desk.delete_role(&role, &caller.actor);
+            editor.delete_role(&role, &caller.actor);
             Ok(role)
         };
         self.manage(caller, delete).await
     }
 
     pub async fn credentials(&self) -> Result<Vec<Credential>, Refusal> {
-        let usage: HashMap<String, Usage> = self.store.read().await?.records().await?.into_iter().collect();
+        let usage: HashMap<String, Usage> = self.broker.store().read().await?.records().await?.into_iter().collect();
         let with_use = |(id, account): (&String, &std::sync::Arc<Account>)| Credential {
             last_used_at: usage.get(id).and_then(|usage| usage.last_at),
             ..account.credential.clone()
@@ -157,8 +169,8 @@ impl Broker {
     }
 
     pub async fn credential(&self, reference: &str) -> Result<Credential, Refusal> {
-        let credential = self.directory().find(reference, self.now())?.credential.clone();
-        let usage = self.store.read().await?.record::<Usage>(&credential.id).await?;
+        let credential = self.directory().find(reference, self.broker.now())?.credential.clone();
+        let usage = self.broker.store().read().await?.record::<Usage>(&credential.id).await?;
         Ok(Credential { last_used_at: usage.and_then(|usage| usage.last_at), ..credential })
     }
 
@@ -167,19 +179,19 @@ impl Broker {
         if new.grants.is_empty() || new.expires_in == Some(Span::ZERO) {
             return Err(invalid("a credential needs a grant, and a life longer than 0s"));
         }
-        let create = async move |desk: &mut Desk, caller: &Caller| {
-            let grants = desk.admit_grants(caller, new.grants, &[])?;
-            if desk.directory.named(&name, desk.now).is_some() || desk.directory.accounts.contains_key(&name) {
+        let create = async move |editor: &mut Editor, caller: &Caller| {
+            let grants = editor.admit_grants(caller, new.grants, &[])?;
+            if editor.directory.named(&name, editor.tx.now).is_some() || editor.directory.accounts.contains_key(&name) {
                 return Err(Code::WrongState
                     .because(format!("a credential is named {} already; choose another name", text::quote(&name)))
                     .into());
             }
-            let mut account = Account::new(name, new.kind.unwrap_or(CredentialKind::Bearer), grants, desk.now);
+            let mut account = Account::new(name, new.kind.unwrap_or(CredentialKind::Bearer), grants, editor.tx.now);
             account.credential.limits = new.limits;
             account.credential.expires_at =
-                new.expires_in.map(|life| desk.now + life).into_iter().chain(caller.expires_at).min();
-            let issued = account.issue(Span::ZERO, desk.now);
-            desk.save_account(account, LogEvent::CredentialCreated, &caller.actor);
+                new.expires_in.map(|life| editor.tx.now + life).into_iter().chain(caller.expires_at).min();
+            let issued = account.issue(Span::ZERO, editor.tx.now);
+            editor.save_account(account, LogEvent::CredentialCreated, &caller.actor);
             Ok(issued)
         };
         self.manage(caller, create).await
@@ -187,19 +199,14 @@ impl Broker {
 
     /// A new token for a bearer credential, or a new challenge for a machine key.
     pub async fn rotate(&self, caller: &Caller, reference: String, overlap: Span) -> Result<IssuedCredential, Refusal> {
-        let rotate = async move |desk: &mut Desk, caller: &Caller| {
-            let mut account = desk.managed(caller, &reference)?;
-            let outlives_caller =
-                caller.expires_at.is_some_and(|end| account.credential.expires_at.is_none_or(|its| its > end));
+        let rotate = async move |editor: &mut Editor, caller: &Caller| {
+            let mut account = editor.managed(caller, &reference)?;
             if account.credential.public_key.is_some() && !caller.has_admin_role {
                 return Err(Code::Forbidden.because("replacing a machine's key needs the role `admin`").into());
-            } else if outlives_caller {
-                return Err(Code::Forbidden
-                    .because("that credential outlives yours; rotate it with one that lasts as long")
-                    .into());
             }
-            let issued = account.issue(overlap, desk.now);
-            desk.save_account(account, LogEvent::CredentialRotated, &caller.actor);
+            caller.require_to_outlast(&account.credential)?;
+            let issued = account.issue(overlap, editor.tx.now);
+            editor.save_account(account, LogEvent::CredentialRotated, &caller.actor);
             Ok(issued)
         };
         self.manage(caller, rotate).await
@@ -210,19 +217,19 @@ impl Broker {
         caller: &Caller,
         reference: String,
         event: LogEvent,
-        edit: impl AsyncFnOnce(&mut Desk, &Caller, &mut Credential) -> Result<(), Failure> + Send + 'static,
+        edit: impl AsyncFnOnce(&mut Editor, &Caller, &mut Credential) -> Result<(), Failure> + Send + 'static,
     ) -> Result<Credential, Refusal> {
-        let change = async move |desk: &mut Desk, caller: &Caller| {
-            let mut account = desk.managed(caller, &reference)?;
-            edit(desk, caller, &mut account.credential).await?;
-            Ok(desk.save_account(account, event, &caller.actor).id)
+        let change = async move |editor: &mut Editor, caller: &Caller| {
+            let mut account = editor.managed(caller, &reference)?;
+            edit(editor, caller, &mut account.credential).await?;
+            Ok(editor.save_account(account, event, &caller.actor).id)
         };
         self.credential(&self.manage(caller, change).await?).await
     }
 
     pub async fn revoke(&self, caller: &Caller, reference: String) -> Result<Credential, Refusal> {
-        let revoke = async |desk: &mut Desk, _: &Caller, credential: &mut Credential| {
-            credential.revoked_at = Some(desk.now);
+        let revoke = async |editor: &mut Editor, _: &Caller, credential: &mut Credential| {
+            credential.revoked_at = Some(editor.tx.now);
             Ok(())
         };
         self.edit(caller, reference, LogEvent::CredentialRevoked, revoke).await
@@ -234,8 +241,9 @@ impl Broker {
         reference: String,
         grants: Vec<Grant>,
     ) -> Result<Credential, Refusal> {
-        let set = async |desk: &mut Desk, caller: &Caller, credential: &mut Credential| {
-            let (grants, roles) = (desk.admit_grants(caller, grants, &credential.grants)?, &desk.directory.roles);
+        let set = async |editor: &mut Editor, caller: &Caller, credential: &mut Credential| {
+            let grants = editor.admit_grants(caller, grants, &credential.grants)?;
+            let roles = &editor.directory.roles;
             if roles.rights(&credential.grants).lack_of(&roles.rights(&grants)).is_some() {
                 caller.require_to_outlast(credential)?;
             }
@@ -246,7 +254,7 @@ impl Broker {
     }
 
     pub async fn set_limits(&self, caller: &Caller, reference: String, limits: Limits) -> Result<Credential, Refusal> {
-        let set = async move |_: &mut Desk, _: &Caller, credential: &mut Credential| {
+        let set = async move |_: &mut Editor, _: &Caller, credential: &mut Credential| {
             credential.limits = limits;
             Ok(())
         };
@@ -255,18 +263,18 @@ impl Broker {
 
     pub async fn suggest_scope(&self, reference: &str) -> Result<ScopeDown, Refusal> {
         let credential = self.credential(reference).await?;
-        self.writer.run(async move |desk| desk.scope_down(&credential).await).await
+        self.edit_directory(async move |editor| editor.scope_down(&credential).await).await
     }
 
     pub async fn apply_scope(&self, caller: &Caller, reference: String) -> Result<Credential, Refusal> {
-        let narrow = async |desk: &mut Desk, caller: &Caller, credential: &mut Credential| {
-            let ScopeDown { grants, roles, .. } = desk.scope_down(credential).await?;
+        let narrow = async |editor: &mut Editor, caller: &Caller, credential: &mut Credential| {
+            let ScopeDown { grants, roles, .. } = editor.scope_down(credential).await?;
             if grants.is_empty() {
                 return Err(Code::WrongState.because("it has used no permission in 30 days; revoke it instead").into());
             }
             for role in roles {
-                match desk.directory.roles.0.get(&role.name) {
-                    None => desk.save_role(role, &caller.actor),
+                match editor.directory.roles.0.get(&role.name) {
+                    None => editor.save_role(role, &caller.actor),
                     Some(known) if known.permissions == role.permissions => {}
                     Some(known) => {
                         return Err(Code::WrongState
@@ -286,9 +294,9 @@ impl Broker {
             Code::Unauthenticated
                 .because("the challenge is unknown, used or too old; have the credential rotated for a new one")
         };
-        self.catch_up(|head| head.trust).await?;
+        self.broker.sync_trust().await?;
         let is_known =
-            self.directory().by_secret(&enrolment.challenge, CredentialKind::MachineKey, self.now()).is_some();
+            self.directory().by_secret(&enrolment.challenge, CredentialKind::MachineKey, self.broker.now()).is_some();
         if !is_known || !enrolment.verifies() {
             let unsigned =
                 || Code::BadSignature.because("the signature is not this Ed25519 key's over the challenge and the key");
@@ -296,16 +304,16 @@ impl Broker {
                 .fail(from, Entry::new(LogEvent::AuthRefused), if is_known { unsigned() } else { stale() })
                 .await);
         }
-        let enrol = async move |desk: &mut Desk| {
-            let credential = desk
+        let enrol = async move |editor: &mut Editor| {
+            let credential = editor
                 .directory
-                .by_secret(&enrolment.challenge, CredentialKind::MachineKey, desk.now)
+                .by_secret(&enrolment.challenge, CredentialKind::MachineKey, editor.tx.now)
                 .ok_or_else(stale)?;
             let credential = Credential { public_key: Some(enrolment.public_key), ..credential.clone() };
             let machine = Actor { id: credential.id.clone(), name: credential.name.clone() };
-            desk.save_account(Account { credential, secrets: Vec::new() }, LogEvent::MachineKeyEnrolled, &machine);
-            Ok(Enrolled { id: machine.id, name: machine.name, tenant: desk.authority.tenant().into() })
+            editor.save_account(Account { credential, secrets: Vec::new() }, LogEvent::MachineKeyEnrolled, &machine);
+            Ok(Enrolled { id: machine.id, name: machine.name, tenant: editor.tx.authority.tenant().into() })
         };
-        self.writer.run(enrol).await
+        self.edit_directory(enrol).await
     }
 }

@@ -6,12 +6,13 @@ use aws_lc_rs::constant_time;
 use serde::{Deserialize, Serialize};
 
 use super::directory::{Account, Directory};
-use crate::access::{ADMIN_ROLE, Credential, CredentialKind, Grant, Limits};
-use crate::broker::{Broker, Desk};
+use super::editor::Editor;
+use super::{ADMIN_ROLE, AccessControl, CredentialKind, Grant};
+use crate::broker::Transaction;
 use crate::clock;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::wire::{Bootstrap, IssuedCredential};
-use crate::protocol::{Code, Digest, Refusal, Span, Timestamp, random_id, text};
+use crate::protocol::{Code, Digest, Refusal, Span, Timestamp, text};
 use crate::request::Actor;
 use crate::store::{self, Ledger, Record, Store};
 
@@ -34,40 +35,22 @@ pub async fn token_hash(store: &Store, token: Option<&str>) -> store::Result<Opt
     Ok(token.map(|token| Digest::of(token.as_bytes())))
 }
 
-impl Account {
-    pub fn new(name: String, kind: CredentialKind, grants: Vec<Grant>, now: Timestamp) -> Self {
-        let (id, limits) = (random_id(), Limits::default());
-        let credential = Credential {
-            id,
-            name,
-            kind,
-            grants,
-            limits,
-            public_key: None,
-            created_at: now,
-            expires_at: None,
-            revoked_at: None,
-            last_used_at: None,
-        };
-        Self { credential, secrets: Vec::new() }
-    }
-
-    fn admin(name: String, now: Timestamp) -> (Self, IssuedCredential) {
-        let mut account =
-            Self::new(name, CredentialKind::Bearer, vec![Grant { role: ADMIN_ROLE.into(), operations: None }], now);
-        let issued = account.issue(Span::ZERO, now);
-        (account, issued)
-    }
+fn new_admin(name: String, now: Timestamp) -> (Account, IssuedCredential) {
+    let grants = vec![Grant { role: ADMIN_ROLE.into(), operations: None }];
+    let mut account = Account::new(name, CredentialKind::Bearer, grants, now);
+    let issued = account.issue(Span::ZERO, now);
+    (account, issued)
 }
 
 /// Makes an admin credential with no caller at all, for whoever can open the database.
 pub async fn recover(store: &Store, name: &str) -> anyhow::Result<IssuedCredential> {
-    let (name, now) = (text::name(name).map_err(anyhow::Error::msg)?, clock::now());
+    let name = text::name(name).map_err(anyhow::Error::msg)?;
+    let now = clock::now();
     let mut ledger = Ledger::open(store).await?;
     anyhow::ensure!(ledger.frontier().size() > 0, "this broker has never run; start it, and use `auth bootstrap`");
     let is_free = Directory::load(ledger.db().await?).await?.named(&name, now).is_none();
     anyhow::ensure!(is_free, "a credential is named {} already; choose another name", text::quote(&name));
-    let (account, issued) = Account::admin(name, now);
+    let (account, issued) = new_admin(name, now);
     ledger.put("", &Bootstrapped);
     ledger.put(&issued.id, &account);
     let detail = Some("made on the host, with access to the database".into());
@@ -79,7 +62,7 @@ pub async fn recover(store: &Store, name: &str) -> anyhow::Result<IssuedCredenti
     Ok(issued)
 }
 
-impl Broker {
+impl AccessControl {
     pub async fn bootstrap(
         &self,
         Bootstrap { token, actor_name }: Bootstrap,
@@ -89,14 +72,15 @@ impl Broker {
             text::name(&actor_name).map_err(|why| Code::InvalidRequest.because(format!("`actor_name`: {why}")))?;
         let offered = Digest::of(token.trim().as_bytes());
         let is_right =
-            self.gate.bootstrap_token.map(|hash| constant_time::verify_slices_are_equal(&hash.0, &offered.0).is_ok());
-        let bootstrap = async move |desk: &mut Desk| {
-            if desk.ledger.record::<Bootstrapped>("").await?.is_some() {
+            self.bootstrap_token.map(|hash| constant_time::verify_slices_are_equal(&hash.0, &offered.0).is_ok());
+        let cache = self.directory.clone();
+        let bootstrap = async move |tx: &mut Transaction| {
+            if tx.ledger.record::<Bootstrapped>("").await?.is_some() {
                 return Ok(None);
             }
-            let (account, issued) = Account::admin(name, desk.now);
-            desk.ledger.put("", &Bootstrapped);
-            desk.save_account(
+            let (account, issued) = new_admin(name, tx.now);
+            tx.ledger.put("", &Bootstrapped);
+            Editor::new(tx, &cache).save_account(
                 account,
                 LogEvent::AuthBootstrapped,
                 &Actor { id: issued.id.clone(), name: issued.name.clone() },
@@ -105,11 +89,11 @@ impl Broker {
         };
         // A wrong token gets no turn on the writer.
         if is_right == Some(true)
-            && let Some(issued) = self.writer.run(bootstrap).await?
+            && let Some(issued) = self.broker.write(bootstrap).await?
         {
             return Ok(issued);
         }
-        self.catch_up(|head| head.trust).await?;
+        self.broker.sync_trust().await?;
         let refusal = match is_right {
             _ if !self.directory().accounts.is_empty() => Code::BootstrapUsed
                 .because("the bootstrap is over; use the credential that it gave, or `auth recover` on the host"),

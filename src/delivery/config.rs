@@ -7,14 +7,15 @@ use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Deserializer};
 
 use super::command::Program;
-use super::mail::Mailer;
+use super::mail::{MailConfig, Mailer};
+use super::notice::{NoticeKind, Subscription};
+use super::queue::{Queue, QueueName};
+use super::secret::read_secret;
 use super::webhook::Webhook;
-use super::{Courier, Target};
-use crate::broker::{Lane, LaneName, NoticeKind, Subscription};
-use crate::files;
+use super::worker::{Target, Worker};
 use crate::outbound::Endpoint;
 use crate::policy::{CHANGE_OPERATIONS, Sensitivity};
-use crate::protocol::{Span, limits};
+use crate::protocol::Span;
 
 const CALL_TIMEOUT: Span = Span::seconds(15);
 const COMMAND_TIMEOUT: Span = Span::minutes(5);
@@ -43,23 +44,9 @@ pub struct ChannelConfig {
     timeout: Option<Span>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct MailConfig {
-    pub smtp: String,
-    pub from: String,
-    pub to: Vec<String>,
-    pub username: Option<String>,
-    pub password_file: Option<PathBuf>,
-}
-
 fn words<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<String>>, D::Error> {
     let remedy = "`command` runs without a shell; write it as [program, argument, …]";
     Vec::deserialize(deserializer).map(Some).map_err(|_| serde::de::Error::custom(remedy))
-}
-
-pub fn read_secret(folder: &Path, file: &Path) -> Result<String> {
-    Ok(files::read_text(&folder.join(file), 4 * limits::KIB)?.trim().into())
 }
 
 fn signed_webhook(url: Endpoint, secret_file: Option<PathBuf>, folder: &Path, timeout: Span) -> Result<Target> {
@@ -67,16 +54,16 @@ fn signed_webhook(url: Endpoint, secret_file: Option<PathBuf>, folder: &Path, ti
     Ok(Target::Webhook(Webhook::new(url, Some(&read_secret(folder, &file)?), timeout)?))
 }
 
-fn courier(name: LaneName, target: Target, timeout: Span, subscription: Option<Subscription>) -> Result<Courier> {
+fn worker(name: QueueName, target: Target, timeout: Span, subscription: Option<Subscription>) -> Result<Worker> {
     ensure!(!timeout.is_zero(), "`timeout` must be longer than 0s");
-    let lane =
-        Lane { timeout, repeatable: !matches!(target, Target::Command(_)), subscription, bell: Default::default() };
-    Ok(Courier { name, lane: Arc::new(lane), target })
+    let repeatable = !matches!(target, Target::Command(_));
+    let queue = Queue { name, timeout, repeatable, subscription, has_work: Default::default() };
+    Ok(Worker { queue: Arc::new(queue), target })
 }
 
 impl ActionConfig {
     /// `folder` is the config's.
-    pub fn courier(self, operation: String, folder: &Path) -> Result<Courier> {
+    pub fn worker(self, operation: String, folder: &Path) -> Result<Worker> {
         ensure!(
             !CHANGE_OPERATIONS.contains(&operation.as_str()),
             "the broker applies a policy change itself; remove this action"
@@ -87,12 +74,12 @@ impl ActionConfig {
             (None, Some(words)) if self.secret_file.is_none() => Target::Command(Program::new(words, folder, timeout)?),
             _ => bail!("give either `webhook` with `secret_file`, or `command`"),
         };
-        courier(LaneName::Action(operation), target, timeout, None)
+        worker(QueueName::Action(operation), target, timeout, None)
     }
 }
 
 impl ChannelConfig {
-    pub fn courier(self, name: String, folder: &Path) -> Result<Courier> {
+    pub fn worker(self, name: String, folder: &Path) -> Result<Worker> {
         let timeout = self.timeout.unwrap_or(CALL_TIMEOUT);
         let chat = |url| Webhook::new(url, None, timeout).map(Target::Chat);
         let target = match (self.webhook, self.chat, self.chat_file, self.mail, self.secret_file) {
@@ -107,6 +94,6 @@ impl ChannelConfig {
         let kinds = self.events.unwrap_or_else(|| NoticeKind::ALL.into());
         ensure!(!kinds.is_empty(), "`events` is empty; list some, or remove the key to get them all");
         let subscription = Subscription { kinds, min_sensitivity: self.min_sensitivity.unwrap_or(Sensitivity::Low) };
-        courier(LaneName::Notices(name), target, timeout, Some(subscription))
+        worker(QueueName::Notices(name), target, timeout, Some(subscription))
     }
 }

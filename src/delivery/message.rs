@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::broker::{Notice, NoticeKind};
+use super::notice::{Notice, NoticeKind};
 use crate::protocol::{json, text};
 use crate::request::State;
 
@@ -26,7 +26,8 @@ impl Message {
             NoticeKind::NeedsAttention => "is held up".into(),
             NoticeKind::Ended => format!("has ended as {}", request.state),
         };
-        let (action, id) = (&request.action, &request.id);
+        let action = &request.action;
+        let id = &request.id;
         let signers: Vec<&str> = request.signatures.iter().map(|signature| signature.admin.as_str()).collect();
         let facts = [
             ("Request", Some(format!("{id} ({})", request.sensitivity))),

@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use serde_json::json;
 
-use super::lock;
-use crate::broker::Broker;
+use super::{AccessControl, lock};
 use crate::clock;
 use crate::evidence::Entry;
 use crate::protocol::{Code, Refusal, Span, Timestamp};
@@ -49,12 +48,12 @@ impl Failures {
     }
 }
 
-impl Broker {
+impl AccessControl {
     /// Logs a failure if there is room for it, and gives the answer to it.
     pub(super) async fn fail(&self, from: IpAddr, entry: Entry, refusal: Refusal) -> Refusal {
         let now = clock::now();
         let ((count, to_log), wait) = {
-            let mut failures = lock(&self.gate.failures);
+            let mut failures = lock(&self.failures);
             (failures.count(from, now), now.until(failures.period_end))
         };
         if let Some(unlogged) = to_log {
@@ -62,7 +61,7 @@ impl Broker {
                 data: Some(json!({ "address": from, "unlogged_before": unlogged })),
                 ..entry.refused(&refusal)
             };
-            return self.writer.run(async move |desk| Ok(desk.log(entry, None))).await.err().unwrap_or(refusal);
+            return self.broker.write(async move |tx| Ok(tx.log(entry, None))).await.err().unwrap_or(refusal);
         }
         if count <= ANSWERED_PER_ADDRESS {
             return refusal;

@@ -2,75 +2,17 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::fmt::{Display, Write};
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use serde::{Deserialize, Serialize};
+use crate::broker::{Broker, Committed, LastCertificate, UnknownOutcome};
+use crate::delivery::Delivery;
+use crate::protocol::{Code, Refusal, text};
+use crate::request::State;
 
-use super::outbox::Delivery;
-use super::{Broker, Committed, Desk};
-use crate::protocol::{Code, Refusal, Timestamp, text};
-use crate::request::{Request, State};
-use crate::store::Record;
-use crate::x509::Certificate;
-
-/// What this process has counted since it started.
-#[derive(Default)]
-pub struct Tally {
-    commits: AtomicU64,
-    failed_commits: AtomicU64,
-    failing: AtomicBool,
-    /// By the code of their refusal.
+pub struct Metrics {
+    broker: Arc<Broker>,
+    /// The calls since this process started, by the code of their refusal.
     calls: Mutex<BTreeMap<Option<Code>, u64>>,
-}
-
-impl Tally {
-    pub fn count_commit(&self, succeeded: bool) {
-        (if succeeded { &self.commits } else { &self.failed_commits }).fetch_add(1, Relaxed);
-        self.failing.store(!succeeded, Relaxed);
-    }
-
-    pub fn is_failing(&self) -> bool {
-        self.failing.load(Relaxed)
-    }
-}
-
-/// The end of the certificate that a person last used. A policy holds their key at most, so it cannot tell.
-#[derive(Serialize, Deserialize)]
-pub struct LastCertificate {
-    name: String,
-    pub not_after: Timestamp,
-}
-
-impl Record for LastCertificate {
-    const KIND: &'static str = "last_certificate";
-}
-
-/// Marks a request that waits for a person to say how it went, so that a scrape need not read every claimed one.
-#[derive(Serialize, Deserialize)]
-struct UnknownOutcome {}
-
-impl Record for UnknownOutcome {
-    const KIND: &'static str = "unknown_outcome";
-}
-
-impl Desk {
-    pub(super) fn note_outcome(&mut self, before: &Request, after: &Request) {
-        let is_unknown = |request: &Request| request.state() == State::Claimed && request.outcome_is_unknown();
-        match (is_unknown(before), is_unknown(after)) {
-            (false, true) => self.ledger.put(after.id(), &UnknownOutcome {}),
-            (true, false) => self.ledger.delete::<UnknownOutcome>(after.id()),
-            _ => {}
-        }
-    }
-
-    pub(super) fn note_certificate(&mut self, name: &str, certificate: &Certificate) {
-        if self.dated.insert(certificate.fingerprint) {
-            self.ledger
-                .put(&text::fold(name), &LastCertificate { name: name.into(), not_after: certificate.not_after });
-        }
-    }
 }
 
 #[derive(Default)]
@@ -103,15 +45,21 @@ fn labels(pairs: &[(&str, &str)]) -> String {
     )
 }
 
-impl Broker {
-    pub fn count_call(&self, refusal: Option<Code>) {
-        *self.surroundings.tally.calls.lock().unwrap_or_else(PoisonError::into_inner).entry(refusal).or_default() += 1;
+impl Metrics {
+    pub fn new(broker: Arc<Broker>) -> Self {
+        Self { broker, calls: Mutex::default() }
     }
 
-    pub async fn metrics(&self) -> Result<String, Refusal> {
-        self.sync().await?;
-        let Committed { authority, frontier, folder, .. } = self.committed.borrow().clone();
-        let (mut page, policy) = (Page::default(), authority.digest());
+    pub fn count_call(&self, refusal: Option<Code>) {
+        *self.calls.lock().unwrap_or_else(PoisonError::into_inner).entry(refusal).or_default() += 1;
+    }
+
+    pub async fn render(&self) -> Result<String, Refusal> {
+        let broker = &self.broker;
+        broker.sync().await?;
+        let Committed { authority, frontier, folder, .. } = broker.committed();
+        let mut page = Page::default();
+        let policy = authority.digest();
         let about = labels(&[
             ("tenant", authority.tenant()),
             ("version", env!("CARGO_PKG_VERSION")),
@@ -126,21 +74,23 @@ impl Broker {
         );
         page.gauge("policy_invalid", "1 while the folder holds no valid policy.", u8::from(folder.policy.is_err()));
         page.family("log_entries_total", "counter", "Entries in the audit log.", [(String::new(), frontier.size())]);
-        let (mut db, mut open) = (self.store.read().await?, Vec::new());
+        let mut db = broker.store().read().await?;
+        let mut open = Vec::new();
         for state in State::LIVE.into_iter().chain([State::Claimed]) {
             open.push((labels(&[("state", state.as_str())]), db.count_requests(state).await?));
         }
         page.family("requests", "gauge", "Requests that have not ended.", open);
         let unknown = db.count_records::<UnknownOutcome>("").await?;
         page.gauge("outcomes_unknown", "Actions that may or may not have been applied.", unknown);
-        let (mut queued, mut late) = (Vec::new(), Vec::new());
-        for lane in self.surroundings.lanes.keys().map(ToString::to_string) {
-            let next = db.first_due::<Delivery>(&lane, 1).await?;
-            late.push((labels(&[("lane", &lane)]), u8::from(next.iter().any(|(_, delivery)| delivery.has_failed()))));
-            queued.push((labels(&[("lane", &lane)]), db.count_records::<Delivery>(&lane).await?));
+        let mut queued = Vec::new();
+        let mut late = Vec::new();
+        for queue in broker.queues().keys().map(ToString::to_string) {
+            let next = db.first_due::<Delivery>(&queue, 1).await?;
+            late.push((labels(&[("lane", &queue)]), u8::from(next.iter().any(|(_, delivery)| delivery.has_failed()))));
+            queued.push((labels(&[("lane", &queue)]), db.count_records::<Delivery>(&queue).await?));
         }
         page.family("deliveries_queued", "gauge", "Actions and notices that are not delivered yet.", queued);
-        page.family("delivery_failing", "gauge", "1 while a lane's next delivery has failed before.", late);
+        page.family("delivery_failing", "gauge", "1 while a queue's next delivery has failed before.", late);
         let crls = authority.revocations();
         let mut crl_ends = BTreeMap::new();
         crl_ends.extend(
@@ -148,8 +98,7 @@ impl Broker {
                 .filter_map(|crl| Some((labels(&[("issuer", &crl.issuer.to_string())]), crl.next_update?.seconds()))),
         );
         page.family("crl_next_update_seconds", "gauge", "When each issuer's CRL lapses, as Unix time.", crl_ends);
-        let lacks_crl = !self.surroundings.offers.lock().unwrap_or_else(PoisonError::into_inner).is_empty()
-            && crls.in_force().next().is_none();
+        let lacks_crl = broker.asks_for_crls() && crls.in_force().next().is_none();
         page.gauge("crl_missing", "1 while the config asks for CRLs and none verifies.", u8::from(lacks_crl));
         let on_roster: HashSet<String> =
             authority.policy().roster.iter().map(|entry| text::fold(&entry.admin)).collect();
@@ -164,11 +113,11 @@ impl Broker {
         let help =
             "When each of the policy's certificates, and the one that each admin last used, expires, as Unix time.";
         page.family("certificate_expiry_seconds", "gauge", help, ends);
-        let tally = &self.surroundings.tally;
-        let commits = [("ok", &tally.commits), ("failed", &tally.failed_commits)];
-        let commits = commits.map(|(outcome, count)| (labels(&[("outcome", outcome)]), count.load(Relaxed)));
+        let counts = broker.commit_counts();
+        let commits = [("ok", counts.succeeded()), ("failed", counts.failed())];
+        let commits = commits.map(|(outcome, count)| (labels(&[("outcome", outcome)]), count));
         page.family("commits_total", "counter", "Transactions, each of which may hold many calls.", commits);
-        let calls = tally.calls.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let calls = self.calls.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let calls =
             calls.into_iter().map(|(code, count)| (labels(&[("code", code.map_or("ok", Code::as_str))]), count));
         page.family("calls_total", "counter", "Calls to the API, by the code of their refusal.", calls);

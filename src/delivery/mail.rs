@@ -1,6 +1,6 @@
 //! Notices by e-mail.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use lettre::address::Envelope;
@@ -8,14 +8,25 @@ use lettre::message::{Mailbox, header::ContentType};
 use lettre::transport::smtp::authentication::Credentials;
 use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 use reqwest::Url;
+use serde::Deserialize;
 
-use super::config::{MailConfig, read_secret};
 use super::message::Message;
-use crate::broker::Ending;
+use super::queue::AttemptResult;
+use super::secret::read_secret;
 use crate::protocol::wire::Outcome;
 use crate::protocol::{Span, text};
 
 type Transport = AsyncSmtpTransport<Tokio1Executor>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MailConfig {
+    smtp: String,
+    from: String,
+    to: Vec<String>,
+    username: Option<String>,
+    password_file: Option<PathBuf>,
+}
 
 pub struct Mailer {
     transport: Transport,
@@ -64,15 +75,15 @@ impl Mailer {
         })
     }
 
-    pub async fn send(&self, id: &str, message: &Message) -> Ending {
+    pub async fn send(&self, id: &str, message: &Message) -> AttemptResult {
         match tokio::time::timeout(self.timeout.into(), self.submit(id, message)).await {
-            Ok(Ok(refused)) if refused.is_empty() => Ending::Settled(Outcome::Applied, String::new()),
-            Ok(Ok(refused)) => Ending::Settled(
+            Ok(Ok(refused)) if refused.is_empty() => AttemptResult::Settled(Outcome::Applied, String::new()),
+            Ok(Ok(refused)) => AttemptResult::Settled(
                 Outcome::Failed,
                 format!("the mail server refuses {}; correct `to`. The others got it", text::list(&refused, "and")),
             ),
-            Ok(Err(error)) => Ending::TryAgain(text::escape(&text::clip(&error.to_string(), 300))),
-            Err(_) => Ending::TryAgain("the mail server did not answer in time".into()),
+            Ok(Err(error)) => AttemptResult::TryAgain(text::escape(&text::clip(&error.to_string(), 300))),
+            Err(_) => AttemptResult::TryAgain("the mail server did not answer in time".into()),
         }
     }
 
@@ -90,7 +101,8 @@ impl Mailer {
             Err(error) => bail!(error),
         };
         // One refused address fails the whole mail, and a closed mailbox must not keep it from the rest.
-        let (mut refused, mut passing) = (Vec::new(), None);
+        let mut refused = Vec::new();
+        let mut passing = None;
         for to in &self.to {
             let envelope = Envelope::new(Some(self.from.email.clone()), vec![to.email.clone()])?;
             match self.transport.send_raw(&envelope, &bytes).await {

@@ -1,0 +1,21 @@
+//! Applies released operations and tells people: queues, retries, webhooks, commands, chat and mail.
+//!
+//! It knows no broker. A process keeps its [`Queue`]s in its own store, implements [`Outbox`] over them, and runs one
+//! [`Worker`] for each.
+
+mod command;
+mod config;
+mod mail;
+mod message;
+mod notice;
+mod queue;
+mod secret;
+#[cfg(test)]
+mod tests;
+mod webhook;
+mod worker;
+
+pub use config::{ActionConfig, ChannelConfig};
+pub use notice::Notice;
+pub use queue::{Attempt, AttemptResult, Delivery, DeliveryStatus, Queue, QueueName, Queues};
+pub use worker::{Batch, Outbox, Worker};

@@ -1,0 +1,125 @@
+//! The broker's state worked out for display. Nothing is signed on the strength of it.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use axum::http::Method;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::input::{Json, Query};
+use super::requests::find_for;
+use super::route::Requirement::{AnyCaller, Needs};
+use super::route::{Answer, Call, Route};
+use crate::access::Permission::{PolicyRead, RequestRead};
+use crate::broker::LastCertificate;
+use crate::policy::{CHANGE_OPERATIONS, CHANGE_POLICY, Change, Difference, RosterEntry, Rule};
+use crate::protocol::{Code, Digest, Timestamp, text};
+use crate::request::changes_policy;
+use crate::trust::{Attestation, Member};
+
+const LONGEST_WAIT: Duration = Duration::from_secs(15);
+
+#[rustfmt::skip]
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::new(Method::GET, "/v1/activity", AnyCaller, "Wait until something happens", activity),
+        Route::new(Method::GET, "/v1/requests/{id}/differences", Needs(&[RequestRead]), "A policy change, in words", differences),
+        Route::new(Method::GET, "/v1/policy/overview", Needs(&[PolicyRead]), "Who can do what, and the roster", policy_overview),
+    ]
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct PolicyOverview {
+    pub digest: Digest,
+    pub ranks: Vec<String>,
+    pub operations: Vec<OperationOverview>,
+    pub roster: Vec<MemberOverview>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct OperationOverview {
+    pub name: String,
+    #[serde(flatten)]
+    pub rule: Rule,
+    /// Who signs, in words.
+    pub signers: String,
+    /// All that it takes, in words.
+    pub needs: String,
+    /// Such an operation starts from a proposal, not from a request.
+    pub changes_policy: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct MemberOverview {
+    #[serde(flatten)]
+    pub entry: RosterEntry,
+    /// From `key`, or from an attestation.
+    pub pin: Option<Digest>,
+    pub attestation: Option<Attestation>,
+    /// The end of the certificate that this person last used here.
+    pub certificate_expires_at: Option<Timestamp>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Differences {
+    pub differences: Vec<Difference>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ActivityQuery {
+    /// The `size` of the answer before. With it, the answer waits up to 15 seconds for the log to grow.
+    pub after: Option<u64>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Activity {
+    /// The size of the log, which grows with every change.
+    pub size: u64,
+    /// The broker's clock.
+    pub time: Timestamp,
+}
+
+async fn policy_overview(call: Call, (): ()) -> Answer<Json<PolicyOverview>> {
+    let last: HashMap<String, LastCertificate> =
+        call.broker.store().read().await?.records().await?.into_iter().collect();
+    let authority = call.broker.authority();
+    let mut rules = authority.policy().operations.clone();
+    let ranks = authority.ranks();
+    rules.insert(CHANGE_POLICY.into(), authority.policy().change_rule());
+    let operation = |(name, rule): (String, Rule)| OperationOverview {
+        changes_policy: CHANGE_OPERATIONS.contains(&name.as_str()),
+        signers: rule.terms().describe_missing(ranks, &[]),
+        needs: rule.terms().describe(ranks),
+        name,
+        rule,
+    };
+    let member = |member: &Member| MemberOverview {
+        entry: RosterEntry { serial: member.serial(), ..member.entry.clone() },
+        pin: member.pin,
+        attestation: member.attestation.clone(),
+        certificate_expires_at: last.get(&text::fold(&member.entry.admin)).map(|last| last.not_after),
+    };
+    Ok(Json(PolicyOverview {
+        digest: authority.digest(),
+        ranks: ranks.into(),
+        operations: rules.into_iter().map(operation).collect(),
+        roster: authority.members().into_iter().map(member).collect(),
+    }))
+}
+
+async fn differences(call: Call, (): ()) -> Answer<Json<Differences>> {
+    call.caller.require_any(&[PolicyRead])?;
+    let request = find_for(&call, RequestRead).await?;
+    let step = request.action().policy_step().filter(|_| changes_policy(request.action()));
+    let (from, to) = step.ok_or_else(|| Code::NotFound.because("this request changes no policy"))?;
+    let from = call.broker.policy(&from.to_string()).await?;
+    let to = call.broker.policy(&to.to_string()).await?;
+    Ok(Json(Differences { differences: Change::new(&from, &to).differences }))
+}
+
+async fn activity(call: Call, Query(query): Query<ActivityQuery>) -> Answer<Json<Activity>> {
+    let size = call.broker.wait_for_entries(query.after, LONGEST_WAIT).await;
+    Ok(Json(Activity { size, time: call.broker.now() }))
+}

@@ -1,0 +1,41 @@
+//! The routes that read the policy, and ask for a change of it.
+
+use axum::http::Method;
+
+use super::input::Json;
+use super::output::{Created, Progress};
+use super::route::Requirement::Needs;
+use super::route::{Answer, Call, Route};
+use crate::access::Permission::{PolicyPropose, PolicyRead, PolicyReload};
+use crate::policy::Policy;
+use crate::protocol::limits;
+use crate::protocol::wire::{PolicyStatus, Proposal};
+use crate::request::RequestView;
+
+#[rustfmt::skip]
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::new(Method::GET, "/v1/policy", Needs(&[PolicyRead]), "The policy in force, and what is pending", policy_status),
+        Route::new(Method::GET, "/v1/policies/{digest}", Needs(&[PolicyRead]), "A policy's normal form", get_policy),
+        Route::new(Method::POST, "/v1/policy/proposals", Needs(&[PolicyPropose]), "Ask for a change of policy", propose)
+            .with_body_limit(limits::PROPOSAL_BYTES),
+        Route::new(Method::POST, "/v1/policy/reload", Needs(&[PolicyReload]), "Read the folder, and ask for what it holds", reload),
+    ]
+}
+
+async fn policy_status(call: Call, (): ()) -> Answer<Json<PolicyStatus>> {
+    call.broker.policy_status().await.map(Json)
+}
+
+async fn get_policy(call: Call, (): ()) -> Answer<Json<Policy>> {
+    call.broker.policy(&call.id).await.map(Json)
+}
+
+async fn propose(call: Call, Json(body): Json<Proposal>) -> Answer<Created<RequestView>> {
+    call.broker.propose(call.caller.requester(), body).await.map(Created)
+}
+
+async fn reload(call: Call, (): ()) -> Answer<Progress<PolicyStatus>> {
+    let status = call.broker.reload(call.caller.requester()).await?;
+    Ok(Progress { is_done: status.pending.is_none(), body: status })
+}
