@@ -96,6 +96,67 @@ pub fn escape(text: &str) -> String {
     safe
 }
 
+/// `text` for someone who must judge it: [`escape`]d, and with whatever else could pad it or draw over its neighbours
+/// spelt out. A run is counted, as in `\u{20*3000}` for 3,000 spaces.
+pub fn legible(text: &str) -> String {
+    /// Ordinary spelling stacks no more marks than this on one letter.
+    const MOST_MARKS: usize = 3;
+    let mut shown = String::with_capacity(text.len());
+    let mut marks_allowed = 0;
+    let mut chars = text.chars().peekable();
+    while let Some(c) = chars.next() {
+        let is_mark = matches!(c.general_category(), GeneralCategory::NonspacingMark | GeneralCategory::EnclosingMark);
+        let is_padding = c == ' ' && chars.peek() == Some(&' ');
+        if !(is_hidden(c) || is_blank(c) || is_padding || (is_mark && marks_allowed == 0)) {
+            shown.push(c);
+            marks_allowed = match c {
+                _ if is_mark => marks_allowed - 1,
+                _ if c.is_alphabetic() => MOST_MARKS,
+                _ => 0,
+            };
+            continue;
+        }
+        marks_allowed = 0;
+        let mut count = 1;
+        while chars.next_if_eq(&c).is_some() {
+            count += 1;
+        }
+        if count == 1 {
+            shown.extend(c.escape_default());
+        } else {
+            shown.push_str(&format!("\\u{{{:x}*{count}}}", u32::from(c)));
+        }
+    }
+    shown
+}
+
+/// Whether a character may look like a space, or like nothing. These stay apart from [`is_hidden`], which decides how
+/// the log's entries are written and which names are valid.
+fn is_blank(c: char) -> bool {
+    use GeneralCategory::{PrivateUse, SpaceSeparator, Unassigned};
+    let is_selector = matches!(c, '\u{180b}'..='\u{180f}' | '\u{fe00}'..='\u{fe0f}');
+    let is_empty_glyph = matches!(c, '\u{17b4}' | '\u{17b5}' | '\u{2800}' | '\u{fffc}' | '\u{16fe4}' | '\u{1d159}');
+    let has_no_shape = c != ' ' && matches!(c.general_category(), SpaceSeparator | PrivateUse | Unassigned);
+    is_selector || is_empty_glyph || has_no_shape
+}
+
+/// The whole of `text`, [`legible`], between quotes that it cannot close.
+pub fn in_quotes(text: &str) -> String {
+    format!("\"{}\"", legible(&text.replace('\\', "\\\\").replace('"', "\\\"")))
+}
+
+/// A role or the like, in quotes unless it is one word: one role named `a, b` must not read as two.
+pub fn word_or_quoted(word: &str) -> String {
+    let is_plain = word.chars().all(|c| c.is_alphanumeric() || "-_".contains(c));
+    if is_plain && !word.is_empty() { legible(word) } else { in_quotes(word) }
+}
+
+/// A person's name, in quotes if part of it could be read as the sentence around it, such as `Eve as guest`.
+pub fn name_or_quoted(name: &str) -> String {
+    let is_plain = name.chars().all(|c| c.is_alphanumeric() || " -.'".contains(c)) && !name.contains(" as ");
+    if is_plain && !name.is_empty() { legible(name) } else { in_quotes(name) }
+}
+
 pub fn clip(text: &str, most_chars: usize) -> String {
     let mut chars = text.chars();
     let mut clipped: String = chars.by_ref().take(most_chars).collect();
@@ -157,6 +218,22 @@ mod tests {
         assert_eq!(fold("John\u{a0}Doe"), fold("john doe"));
         assert_eq!(fold("O’Brien–Roy"), fold("o'brien-roy"));
         assert_ne!(fold("Lefevre"), fold("Lefèvre"));
+    }
+
+    #[test]
+    fn padding_and_stacked_marks_are_spelt_out() {
+        for (text, shown) in [
+            (format!("a{}b", " ".repeat(3000)), r"a\u{20*3000}b"),
+            ("\u{2800}\u{2800} \u{a0}\u{3000}\n".into(), r"\u{2800*2} \u{a0}\u{3000}\n"),
+            (format!("a{}", "\u{301}".repeat(50)), "a\u{301}\u{301}\u{301}\\u{301*47}"),
+            ("=\u{338}a\u{fe0f}".into(), r"=\u{338}a\u{fe0f}"),
+        ] {
+            assert_eq!(legible(&text), shown);
+        }
+        for ordinary in ["Anne Lefe\u{300}vre", "Nguyễn", "山田 太郎", "श्रीमती", "น้ำแข็ง", "مُحَمَّد", "a → b 🔑"]
+        {
+            assert_eq!(legible(ordinary), ordinary);
+        }
     }
 
     #[test]

@@ -1,16 +1,23 @@
 //! Every way in which two policies differ, each in words.
+//!
+//! The terms of a change are worked out from each difference's subject and effect, also when an old log is replayed.
+//! So a line that only explains has the subject [`Subject::Form`], which no term depends on.
+
+mod pins;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fmt;
+use std::hash::Hash;
 
+use pins::Pins;
 use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::rules::{self, Ranked};
 use crate::policy::{
-    CHANGE_POLICY, KeyRules, OperatorEntry, Policy, RECOVER_POLICY, ROTATE_INTERMEDIATE, RosterEntry, names,
+    CHANGE_POLICY, KeyRules, OperatorEntry, Policy, RECOVER_POLICY, ROTATE_INTERMEDIATE, RosterEntry, Rule, names,
 };
-use crate::protocol::{text, word_enum};
+use crate::protocol::{Digest, text, word_enum};
 use crate::x509::Certificate;
 
 word_enum! {
@@ -33,7 +40,7 @@ pub enum Subject {
     /// The ranks, the organization, the key rules, and every file of admins' certificates.
     AdminTrust,
     OperatorTrust,
-    /// What alters the digest and nothing else.
+    /// What adds nothing to the terms: it alters the digest alone, or follows from another difference.
     Form,
 }
 
@@ -75,7 +82,7 @@ struct Found(Vec<Difference>);
 pub fn between(from: &Policy, to: &Policy) -> Vec<Difference> {
     // Named in full, so that a new field cannot be forgotten here.
     let Policy {
-        v: _,
+        v,
         organization,
         ranks,
         keys,
@@ -90,19 +97,19 @@ pub fn between(from: &Policy, to: &Policy) -> Vec<Difference> {
     } = from;
     let mut found = Found(Vec::new());
     found.operations(from, to);
-    found.roster(roster, &to.roster);
+    found.roster(from, to);
+    found.order("roster", roster, &to.roster, |entry| (identity(entry), &entry.admin, &entry.alias));
+    if *v != to.v {
+        found.push(Subject::Form, Effect::Changed, format!("the format's version {v} → {}", to.v));
+    }
     if *organization != to.organization {
-        let name =
-            |name: &Option<String>| name.as_deref().map_or("the tenant's name".into(), |name| format!("\"{name}\""));
-        found.push(
-            Subject::AdminTrust,
-            Effect::Changed,
-            format!("organization {} → {}", name(organization), name(&to.organization)),
-        );
+        let name = |name: &Option<String>| name.as_deref().map_or("the tenant's name".into(), text::in_quotes);
+        let words = format!("organization {} → {}", name(organization), name(&to.organization));
+        found.push(Subject::AdminTrust, Effect::Changed, words);
     }
     if *ranks != to.ranks {
         let list =
-            |ranks: &[String]| ranks.iter().map(|rank| rules::plain_or_quoted(rank)).collect::<Vec<_>>().join(", ");
+            |ranks: &[String]| ranks.iter().map(|rank| text::word_or_quoted(rank)).collect::<Vec<_>>().join(", ");
         found.push(Subject::AdminTrust, Effect::Changed, format!("ranks [{}] → [{}]", list(ranks), list(&to.ranks)));
     }
     found.key_rules(*keys, to.keys);
@@ -112,14 +119,35 @@ pub fn between(from: &Policy, to: &Policy) -> Vec<Difference> {
     found.certificates(&Subject::AdminTrust, names::ATTESTATION_CA, attestation_ca, &to.attestation_ca);
     found.certificates(&Subject::OperatorTrust, names::OPERATOR_CA, operator_ca, &to.operator_ca);
     found.operators(operators, &to.operators);
-    if found.0.is_empty() && from != to {
-        found.push(Subject::Form, Effect::Neutral, "the same entries, repeated or in another order".into());
-    }
     found.0
 }
 
+/// What makes two roster entries the same one. The spelling of the name and the alias are only labels.
+fn identity(entry: &RosterEntry) -> (String, &str, Option<u32>, Option<Digest>) {
+    // Named in full, so that a new field cannot be forgotten here.
+    let RosterEntry { admin, role, serial, alias: _, key } = entry;
+    (text::fold(admin), role, *serial, *key)
+}
+
+fn entry_in_full(entry: &RosterEntry, pins: &Pins) -> String {
+    let mut facts = vec![format!("{} as {}", text::name_or_quoted(&entry.admin), text::word_or_quoted(&entry.role))];
+    facts.push(match pins.key(entry) {
+        Some(key) if entry.key.is_none() => format!("attested key {key}"),
+        Some(key) => format!("key {key}"),
+        None => "no `key`".into(),
+    });
+    facts.extend(entry.serial.map(|serial| format!("serial {serial}")));
+    facts.extend(entry.alias.as_deref().map(|alias| format!("alias {}", text::in_quotes(alias))));
+    facts.join(", ")
+}
+
+fn operation_in_full(name: &str, rule: &Rule, ranks: &[String]) -> String {
+    let needs = rule.terms().describe(ranks);
+    format!("the operation {name} ({}): {needs}. In full: {}", rule.sensitivity, rules::in_full(rule))
+}
+
 /// What only `to` has, then what only `from` has, each with its effect and verb.
-fn exchanged<'a, T, K: Eq + std::hash::Hash>(
+fn exchanged<'a, T, K: Eq + Hash>(
     from: &'a [T],
     to: &'a [T],
     key: impl Fn(&'a T) -> K + Copy,
@@ -134,7 +162,22 @@ fn exchanged<'a, T, K: Eq + std::hash::Hash>(
 
 impl Found {
     fn push(&mut self, subject: Subject, effect: Effect, words: String) {
-        self.0.push(Difference { subject, effect, words: text::escape(&words) });
+        self.0.push(Difference { subject, effect, words: text::legible(&words) });
+    }
+
+    /// Notes if the items that both lists have are not the same number of times in the same order.
+    fn order<'a, T, K: Eq + Hash>(&mut self, list: &str, from: &'a [T], to: &'a [T], key: impl Fn(&'a T) -> K + Copy) {
+        let shared = |items: &'a [T], others: &'a [T]| {
+            let others: HashSet<K> = others.iter().map(key).collect();
+            items.iter().map(key).filter(move |item| others.contains(item))
+        };
+        if !shared(from, to).eq(shared(to, from)) {
+            self.push(
+                Subject::Form,
+                Effect::Neutral,
+                format!("{list}: the same entries, repeated or in another order"),
+            );
+        }
     }
 
     fn operations(&mut self, from: &Policy, to: &Policy) {
@@ -154,36 +197,35 @@ impl Found {
                     }
                     edits.into_iter().for_each(|(effect, words)| push(effect, format!("{name}: {words}")));
                 }
-                (None, Some(new)) => {
-                    let (sensitivity, needs) = (new.sensitivity, new.terms().describe(&to.ranks));
-                    push(Effect::Added, format!("adds the operation {name} ({sensitivity}): {needs}"));
+                (None, Some(new)) => push(Effect::Added, format!("adds {}", operation_in_full(name, new, &to.ranks))),
+                (Some(old), None) => {
+                    push(Effect::Removed, format!("removes {}", operation_in_full(name, old, &from.ranks)));
                 }
-                _ => push(Effect::Removed, format!("removes the operation {name}")),
+                (None, None) => {}
             }
         }
     }
 
-    fn roster(&mut self, from: &[RosterEntry], to: &[RosterEntry]) {
-        let identity = |entry: &RosterEntry| (text::fold(&entry.admin), entry.role.clone(), entry.serial, entry.key);
-        for (entry, effect, verb) in exchanged(from, to, identity) {
-            let serial = entry.serial.map(|serial| format!(", serial {serial}")).unwrap_or_default();
-            let key = entry.key.map_or("no `key`".into(), |key| format!("key {key}"));
-            self.push(
-                Subject::Admin(entry.clone()),
-                effect,
-                format!("{verb} {} as {}, {key}{serial}", entry.admin, entry.role),
-            );
+    fn roster(&mut self, from: &Policy, to: &Policy) {
+        let old_pins = Pins::of(from);
+        let new_pins = Pins::of(to);
+        for (entry, effect, verb) in exchanged(&from.roster, &to.roster, identity) {
+            let pins = if effect == Effect::Added { &new_pins } else { &old_pins };
+            self.push(Subject::Admin(entry.clone()), effect, format!("{verb} {}", entry_in_full(entry, pins)));
         }
-        let label = |entry: &RosterEntry| format!("{} ({})", entry.admin, entry.alias.as_deref().unwrap_or("no alias"));
-        let before: BTreeMap<_, _> = from.iter().map(|entry| (identity(entry), entry)).collect();
-        for entry in to {
+        let label = |entry: &RosterEntry| {
+            let alias = entry.alias.as_deref().map_or("no alias".into(), text::in_quotes);
+            format!("{} ({alias})", text::name_or_quoted(&entry.admin))
+        };
+        let before: BTreeMap<_, _> = from.roster.iter().map(|entry| (identity(entry), entry)).collect();
+        for entry in &to.roster {
             if let Some(old) = before.get(&identity(entry)).filter(|old| **old != entry) {
-                self.push(
-                    Subject::Admin(entry.clone()),
-                    Effect::Neutral,
-                    format!("relabels {} → {}", label(old), label(entry)),
-                );
+                let words = format!("relabels {} → {}", label(old), label(entry));
+                self.push(Subject::Admin(entry.clone()), Effect::Neutral, words);
             }
+        }
+        for (effect, words) in pins::between(from, &old_pins, to, &new_pins) {
+            self.push(Subject::Form, effect, words);
         }
     }
 
@@ -199,15 +241,30 @@ impl Found {
 
     fn certificates(&mut self, subject: &Subject, file: &str, from: &[Certificate], to: &[Certificate]) {
         for (certificate, effect, verb) in exchanged(from, to, |certificate| certificate.fingerprint) {
-            let (name, key, end) = (&certificate.subject, certificate.key.pin, certificate.not_after);
-            self.push(subject.clone(), effect, format!("{file}: {verb} ({name}), key {key}, valid until {end}"));
+            let facts = [
+                text::in_quotes(&certificate.subject.to_string()),
+                format!("issued by {}", text::in_quotes(&certificate.issuer.to_string())),
+                format!("key {}", certificate.key.pin),
+                format!("valid until {}", certificate.not_after),
+                // Two certificates can agree in all of the above, and differ in what they permit.
+                format!("fingerprint {}", certificate.fingerprint),
+            ];
+            self.push(subject.clone(), effect, format!("{file}: {verb} {}", facts.join(", ")));
         }
+        self.order(file, from, to, |certificate| certificate.fingerprint);
     }
 
-    fn operators(&mut self, from: &[OperatorEntry], to: &[OperatorEntry]) {
-        for (operator, effect, verb) in exchanged(from, to, |operator| (&operator.name, operator.key)) {
-            let key = operator.key.map(|key| format!(", key {key}")).unwrap_or_default();
-            self.push(Subject::OperatorTrust, effect, format!("{verb} the operator {}{key}", operator.name));
+    fn operators<'a>(&mut self, from: &'a [OperatorEntry], to: &'a [OperatorEntry]) {
+        // Named in full, so that a new field cannot be forgotten here.
+        let identity = |OperatorEntry { name, key }: &'a OperatorEntry| (name, key);
+        for (operator, effect, verb) in exchanged(from, to, identity) {
+            let name = text::name_or_quoted(&operator.name);
+            let key = operator.key.map_or("no `key`".into(), |key| format!("key {key}"));
+            self.push(Subject::OperatorTrust, effect, format!("{verb} the operator {name}, {key}"));
+        }
+        self.order("operators", from, to, identity);
+        if from.is_empty() && !to.is_empty() {
+            self.push(Subject::Form, Effect::Tighter, "only the listed operators can co-sign".into());
         }
         if to.is_empty() && !from.is_empty() {
             self.push(

@@ -2,20 +2,50 @@
 
 use std::fmt::Display;
 
+use serde_json::Value;
+
 use super::Effect;
-use crate::policy::{Rule, Who};
-use crate::protocol::{Span, text};
+use crate::policy::{Quorum, Rule, Who};
+use crate::protocol::{Span, json, text};
 
 /// A rule, with the ranks that give its roles their meaning.
 #[derive(Clone, Copy)]
 pub struct Ranked<'a>(pub &'a Rule, pub &'a [String]);
 
-/// One role named `a, b` must not read as two.
-pub fn plain_or_quoted(role: &str) -> String {
+/// Every field of a rule, taken from its normal form so that none can be left out.
+pub fn in_full(rule: &Rule) -> String {
+    let form = serde_json::to_value(rule).unwrap_or_default();
+    let fields = form.as_object().into_iter().flatten();
+    fields.map(|(name, value)| format!("{name}: {}", field_value(value))).collect::<Vec<_>>().join(", ")
+}
+
+fn field_value(value: &Value) -> String {
+    match value {
+        Value::Null => "not set".into(),
+        Value::String(word) => text::word_or_quoted(word),
+        Value::Array(items) => format!("[{}]", items.iter().map(field_value).collect::<Vec<_>>().join(", ")),
+        other => json::line(other),
+    }
+}
+
+/// One role named `a, b` must not read as two. Equal words mean an unchanged rule, so this spelling decides terms.
+fn plain_or_quoted(role: &str) -> String {
     if role.chars().all(|c| c.is_alphanumeric() || "-_".contains(c)) { role.into() } else { format!("{role:?}") }
 }
 
 pub fn between(Ranked(old, old_ranks): Ranked<'_>, Ranked(new, new_ranks): Ranked<'_>) -> Vec<(Effect, String)> {
+    // Named in full, so that a new field cannot be forgotten here.
+    let Rule {
+        sensitivity: _,
+        quorum: Quorum { sigs_required: _, who: _ },
+        window: _,
+        delay: _,
+        cancellable: _,
+        operator_cosign: _,
+        valid_for: _,
+        params: _,
+        description: _,
+    } = old;
     let mut found = Vec::new();
     let mut note = |label: &str, from: &dyn Display, to: &dyn Display, effect| {
         let (from, to) = (from.to_string(), to.to_string());
@@ -38,6 +68,11 @@ pub fn between(Ranked(old, old_ranks): Ranked<'_>, Ranked(new, new_ranks): Ranke
         format!("{} {shape} [{}]", rule.quorum.sigs_required, eligible.join(", "))
     };
     note("signers", &signers(old, old_signers), &signers(new, new_signers), tighter_if(stricter_quorum));
+    // With other ranks, another `role` can stand for the same signers.
+    if signers(old, old_signers) == signers(new, new_signers) {
+        let named = |rule: &Rule| field_value(&rule.quorum.who.roles().into());
+        note("the same signers, named as", &named(old), &named(new), Effect::Neutral);
+    }
 
     let span = |span: Span| if span.is_zero() { "none".into() } else { span.to_string() };
     let yes_no = |flag| if flag { "yes" } else { "no" };
@@ -57,7 +92,7 @@ pub fn between(Ranked(old, old_ranks): Ranked<'_>, Ranked(new, new_ranks): Ranke
     note("sensitivity", &old.sensitivity, &new.sensitivity, tighter_if(new.sensitivity > old.sensitivity));
     let params = |rule: &Rule| rule.params.as_ref().map_or("any".into(), |names| format!("{names:?}"));
     note("params", &params(old), &params(new), tighter_if(old.params.is_none()));
-    let description = |rule: &Rule| format!("\"{}\"", text::escape(&rule.description));
+    let description = |rule: &Rule| text::in_quotes(&rule.description);
     note("description", &description(old), &description(new), Effect::Neutral);
     found
 }

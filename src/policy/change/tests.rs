@@ -1,4 +1,6 @@
+mod completeness;
 mod properties;
+mod released_terms;
 
 use super::*;
 use crate::policy::OperatorEntry;
@@ -234,5 +236,5 @@ fn differences_are_put_in_words() {
     assert_eq!(words(&edited("14d", "15d")), ["tenant_delete: delay 14d → 15d, tighter"]);
     let (_, once) = edited("roster:", "operators: [{name: Olga}]\nroster:");
     let twice = altered(&once, |to| to.operators.push(OperatorEntry { name: "Olga".into(), key: None }));
-    assert_eq!(words(&twice), ["the same entries, repeated or in another order"]);
+    assert_eq!(words(&twice), ["operators: the same entries, repeated or in another order"]);
 }

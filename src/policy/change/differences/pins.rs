@@ -1,0 +1,67 @@
+//! How the keys that people may sign with differ. An attestation pins an entry without a word in the roster, so
+//! deleting one changes who can sign while the roster reads the same.
+
+use std::collections::{HashMap, HashSet};
+
+use x509_parser::asn1_rs::FromDer;
+
+use super::{Effect, identity};
+use crate::policy::{Policy, RosterEntry};
+use crate::protocol::{Digest, text};
+
+const SERIAL_OID: &str = "1.3.6.1.4.1.41482.3.7";
+const POLICIES_OID: &str = "1.3.6.1.4.1.41482.3.8";
+
+/// What a policy's attestations claim. It decides nothing: a policy whose attestations do not verify is refused.
+#[derive(Default)]
+pub struct Pins {
+    by_serial: HashMap<u32, Digest>,
+    attested: HashSet<Digest>,
+}
+
+impl Pins {
+    pub fn of(policy: &Policy) -> Self {
+        let mut pins = Self::default();
+        for slot in policy.attestations.iter().filter(|certificate| certificate.extension(POLICIES_OID).is_some()) {
+            pins.attested.insert(slot.key.pin);
+            if let Ok((_, serial)) = u32::from_der(&slot.extension(SERIAL_OID).unwrap_or_default()) {
+                pins.by_serial.insert(serial, slot.key.pin);
+            }
+        }
+        pins
+    }
+
+    pub fn key(&self, entry: &RosterEntry) -> Option<Digest> {
+        entry.key.or_else(|| self.by_serial.get(&entry.serial?).copied())
+    }
+}
+
+pub fn between(from: &Policy, old_pins: &Pins, to: &Policy, new_pins: &Pins) -> Vec<(Effect, String)> {
+    let old_entries: HashSet<_> = from.roster.iter().map(identity).collect();
+    let pinned_entries = from.roster.iter().filter(|entry| old_pins.key(entry).is_some());
+    let pinned_people: HashSet<String> = pinned_entries.map(|entry| text::fold(&entry.admin)).collect();
+    let mut found = Vec::new();
+    for entry in &to.roster {
+        let who = format!("{} ({})", text::name_or_quoted(&entry.admin), text::word_or_quoted(&entry.role));
+        let Some(key) = new_pins.key(entry) else {
+            if pinned_people.contains(&text::fold(&entry.admin)) {
+                found.push((Effect::Looser, format!("unpins {who}: any key that is certified in that name can sign")));
+            }
+            continue;
+        };
+        // A new entry has a line of its own, with its key.
+        if !old_entries.contains(&identity(entry)) {
+            continue;
+        }
+        found.push(match old_pins.key(entry) {
+            None => (Effect::Tighter, format!("pins {who} to key {key}")),
+            Some(old) if old != key => (Effect::Changed, format!("replaces the key of {who}: {old} → {key}")),
+            Some(_) => match (old_pins.attested.contains(&key), new_pins.attested.contains(&key)) {
+                (true, false) => (Effect::Changed, format!("the key of {who} is no longer attested")),
+                (false, true) => (Effect::Changed, format!("the key of {who} is now attested")),
+                _ => continue,
+            },
+        });
+    }
+    found
+}
