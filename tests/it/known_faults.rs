@@ -67,17 +67,27 @@ fn a_retry_after_a_restart_does_not_release_again() {
 
 #[test]
 fn a_short_window_ends_neither_a_long_delay_nor_the_history() {
-    let tenant =
-        Tenant::with_operations(&["slow: {sensitivity: high, sigs_required: 2, role: any, window: 5s, delay: 14d}"]);
-    let mut daemon = tenant.start();
-    let scheduled = daemon.ask_and_approve("slow", &[&tenant.john, &tenant.anne]);
-    let lapsed = daemon.ask_and_approve("slow", &[&tenant.john]);
-    daemon.wait_for_state(&lapsed, "expired");
-    daemon.restart();
-    assert_eq!(daemon.show(&scheduled)["state"], "scheduled");
-    assert_eq!(daemon.show(&lapsed)["signatures"][0]["admin"], "John Doe");
-    assert_eq!(daemon.events(&lapsed), ["request.created", "signature.accepted", "request.expired"]);
-    assert_eq!(daemon.cancel(&scheduled, &tenant.marie).expect(200)["state"], "cancelled");
+    with_enough_time(|seconds| {
+        let slow = format!("slow: {{sensitivity: high, sigs_required: 2, role: any, window: {seconds}s, delay: 14d}}");
+        let tenant = Tenant::with_operations(&[&slow]);
+        let mut daemon = tenant.start();
+        let scheduled = daemon.ask("slow");
+        let lapsed = daemon.ask("slow");
+        for (request, person) in [(&scheduled, &tenant.john), (&scheduled, &tenant.anne), (&lapsed, &tenant.john)] {
+            let reply = daemon.approve(request, person);
+            if reply.status == 409 && now() >= moment(&request["deadline"]) {
+                return None;
+            }
+            reply.expect(200);
+        }
+        daemon.wait_for_state(&lapsed, "expired");
+        daemon.restart();
+        assert_eq!(daemon.show(&scheduled)["state"], "scheduled");
+        assert_eq!(daemon.show(&lapsed)["signatures"][0]["admin"], "John Doe");
+        assert_eq!(daemon.events(&lapsed), ["request.created", "signature.accepted", "request.expired"]);
+        assert_eq!(daemon.cancel(&scheduled, &tenant.marie).expect(200)["state"], "cancelled");
+        Some(())
+    });
 }
 
 #[test]

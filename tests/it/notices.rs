@@ -7,8 +7,8 @@ use smtp::MailServer;
 
 use crate::harness::*;
 
-/// Its reminder is due after 6 seconds.
-const SOON: &str = "soon: {sensitivity: high, sigs_required: 1, role: any, delay: 8s}";
+/// Its reminder is due after 3 seconds, and stays true for as long as a test withholds the co-sign.
+const SOON: &str = "soon: {sensitivity: high, sigs_required: 1, role: any, delay: 4s, operator_cosign: true}";
 
 fn configure(tenant: &Tenant, channels: &[&str], rest: &str) {
     let lines: String = channels.iter().enumerate().map(|(index, keys)| format!("  c{index}: {{{keys}}}\n")).collect();
@@ -28,7 +28,7 @@ fn wait_for_an_empty_queue(daemon: &Daemon) {
 
 #[test]
 fn every_kind_reaches_every_channel_with_its_commands() {
-    let operation = "guarded: {sensitivity: high, sigs_required: 1, role: any, delay: 8s, operator_cosign: true}";
+    let operation = "guarded: {sensitivity: high, sigs_required: 1, role: any, delay: 2s, operator_cosign: true}";
     let (tenant, mail) = (Tenant::with_operations(&[operation]), MailServer::start());
     let (hook, chat, executor) = (Receiver::start(), Receiver::start(), Receiver::start());
     executor.answer(Answer::Status(500));
@@ -43,20 +43,25 @@ fn every_kind_reaches_every_channel_with_its_commands() {
     let approve = first.body.lines().find(|line| line.starts_with("countersign approve")).unwrap();
     let words: Vec<&str> = approve.split(' ').skip(1).collect();
     run(tenant.cli(&words).arg("--yes").args(tenant.anne.flags())).exits(0);
+    // A reminder is dropped at the release, so the co-sign waits until every channel has had it.
+    hook.wait_for(5);
+    chat.wait_for(5);
+    mail.wait_for(5);
     daemon.cosign(&request, &tenant.operator).expect(200);
-    hook.wait_for(6);
+    hook.wait_for(7);
     executor.answer(Answer::Status(200));
 
     let expected = [
         ("needs_signatures", "needs signatures", &["approve", "cancel"][..]),
-        ("delay_started", "is signed, and waits 8s before its release", &["cosign", "cancel"]),
+        ("delay_started", "is signed, and waits 2s before its release", &["cosign", "cancel"]),
         ("needs_cosign", "needs an operator's co-sign", &["cosign", "cancel"]),
-        ("release_soon", "is about to be released", &["cancel"]),
+        ("release_soon", "is about to be released", &["cosign", "cancel"]),
+        ("needs_cosign", "needs an operator's co-sign", &["cosign", "cancel"]),
         ("released", "is released", &[]),
         ("needs_attention", "is held up", &[]),
         ("ended", "has ended as applied", &[]),
     ];
-    let (hooks, chats, mails) = (hook.wait_for(7), chat.wait_for(7), mail.wait_for(7));
+    let (hooks, chats, mails) = (hook.wait_for(8), chat.wait_for(8), mail.wait_for(8));
     assert_eq!(kinds(&hook, &request), expected.map(|(kind, ..)| kind));
     for (index, (kind, news, verbs)) in expected.into_iter().enumerate() {
         let (data, subject) = (&hooks[index].json["data"], format!("{TENANT}: guarded {news}"));
@@ -114,16 +119,19 @@ fn a_channel_hears_only_what_it_asks_for() {
 
 #[test]
 fn a_reminder_outlives_a_restart_but_not_a_cancel() {
-    let (tenant, hook) = (Tenant::with_operations(&[SOON]), Receiver::start());
+    let tenant = Tenant::with_operations(&[SOON]);
+    // Down, so that no reminder can arrive before the cancel and the restart.
+    let mut hook = Receiver::down();
     configure(&tenant, &[&format!("{}, events: [release_soon]", hook.keys(&tenant))], "");
     let mut daemon = tenant.start();
     let [cancelled, kept] = [(); 2].map(|()| daemon.ask_and_approve("soon", &[&tenant.anne]));
     daemon.cancel(&cancelled, &tenant.john).expect(200);
     daemon.restart();
+    hook.come_up();
     wait_for_an_empty_queue(&daemon);
     assert_eq!([&cancelled, &kept].map(|request| kinds(&hook, request).join(" ")), ["", "release_soon"]);
     let due = moment(&hook.calls()[0].json["timestamp"]);
-    assert_eq!((moment(&kept["release_at"]) - due).whole_seconds(), 2);
+    assert_eq!((moment(&kept["release_at"]) - due).whole_seconds(), 1);
 }
 
 #[test]

@@ -105,6 +105,15 @@ fn schemathesis_finds_no_server_error_and_no_answer_off_the_schema() {
     daemon.claim(&requests[3]).expect(200);
     let credentials = [("a", "bearer"), ("b", "bearer"), ("c", "machine_key")];
     let me = daemon.get("/v1/auth/me").expect(200);
+    // Random calls succeed only by luck, so each of these routes first gets one that must.
+    let unclaimed = approved();
+    let unwanted = new_credential(&daemon, "d", "bearer", "portal");
+    let sure_calls = json!({
+        "POST /v1/requests": {"body": {"operation": "open_ticket"}},
+        "POST /v1/requests/{id}/claim": {"path": {"id": unclaimed["id"]}},
+        "POST /v1/auth/credentials": {"body": {"name": "e", "grants": [{"role": "portal"}]}},
+        "DELETE /v1/auth/credentials/{id}": {"path": {"id": unwanted["id"]}},
+    });
     let known = json!({
         "own": [me["id"], me["name"]],
         "requests": requests.iter().map(id).collect::<Vec<_>>(),
@@ -115,6 +124,7 @@ fn schemathesis_finds_no_server_error_and_no_answer_off_the_schema() {
 
     let mut command = outside::program(&tenant, "schemathesis");
     command.env("KNOWN", known.to_string()).env("PYTHONDONTWRITEBYTECODE", "1");
+    command.env("SURE_CALLS", sure_calls.to_string());
     command.env("SCHEMATHESIS_HOOKS", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/outside/api_hooks.py"));
     command.args(["run", &format!("{}/openapi.json", daemon.url), "--no-color", "--no-shrink", "--seed=1"]);
     command.args(["--header", &format!("Authorization: Bearer {}", daemon.token), "--max-redirects=0"]);
@@ -125,8 +135,12 @@ fn schemathesis_finds_no_server_error_and_no_answer_off_the_schema() {
 
     assert_eq!(daemon.get("/v1/auth/me").expect(200), me, "the run must keep its own rights");
     let log = daemon.log();
-    for event in ["request.created", "request.claimed", "auth.credential_created", "auth.credential_revoked"] {
-        assert!(log[before..].iter().any(|entry| entry["event"] == event), "the run never caused {event}");
+    let entries = &log[before..];
+    assert!(entries.iter().any(|entry| entry["event"] == "request.created"));
+    assert!(daemon.events(&unclaimed).contains(&"request.claimed".into()));
+    for (event, name) in [("auth.credential_created", "e"), ("auth.credential_revoked", "d")] {
+        let is_it = |entry: &Value| entry["event"] == event && entry["data"]["name"] == name;
+        assert!(entries.iter().any(is_it), "the run never caused {event}");
     }
 }
 

@@ -57,12 +57,17 @@ fn any_exit_but_zero_fails_it_with_the_commands_last_words() {
 
 #[test]
 fn a_time_out_kills_the_command_and_its_children() {
-    let tenant = with_script("sleep 100 & echo $! > child; wait", "timeout: 2s");
-    let daemon = tenant.start();
-    let failed = daemon.wait_for_state(&release(&tenant, &daemon), "failed");
-    assert!(failed["detail"].as_str().unwrap().contains("timed out after 2s"));
-    let status = format!("/proc/{}/status", tenant.read("child").trim());
-    wait_until("the child's end", || std::fs::read_to_string(&status).ok().is_none_or(|text| text.contains("zombie")));
+    with_enough_time(|seconds| {
+        let tenant = with_script("sleep 600 & echo $! > child; wait", &format!("timeout: {seconds}s"));
+        let daemon = tenant.start();
+        let failed = daemon.wait_for_state(&release(&tenant, &daemon), "failed");
+        assert!(failed["detail"].as_str().unwrap().contains(&format!("timed out after {seconds}s")));
+        let child = std::fs::read_to_string(tenant.path("child")).ok().filter(|child| child.ends_with('\n'))?;
+        let status = format!("/proc/{}/status", child.trim());
+        let has_ended = || std::fs::read_to_string(&status).ok().is_none_or(|text| text.contains("zombie"));
+        wait_until("the child's end", has_ended);
+        Some(())
+    });
 }
 
 #[test]

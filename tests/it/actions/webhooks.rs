@@ -29,7 +29,9 @@ fn a_receiver_that_is_slow_fails_or_redirects_loses_nothing() {
     ];
     race(faults.len(), |index| {
         let (tenant, receiver, (fault, complaint)) = (Tenant::new(), Receiver::start(), &faults[index]);
-        configure(&tenant, &format!("{}, timeout: 2s", receiver.keys(&tenant)));
+        // An answer that is only late must not be taken for silence.
+        let timeout = if matches!(fault, Answer::Silence) { "2s" } else { "1m" };
+        configure(&tenant, &format!("{}, timeout: {timeout}", receiver.keys(&tenant)));
         receiver.answer(fault.clone());
         let daemon = tenant.start();
         let request = release(&tenant, &daemon);

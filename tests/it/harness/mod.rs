@@ -46,6 +46,13 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
 }
 
+/// For a test that must act before a span runs out, and then see it run out. `attempt` gets the span in seconds, and
+/// gives `None` if it finds that the machine was too slow for it; it then starts over with a longer one.
+#[track_caller]
+pub fn with_enough_time(attempt: impl FnMut(u64) -> Option<()>) {
+    [2, 10, 40].into_iter().find_map(attempt).expect("even 40 seconds were too short");
+}
+
 /// Runs `count` calls at one moment, each on a thread of its own.
 pub fn race<T: Send>(count: usize, call: impl Fn(usize) -> T + Sync) -> Vec<T> {
     let (gate, call) = (&std::sync::Barrier::new(count), &call);

@@ -1,6 +1,6 @@
 //! A replica is killed or hangs, or the database goes away.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -23,6 +23,7 @@ fn a_timer_and_its_action_are_taken_once_also_after_their_replica_is_killed() {
     let schedule = |api: &Api| api.ask_and_approve("later", &[&tenant.anne]);
     let mut requests = [&*first, &second, &*first, &second].map(schedule).to_vec();
     requests.iter().for_each(|request| drop(second.wait_for_state(request, "applied")));
+    assert_eq!(receiver.calls().len(), requests.len());
     requests.push(schedule(&first));
     first.kill();
     // Nothing calls the survivor meanwhile.
@@ -31,7 +32,9 @@ fn a_timer_and_its_action_are_taken_once_also_after_their_replica_is_killed() {
         second.wait_for_state(request, "applied");
         assert_eq!(["request.approved", "request.claimed"].map(|event| count(&second, request, event)), [1, 1]);
     }
-    assert_eq!(receiver.calls().len(), requests.len());
+    // If the kill came late, it cut a delivery off, and that is repeated under its id.
+    let deliveries: HashSet<String> = receiver.calls().iter().map(|call| call.id().into()).collect();
+    assert_eq!(deliveries.len(), requests.len());
 }
 
 #[test]
@@ -43,11 +46,11 @@ fn a_webhook_that_a_kill_cuts_off_arrives_from_the_other_replica_under_its_id() 
     let mut first = tenant.start();
     let request = first.ask_and_approve("open_ticket", &[&tenant.anne]);
     receiver.wait_for(1);
+    first.kill();
     receiver.answer(Answer::Status(200));
     let (_daemon, second) = replica(&tenant, &first);
-    first.kill();
     second.wait_for_state(&request, "applied");
-    let [cut_off, taken] = &receiver.calls()[..] else { panic!("{:?}", receiver.calls()) };
+    let [cut_off, .., taken] = &receiver.calls()[..] else { panic!("{:?}", receiver.calls()) };
     assert_eq!((cut_off.id(), &cut_off.body), (taken.id(), &taken.body));
     assert_log_verifies(&tenant, &second);
 }
@@ -75,21 +78,29 @@ fn a_failure_that_a_frozen_replica_reports_late_queues_nothing() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_command_that_a_kill_cuts_off_is_not_run_by_the_other_replica() {
-    let tenant = Tenant::new();
-    tenant.write("apply.sh", "echo $COUNTERSIGN_REQUEST >> runs; while [ -e linger ]; do sleep 0.05; done");
-    let linger = tenant.write("linger", "");
-    let _server = on_postgres(&tenant, &action("command: [sh, apply.sh], timeout: 10s"));
-    let mut first = tenant.start();
-    let request = first.ask_and_approve("open_ticket", &[&tenant.anne]);
-    wait_until("the command", || tenant.path("runs").exists());
-    let (_daemon, second) = replica(&tenant, &first);
-    assert_eq!(second.show(&request)["trouble"], Value::Null);
-    first.kill();
-    std::fs::remove_file(linger).unwrap();
-    wait_until("an unknown outcome", || second.show(&request)["trouble"]["outcome_unknown"] == true);
-    let next = second.ask_and_approve("open_ticket", &[&tenant.anne]);
-    second.wait_for_state(&next, "applied");
-    assert_eq!(tenant.read("runs"), format!("{}\n{}\n", id(&request), id(&next)));
+    with_enough_time(|seconds| {
+        let tenant = Tenant::new();
+        tenant.write("apply.sh", "echo $COUNTERSIGN_REQUEST >> runs; while [ -e linger ]; do sleep 0.05; done");
+        let linger = tenant.write("linger", "");
+        let _server = on_postgres(&tenant, &action(&format!("command: [sh, apply.sh], timeout: {seconds}s")));
+        let mut first = tenant.start();
+        let request = first.ask_and_approve("open_ticket", &[&tenant.anne]);
+        let timeout = moment(&request["quorum_at"]) + std::time::Duration::from_secs(seconds);
+        wait_until("the command", || tenant.path("runs").exists() || now() > timeout);
+        let (_daemon, second) = replica(&tenant, &first);
+        let trouble = second.show(&request)["trouble"].clone();
+        first.kill();
+        std::fs::remove_file(linger).unwrap();
+        if now() > timeout {
+            return None;
+        }
+        assert_eq!(trouble, Value::Null);
+        wait_until("an unknown outcome", || second.show(&request)["trouble"]["outcome_unknown"] == true);
+        let next = second.ask_and_approve("open_ticket", &[&tenant.anne]);
+        wait_until("the next command", || tenant.read("runs").contains(id(&next)));
+        assert_eq!(tenant.read("runs"), format!("{}\n{}\n", id(&request), id(&next)));
+        Some(())
+    });
 }
 
 /// Notes the last event that was acknowledged for its request, and ends at the first call that is not.
