@@ -6,6 +6,16 @@ const HIDDEN = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Default_Ignorable_Code_Point}]/gu;
 export const visible = (text) =>
   text.replace(HIDDEN, (hidden) => (hidden === "\n" ? hidden : `\\u{${hidden.codePointAt(0)?.toString(16)}}`));
 
+/** Runs of spaces or of lines, blanks that are no plain space, and more marks than spelling stacks on one letter. */
+const PADDING = /( )\1+|(\n)\2{2,}|((?! )[\p{Zs}\u2800\ufffc\u{1d159}])\3*|(?<=\p{M}{3})(\p{M})\4*/gu;
+
+/** Spells out and counts what could push other text out of sight, or draw over it. @param {string} text */
+const unpadded = (text) =>
+  text.replace(PADDING, (run) => {
+    const count = [...run].length;
+    return `\\u{${run.codePointAt(0)?.toString(16)}${count > 1 ? `*${count}` : ""}}`;
+  });
+
 /** Each element as it was made, before a click or the clock changed it. @type {WeakMap<Node, string>} */
 const shapes = new WeakMap();
 /** @param {Node} node */
@@ -68,7 +78,19 @@ export function update(parent, fresh) {
 }
 
 /** Somebody's text, kept from reordering what stands around it. @param {string} text */
-export const theirs = (text) => h("bdi", {}, text);
+export const theirs = (text) => h("bdi", {}, unpadded(text));
+
+/**
+ * A caller. Whoever makes a credential can name it after an admin, so its kind comes first, and its name is quoted.
+ * @param {string} name
+ * @param {ActorKind | null | undefined} kind
+ * @returns {Child}
+ */
+export function caller(name, kind) {
+  if (kind === "broker") return "the broker";
+  if (kind === "admin" || kind === "operator") return [theirs(name), ` (${kind})`];
+  return [`${kind ?? "caller"} `, theirs(JSON.stringify(name))];
+}
 
 /** @param {string} text @param {string} [tone] */
 export const badge = (text, tone = text) => h("span", { class: `badge ${tone}` }, text);

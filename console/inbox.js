@@ -2,7 +2,7 @@
 
 import { passkeyOffer } from "./account.js";
 import { get, may, overview } from "./api.js";
-import { empty, h, muted, section, theirs } from "./dom.js";
+import { caller, empty, h, muted, section, theirs } from "./dom.js";
 import { moment } from "./time.js";
 import { badges, needsMe, shownValue, standing, titleOf } from "./words.js";
 
@@ -36,7 +36,7 @@ function card(request, policy) {
     h("div", { class: "line" }, h("h3", {}, title), badges(request)),
     params.length > 0 && h("p", { class: "clipped" }, params),
     h("p", {}, standing(request)),
-    h("small", {}, "Asked by ", theirs(request.requested_by), ", ", moment(request.created_at)),
+    h("small", {}, "Asked by ", caller(request.requested_by, request.requested_by_kind), ", ", moment(request.created_at)),
   );
 }
 

@@ -1,7 +1,7 @@
 // The audit log: filters, pages, export and checkpoint.
 
 import { get, may } from "./api.js";
-import { copyable, empty, field, form, h, muted, section, table, theirs } from "./dom.js";
+import { caller, copyable, empty, field, form, h, muted, section, table, theirs } from "./dom.js";
 import { exactMoment } from "./time.js";
 
 const CATEGORIES = ["request", "policy", "auth", "revocation", "store"];
@@ -21,18 +21,26 @@ const EVENTS = {
   "auth.bootstrapped": "First credential made",
 };
 
-/** An entry in words. @param {Entry} entry @returns {Child} */
-export function describe({ event, decision, admin, subject, actor, serial, detail, data }) {
+/** The broker chooses every id, so unlike a name it tells the kind. @param {string} id @returns {ActorKind} */
+function kindOf(id) {
+  if (id.startsWith("admin:")) return "admin";
+  if (id.startsWith("operator:")) return "operator";
+  return id === "broker" ? "broker" : "credential";
+}
+
+/** An entry in words. @param {Entry & {actor_kind?: ActorKind | null}} entry @returns {Child} */
+export function describe({ event, decision, admin, subject, actor, actor_id, actor_kind, serial, detail, data }) {
   const [category, name = ""] = event.split(".");
   const plain = `${category === "request" || category === "auth" ? "" : `${category} `}${name.replaceAll("_", " ")}`;
   const what =
     (event === "signature.accepted" ? SIGNED[decision ?? ""] : EVENTS[event]) ?? plain.charAt(0).toUpperCase() + plain.slice(1);
   const isConsequence = ["request.scheduled", "request.approved", "request.cancelled"].includes(event);
-  const who = admin ?? subject ?? (isConsequence ? undefined : actor);
+  const signer = admin ?? subject;
+  const who = signer ? theirs(signer) : !isConsequence && actor && caller(actor, actor_id ? kindOf(actor_id) : actor_kind);
   return [
     what,
     data?.name && [" ", theirs(data.name)],
-    who && [" · ", theirs(who)],
+    who && [" · ", who],
     serial && [" ", h("span", { class: "muted serial" }, `key ${serial}`)],
     detail && h("small", {}, theirs(detail)),
   ];

@@ -1,27 +1,40 @@
 // One request: what will happen, who has signed, and how to act on it.
 
 import { get, may, overview, requestPath } from "./api.js";
-import { badge, copyable, facts, h, muted, notice, section, theirs } from "./dom.js";
+import { badge, caller, copyable, facts, h, muted, notice, section, theirs } from "./dom.js";
 import { describe } from "./log.js";
 import { moment } from "./time.js";
-import { isInDelay, shownValue, standing, badges, titleOf } from "./words.js";
+import { isInDelay, standing, badges, titleOf } from "./words.js";
 
-/** @param {Asked} request @param {boolean} hasDifferences */
-function whatHappens({ action, requested_by }, hasDifferences) {
-  /** @type {[Child, Child][]} */
-  const params = Object.entries(hasDifferences ? {} : action.params).map(([name, value]) => [
-    h("code", {}, theirs(name)),
-    h("code", { class: "value" }, theirs(shownValue(value))),
-  ]);
-  return facts([
-    ["Operation", h("code", {}, action.operation)],
-    ...params,
-    ["Reason", action.reason ? theirs(action.reason) : muted("none given")],
-    ["Asked by", theirs(requested_by)],
-  ]);
+/** @typedef {{effect: string, words: string}} Difference */
+
+/** @param {Asked} request @param {Difference[] | false} differences Those of a change of policy. */
+function whatHappens({ action, requested_by, requested_by_kind }, differences) {
+  // In a list of their own, so that a parameter named "Asked by" cannot pass for that label.
+  const params = Object.entries(action.params).map(([name, value]) =>
+    h(
+      "li",
+      {},
+      h("code", {}, theirs(/^[\w.-]+$/.test(name) ? name : JSON.stringify(name)), "="),
+      h("code", { class: "value" }, theirs(JSON.stringify(value))),
+    ),
+  );
+  /** @type {[Child, Child]} */
+  const operation = ["Operation", h("code", {}, action.operation)];
+  /** @type {[Child, Child]} */
+  const parameters = ["Parameters", params.length > 0 ? h("ul", { class: "params" }, params) : muted("none")];
+  // The reason comes last, since a long one would push all that follows it out of sight.
+  return [
+    facts(differences ? [operation] : [operation, parameters]),
+    differences && diff(differences),
+    facts([
+      ["Asked by", caller(requested_by, requested_by_kind)],
+      ["Reason", action.reason ? h("blockquote", {}, theirs(action.reason)) : muted("none given")],
+    ]),
+  ];
 }
 
-/** @param {{effect: string, words: string}[]} differences */
+/** @param {Difference[]} differences */
 function diff(differences) {
   const looserFirst = differences.toSorted((a, b) => Number(b.effect === "looser") - Number(a.effect === "looser"));
   return h(
@@ -90,9 +103,11 @@ function commands(request) {
 function ownHistory(request) {
   const { created_at, requested_by, signatures, claimed_at, claimed_by, ended_at, state } = request;
   const entries = [
-    { time: created_at, event: "request.created", actor: requested_by },
+    { time: created_at, event: "request.created", actor: requested_by, actor_kind: request.requested_by_kind },
     ...signatures.map(({ time, decision, admin }) => ({ time, event: "signature.accepted", decision, admin })),
-    ...(claimed_at ? [{ time: claimed_at, event: "request.claimed", actor: claimed_by ?? "" }] : []),
+    ...(claimed_at
+      ? [{ time: claimed_at, event: "request.claimed", actor: claimed_by ?? "", actor_kind: request.claimed_by_kind }]
+      : []),
     ...(ended_at ? [{ time: ended_at, event: `request.${state === "void" ? "voided" : state}` }] : []),
   ];
   return entries.map((entry, seq) => ({ seq, ...entry }));
@@ -130,7 +145,7 @@ export async function request({ me, id }) {
   const title = titleOf(asked, policy);
   const receipt =
     asked.claimed_at &&
-    (readsLog || asked.claimed_by === me.name) &&
+    (readsLog || (asked.claimed_by === me.name && asked.claimed_by_kind === me.kind)) &&
     h("a", { class: "button", href: `${path}/receipt`, download: `receipt-${asked.id}.json` }, "Download the receipt");
   const delayAhead =
     asked.state === "collecting" && asked.terms.delay !== "0s" && ` Once signed, it waits for ${asked.terms.delay}.`;
@@ -146,7 +161,7 @@ export async function request({ me, id }) {
       h(
         "div",
         {},
-        section("What is asked", h("div", { class: "card" }, whatHappens(asked, isChange), change && diff(change.differences))),
+        section("What is asked", h("div", { class: "card" }, whatHappens(asked, change && change.differences))),
         section("Signatures", seats(asked)),
         commands(asked),
       ),

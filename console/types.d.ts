@@ -2,6 +2,8 @@
 
 type Child = Node | string | number | false | null | undefined | Child[];
 
+type ActorKind = "admin" | "operator" | "credential" | "broker";
+
 interface Me {
   tenant: string;
   id: string;
@@ -54,12 +56,14 @@ interface Asked {
   needed: { signatures: number; roles: string[]; cosign: boolean; by: string } | null;
   summary: string;
   requested_by: string;
+  requested_by_kind: ActorKind | null;
   created_at: string;
   quorum_at: string | null;
   release_at: string | null;
   deadline: string | null;
   cancellable: boolean;
   claimed_by: string | null;
+  claimed_by_kind: ActorKind | null;
   claimed_at: string | null;
   ended_at: string | null;
   trouble: { outcome_unknown: boolean; detail: string } | null;
@@ -108,6 +112,7 @@ interface Entry {
   time: string;
   event: string;
   actor?: string;
+  actor_id?: string;
   request?: string;
   operation?: string;
   decision?: string;

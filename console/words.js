@@ -1,6 +1,6 @@
 // How a request is named and where it stands, for the inbox and its own page.
 
-import { badge, h } from "./dom.js";
+import { badge, caller, h, theirs } from "./dom.js";
 import { countdown, moment, secondsUntil } from "./time.js";
 
 /** @type {Record<string, [string, string]>} */
@@ -48,7 +48,10 @@ export function standing(request) {
     return ["Still needed: an operator's co-sign. ", countdown(deadline), " left."];
   if (state === "approved" && deadline)
     return ["It has its signatures, and waits to be applied. ", countdown(deadline), " left."];
-  return `${summary}.`;
+  const { claimed_by, claimed_by_kind, trouble } = request;
+  if (claimed_by && !(state === "claimed" && trouble) && summary.startsWith(claimed_by))
+    return [caller(claimed_by, claimed_by_kind), theirs(summary.slice(claimed_by.length)), "."];
+  return [theirs(summary), "."];
 }
 
 /** Text as it is, and anything else as JSON. @param {unknown} value */

@@ -77,11 +77,13 @@ fn row(request: &RequestView) -> [String; 5] {
         Some((_, to)) => format!("to {to}"),
         None => show::parameters(request).join(" "),
     };
-    [
+    let cells = [
         request.id.clone(),
         request.action.operation.clone(),
-        text::clip(&parameters, 32),
-        text::clip(&request.requested_by, 24),
+        text::clip(&text::legible(&parameters), 32),
+        text::clip(&request.requester(), 40),
         show::standing(request),
-    ]
+    ];
+    // Two spaces part the columns, so no cell may hold them.
+    cells.map(|cell| text::legible(&cell))
 }

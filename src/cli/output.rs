@@ -50,9 +50,12 @@ pub fn has_terminal() -> bool {
     io::stdin().is_terminal() && io::stderr().is_terminal()
 }
 
+/// What follows a question.
+pub const CHOICES: &str = "[y/N] ";
+
 /// Asks a question whose answer is no unless somebody says otherwise.
 pub fn confirm(question: &str) -> Result<bool> {
-    write!(io::stderr(), "{} [y/N] ", text::escape(question))?;
+    write!(io::stderr(), "{} {CHOICES}", text::legible(question))?;
     let mut answer = String::new();
     io::stdin().read_line(&mut answer)?;
     Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))

@@ -1,14 +1,20 @@
 //! `countersign show`, and how a request looks before anyone signs it.
 
+use std::fmt;
+
 use anyhow::Result;
 
 use super::connection::Connection;
-use super::output;
-use super::policy::words::Step;
+use super::policy::words::Comparison;
+use super::sheet::{Layout, Sections};
+use super::{output, screen};
 use crate::client::Review;
 use crate::clock;
-use crate::protocol::{Decision, json, text};
+use crate::protocol::{Decision, json, limits, text};
 use crate::request::{RequestView, SignatureView, State};
+
+/// An honest summary is shorter. It is not signed, so clipping it hides nothing that a signer agrees to.
+const LONGEST_SUMMARY: usize = 1000;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,33 +33,73 @@ pub fn run(args: &Args) -> Result<()> {
     if args.json { output::print_json(review.request()) } else { output::print(describe(&review)) }
 }
 
-/// Everything that a signature would agree to, with nothing cut short.
-pub fn describe(review: &Review) -> String {
-    let (request, terms, authority) = (review.request(), review.terms(), review.authority());
-    let mut sections = Vec::new();
-    let mut add = |label: &'static str, values: Vec<String>| sections.push((label, values));
-    let or = |values: Vec<String>, none: &str| if values.is_empty() { vec![none.into()] } else { values };
-    let rule = authority.policy().operations.get(&request.action.operation).filter(|rule| !rule.description.is_empty());
-    let about = rule.map(|rule| format!(": {}", rule.description)).unwrap_or_default();
-    add("Request", vec![format!("{} at {}", request.id, request.challenge.tenant)]);
-    add("Operation", vec![format!("{} ({}){about}", request.action.operation, terms.sensitivity)]);
-    add("Parameters", or(parameters(request), "none"));
-    if let Some(to) = review.successor() {
-        let step = Step { from: authority, to };
-        add("Changes", step.lines());
-        add("Caution", step.cautions());
+/// Everything that a signature would agree to, with none of it cut short, as lines that fit the terminal's width.
+pub struct Description {
+    /// Who asks and why, and where the request stands.
+    pub context: Vec<String>,
+    /// What would be done: the operation and its parameters, and for a change of policy its changes and cautions.
+    pub operation: Vec<String>,
+}
+
+impl Description {
+    pub fn new(review: &Review, columns: Option<usize>) -> Self {
+        let layout = Layout { indent: 2, label_width: "Parameters".len(), columns };
+        Self { context: layout.lines(&context(review)), operation: layout.lines(&operation(review)) }
     }
-    let reason = Some(&request.action.reason).filter(|reason| !reason.is_empty());
-    add("Reason", or(reason.map(json::line).into_iter().collect(), "none given"));
-    add("Asked by", vec![format!("{}, at {}", request.requested_by, request.challenge.issued_at)]);
-    add("Needs", vec![terms.describe(authority.ranks())]);
-    add("Signed by", or(request.signatures.iter().map(signer).collect(), "nobody yet"));
-    add("State", vec![standing(request)]);
+}
+
+impl fmt::Display for Description {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}\n{}", self.context.join("\n"), self.operation.join("\n"))
+    }
+}
+
+pub fn describe(review: &Review) -> String {
+    Description::new(review, screen::columns()).to_string()
+}
+
+fn context(review: &Review) -> Sections {
+    let request = review.request();
+    let authority = review.authority();
+    let reason = match request.action.reason.as_str() {
+        "" => "none given".into(),
+        reason => text::in_quotes(reason),
+    };
+    let mut sections = vec![
+        ("Request", vec![format!("{} at {}", request.id, request.challenge.tenant)]),
+        ("Reason", vec![reason]),
+        ("Asked by", vec![format!("{}, at {}", request.requester(), request.challenge.issued_at)]),
+        ("Needs", vec![review.terms().describe(authority.ranks())]),
+        ("Signed by", rows_or(request.signatures.iter().map(signer).collect(), "nobody yet")),
+        ("State", vec![standing(request)]),
+    ];
     if request.state == State::Collecting {
         let end = request.challenge.expires_at;
-        add("Time left", vec![format!("{}, until {end}", clock::now().until(end).roughly())]);
+        sections.push(("Time left", vec![format!("{}, until {end}", clock::now().until(end).roughly())]));
     }
-    output::sections("  ", sections)
+    let rule = authority.policy().operations.get(&request.action.operation);
+    if let Some(rule) = rule.filter(|rule| !rule.description.is_empty()) {
+        sections.push(("Purpose", vec![rule.description.clone()]));
+    }
+    sections
+}
+
+fn operation(review: &Review) -> Sections {
+    let request = review.request();
+    let mut sections = vec![
+        ("Operation", vec![format!("{} ({})", request.action.operation, review.terms().sensitivity)]),
+        ("Parameters", rows_or(parameters(request), "none")),
+    ];
+    if let Some(to) = review.successor() {
+        let comparison = Comparison { from: review.authority(), to };
+        sections.push(("Changes", comparison.lines()));
+        sections.push(("Caution", comparison.cautions()));
+    }
+    sections
+}
+
+fn rows_or(rows: Vec<String>, none: &str) -> Vec<String> {
+    if rows.is_empty() { vec![none.into()] } else { rows }
 }
 
 /// Each parameter with its value as JSON, so that `"1"` differs from `1` and no value can pass for two.
@@ -67,8 +113,9 @@ pub fn parameters(request: &RequestView) -> Vec<String> {
 
 fn signer(signature: &SignatureView) -> String {
     let serial = signature.serial.map(|serial| format!(", key {serial}")).unwrap_or_default();
-    let (admin, role, time) = (&signature.admin, &signature.role, signature.time.whole_seconds());
-    format!("{admin} ({role}{serial}) {} at {time}", past_tense(signature.decision))
+    let admin = text::name_or_quoted(&text::clip(&signature.admin, limits::NAME_CHARS));
+    let role = text::word_or_quoted(&text::clip(&signature.role, limits::NAME_CHARS));
+    format!("{admin} ({role}{serial}) {} at {}", past_tense(signature.decision), signature.time.whole_seconds())
 }
 
 pub fn past_tense(decision: Decision) -> &'static str {
@@ -81,5 +128,5 @@ pub fn past_tense(decision: Decision) -> &'static str {
 
 /// The state, and what the broker says of it.
 pub fn standing(request: &RequestView) -> String {
-    format!("{}. {}", request.state, text::escape(&request.summary))
+    format!("{}. {}", request.state, text::legible(&text::clip(&request.labelled_summary(), LONGEST_SUMMARY)))
 }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 
 use super::connection::{Connection, broker_url};
+use super::screen::{self, Overflow};
 use super::{list, output, show, usage};
 use crate::client::{Client, Review};
 use crate::protocol::base64::{self, Bytes};
@@ -58,8 +59,7 @@ pub fn run(args: Args, decision: Decision) -> Result<()> {
 /// Shows the request, and signs it if the user agrees.
 pub fn offer(client: &Client, review: &Review, decision: Decision, yes: bool) -> Result<Option<RequestView>> {
     let key = client.key()?;
-    output::note(format_args!("\n{}\n", show::describe(review)));
-    // Nobody is asked to agree to what would not be signed anyway.
+    // Nobody is asked to read, or agree to, what would not be signed anyway.
     review.check_organization(key.certificate())?;
     review.signed_bytes(decision)?;
     let verb = match decision {
@@ -70,7 +70,11 @@ pub fn offer(client: &Client, review: &Review, decision: Decision, yes: bool) ->
     let subject = &key.certificate().subject;
     let signer = subject.common_name().map_or_else(|| subject.to_string(), String::from);
     let question = format!("{verb} this {} as {signer}, with {}?", review.request().action.operation, key.name());
-    (yes || output::confirm(&question)?).then(|| client.sign(review, decision)).transpose()
+    // A requester must not be able to hold up a cancel with a hundred pages.
+    let overflow = if yes || decision == Decision::Cancel { Overflow::Announce } else { Overflow::Page };
+    let was_shown = screen::present(review, &format!("{question} {}", output::CHOICES), overflow)?;
+    let agrees = was_shown && (yes || output::confirm(&question)?);
+    agrees.then(|| client.sign(review, decision)).transpose()
 }
 
 fn offer_waiting(client: &Client, decision: Decision, json: bool) -> Result<()> {
@@ -123,6 +127,7 @@ fn report(request: &RequestView, decision: Decision, json: bool) -> Result<()> {
     if json {
         return output::print_json(request);
     }
-    let (verb, id) = (show::past_tense(decision), text::escape(&request.id));
+    let verb = show::past_tense(decision);
+    let id = text::legible(&request.id);
     output::print(format_args!("You {verb} {id}. State: {}", show::standing(request)))
 }

@@ -1,14 +1,16 @@
 //! `countersign statement`.
 
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use anyhow::Result;
 
 use super::connection::Connection;
-use super::{output, show};
+use super::output;
+use super::screen::{self, Overflow};
 use crate::files::{self, Access};
 use crate::keys;
-use crate::protocol::Decision;
+use crate::protocol::{Decision, text};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,11 +33,20 @@ pub fn run(args: &Args) -> Result<()> {
         review.check_organization(&keys::read_certificate(&certificate)?)?;
     }
     let bytes = review.signed_bytes(args.decision)?;
-    let (decision, id) = (args.decision, &review.request().id);
-    output::note(format_args!("{}\n", show::describe(&review)));
-    output::note(format_args!("Sign the bytes, then run: countersign {decision} {id} --signature FILE --cert FILE"));
+    let is_for_the_eye = args.out.is_none() && io::stdout().is_terminal();
+    if is_for_the_eye {
+        // The broker wrote parts of these bytes, so they must neither act on the terminal nor come last on it.
+        output::print(text::legible(&String::from_utf8_lossy(&bytes)))?;
+    }
+    let id = output::shell_word(&review.request().id);
+    output::note(format_args!(
+        "Sign the bytes, then run: countersign {} {id} --signature FILE --cert FILE",
+        args.decision
+    ));
+    screen::present(&review, "", Overflow::Announce)?;
     match &args.out {
         Some(path) => Ok(files::replace(path, bytes, Access::Public)?),
+        None if is_for_the_eye => Ok(()),
         None => output::write(&bytes),
     }
 }

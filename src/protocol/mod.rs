@@ -1,6 +1,7 @@
 //! The signed bytes, the wire types and the limits: what outside clients are written against.
 
 mod action;
+mod actor;
 pub mod base64;
 mod digest;
 pub mod dsse;
@@ -14,6 +15,7 @@ pub mod wire;
 pub mod yaml;
 
 pub use action::Action;
+pub use actor::{ActorKind, actor_label};
 pub use digest::{Digest, sha256};
 pub use refusal::{Code, Refusal};
 pub use statement::{Challenge, Decision, LogHead, STATEMENT_TYPE, SignInChallenge};

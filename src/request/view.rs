@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Request, State, Trouble, Vote, changes_policy};
 use crate::policy::{Sensitivity, Terms};
 use crate::protocol::base64::Bytes;
-use crate::protocol::{Action, Challenge, Decision, Digest, Timestamp, text};
+use crate::protocol::{Action, ActorKind, Challenge, Decision, Digest, Timestamp, actor_label, limits, text};
 use crate::trust::Authority;
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -25,6 +25,9 @@ pub struct RequestView {
     /// Where it stands, in a sentence.
     pub summary: String,
     pub requested_by: String,
+    /// A credential can have a person's name, so show this with it.
+    #[serde(default)]
+    pub requested_by_kind: Option<ActorKind>,
     pub created_at: Timestamp,
     pub quorum_at: Option<Timestamp>,
     /// The end of the delay.
@@ -34,6 +37,8 @@ pub struct RequestView {
     /// Whether a cancel would be taken now.
     pub cancellable: bool,
     pub claimed_by: Option<String>,
+    #[serde(default)]
+    pub claimed_by_kind: Option<ActorKind>,
     pub claimed_at: Option<Timestamp>,
     /// Set while the broker cannot apply it.
     pub trouble: Option<Trouble>,
@@ -75,6 +80,24 @@ pub struct RequestPage {
     pub next: Option<u64>,
 }
 
+impl RequestView {
+    /// Who asked, as people read it.
+    pub fn requester(&self) -> String {
+        actor_label(&text::clip(&self.requested_by, limits::NAME_CHARS), self.requested_by_kind)
+    }
+
+    /// The summary as people read it: where it starts with the claimant's name, that gets its kind.
+    pub fn labelled_summary(&self) -> String {
+        let names_claimant = self.state != State::Claimed || self.trouble.is_none();
+        match &self.claimed_by {
+            Some(name) if names_claimant && let Some(rest) = self.summary.strip_prefix(name) => {
+                actor_label(name, self.claimed_by_kind) + rest
+            }
+            _ => self.summary.clone(),
+        }
+    }
+}
+
 impl From<&Vote> for SignatureView {
     fn from(vote: &Vote) -> Self {
         Self {
@@ -105,12 +128,14 @@ impl Request {
             needed: self.needed(authority, &people),
             summary: self.summary(authority.ranks(), &people, now),
             requested_by: self.requested_by.name.clone(),
+            requested_by_kind: Some(ActorKind::of_id(&self.requested_by.id)),
             created_at: self.created_at,
             quorum_at: self.quorum_at,
             release_at: self.release_at(),
             deadline: live.then(|| self.deadline()),
             cancellable: self.state == State::Collecting || (live && self.terms.cancellable),
             claimed_by: self.claim.as_ref().map(|claim| claim.by.name.clone()),
+            claimed_by_kind: self.claim.as_ref().map(|claim| ActorKind::of_id(&claim.by.id)),
             claimed_at: self.claim.as_ref().map(|claim| claim.at),
             trouble: self.trouble.clone(),
             ended_at: self.ended_at,

@@ -129,6 +129,37 @@ fn text_stays_text_and_neither_a_loosening_nor_an_old_request_is_hidden() {
 
 #[test]
 #[ignore = "needs chromium and chromedriver"]
+fn no_padding_parameter_or_credential_passes_for_something_else() {
+    let tenant = Tenant::new();
+    let daemon = tenant.start();
+    let browser = Browser::start(&tenant);
+    let namesake = crate::cli::namesakes::credential_named(&daemon, "Marie Schmidt");
+    let padding = ["\n", " ", "\u{2800}", "\n."].map(|blank| blank.repeat(1000)).concat();
+    let params = json!({"Asked by": "Marie Schmidt (admin)", "a": "\u{2800}".repeat(3000), "device": "LT-CEO"});
+    let action = json!({"operation": "open_ticket", "params": params, "reason": format!("Lost{padding}device LT-42")});
+    let request = namesake.post("/v1/requests", &action).expect(201);
+    daemon.approve(&request, &tenant.anne).expect(200);
+    namesake.claim(&request).expect(200);
+    let label = r#"credential "Marie Schmidt""#;
+
+    enter(&browser, &daemon, &tenant.john);
+    browser.sees(&format!("Asked by {label}"));
+    browser.click("open_ticket");
+    browser.sees("What is asked");
+    let labels = browser.script("return [...document.querySelectorAll('dt')].map((label) => label.textContent)");
+    assert_eq!(labels, json!(["Operation", "Parameters", "Asked by", "Reason"]));
+    assert_eq!(browser.text("//dt[.='Asked by']/following-sibling::dd"), label);
+    assert_eq!(browser.text("//ul[@class='params']/li[3]"), r#"device="LT-CEO""#);
+    let is_in_sight = "return document.querySelector('blockquote').getBoundingClientRect().bottom < innerHeight";
+    assert_eq!(browser.script(is_in_sight), true);
+    for words in [format!("{label} claimed it"), format!("Asked · {label}"), format!("Claimed · {label}")] {
+        browser.sees(&words);
+    }
+    assert_eq!(browser.complaints(), "");
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
 fn a_credential_made_for_an_auditor_opens_the_log_alone_until_it_is_revoked() {
     let tenant = Tenant::new();
     let (daemon, browser) = (tenant.start(), Browser::start(&tenant));

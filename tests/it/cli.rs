@@ -3,7 +3,9 @@
 mod auth;
 mod key_files;
 pub mod lying_broker;
+pub mod namesakes;
 mod policy;
+mod screen;
 mod setup;
 mod waiting;
 

@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::connection::Connection;
-use crate::protocol::{Timestamp, text};
+use crate::protocol::{ActorKind, Timestamp, actor_label, text};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -64,6 +64,7 @@ pub struct Line {
     pub code: Option<String>,
     request: Option<String>,
     actor: Option<String>,
+    actor_id: Option<String>,
     decision: Option<String>,
     admin: Option<String>,
     subject: Option<String>,
@@ -79,7 +80,9 @@ impl Line {
 
     /// The signer if there is one, or else the caller.
     pub fn who(&self) -> String {
-        let name = [&self.admin, &self.subject, &self.actor].into_iter().flatten().next().cloned().unwrap_or_default();
+        let kind = self.actor_id.as_deref().map(ActorKind::of_id);
+        let caller = self.actor.as_deref().map(|name| actor_label(name, kind));
+        let name = self.admin.clone().or_else(|| self.subject.clone()).or(caller).unwrap_or_default();
         let serial = self.serial.map(|serial| format!("key {serial}"));
         let facts: Vec<String> = [self.role.clone(), serial].into_iter().flatten().collect();
         let decision = self.decision.as_ref().map(|decision| format!("{decision} by ")).unwrap_or_default();
@@ -91,7 +94,8 @@ impl std::fmt::Display for Line {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let detail = self.detail.as_deref().map(|detail| text::clip(detail, 200));
         let facts = [self.request.clone(), self.operation.clone(), Some(self.who()), self.code.clone(), detail];
-        let facts: Vec<String> = facts.into_iter().flatten().filter(|fact| !fact.is_empty()).collect();
+        let facts: Vec<String> =
+            facts.into_iter().flatten().filter(|fact| !fact.is_empty()).map(|fact| text::legible(&fact)).collect();
         let line = format!("{:>5}  {}  {:18}  {}", self.seq, self.time.whole_seconds(), self.event, facts.join("  "));
         f.write_str(text::escape(&line).trim_end())
     }

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde_json::json;
 
-use super::words::Step;
-use crate::cli::{output, usage};
+use super::words::Comparison;
+use crate::cli::sheet::Layout;
+use crate::cli::{output, screen, usage};
 use crate::policy::{CHANGE_OPERATIONS, CHANGE_POLICY};
 
 #[derive(clap::Args)]
@@ -24,32 +25,35 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (from, to) = (super::read(&args.old)?, super::read(&args.new)?);
+    let from = super::read(&args.old)?;
+    let to = super::read(&args.new)?;
     if args.old.is_dir() != args.new.is_dir() {
         return Err(usage("one of these is a folder and the other a file; compare two folders, or two files"));
     }
-    let (step, operation) = (Step { from: &from, to: &to }, args.operation.as_str());
+    let comparison = Comparison { from: &from, to: &to };
+    let operation = args.operation.as_str();
     let differs = from.digest() != to.digest();
     // Whose signatures it takes depends on the certificate files too.
     let judged = (differs && args.old.is_dir()).then(|| from.change_terms(to.policy(), operation)).transpose();
     let terms = judged.as_ref().ok().and_then(Option::as_ref);
     let needs = terms.map(|terms| terms.describe(from.ranks()));
-    let reasons = terms.map(|terms| step.reasons(operation, terms)).unwrap_or_default();
+    let reasons = terms.map(|terms| comparison.reasons(operation, terms)).unwrap_or_default();
     if args.json {
         output::print_json(&json!({
-            "from": from.digest(), "to": to.digest(), "operation": operation, "differences": step.differences(),
-            "cautions": step.cautions(), "terms": terms, "needs": needs, "reasons": reasons,
+            "from": from.digest(), "to": to.digest(), "operation": operation, "differences": comparison.differences(),
+            "cautions": comparison.cautions(), "terms": terms, "needs": needs, "reasons": reasons,
             "error": judged.as_ref().err().map(ToString::to_string),
         }))?;
     } else if differs {
-        let sections = [
-            ("Changes", step.lines()),
-            ("Caution", step.cautions()),
+        let sections = vec![
+            ("Changes", comparison.lines()),
+            ("Caution", comparison.cautions()),
             ("Needs", needs.into_iter().collect()),
             ("Why", reasons),
         ];
-        output::print(output::sections("", sections))?;
-        step.alternatives(operation).iter().for_each(output::note);
+        let layout = Layout { indent: 0, label_width: "Changes".len(), columns: screen::columns() };
+        output::print(layout.lines(&sections).join("\n"))?;
+        comparison.alternatives(operation).iter().for_each(output::note);
         if !args.old.is_dir() {
             output::note("To see whose signatures this takes, compare the two folders: their certificates count too.");
         }

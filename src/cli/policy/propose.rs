@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use super::check;
-use super::words::Step;
+use super::words::Comparison;
 use crate::cli::connection::Connection;
 use crate::cli::{output, show, sign};
 use crate::policy::{CHANGE_OPERATIONS, CHANGE_POLICY};
@@ -44,7 +44,7 @@ pub fn run(args: &Args) -> Result<()> {
         client.key()?;
     }
     let from = client.in_force()?;
-    Step { from: &from, to: &to }.alternatives(operation).iter().for_each(output::note);
+    Comparison { from: &from, to: &to }.alternatives(operation).iter().for_each(output::note);
     from.change_terms(to.policy(), operation)?;
     let request = match client.live_change(from.digest(), to.digest(), &[operation])? {
         Some(request) => {

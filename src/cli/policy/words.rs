@@ -12,12 +12,12 @@ use crate::x509::Certificate;
 
 /// One policy, and the one that would replace it.
 #[derive(Clone, Copy)]
-pub struct Step<'a> {
+pub struct Comparison<'a> {
     pub from: &'a Authority,
     pub to: &'a Authority,
 }
 
-impl<'a> Step<'a> {
+impl<'a> Comparison<'a> {
     fn change(self) -> Change<'a> {
         Change::new(self.from.policy(), self.to.policy())
     }
@@ -94,6 +94,8 @@ impl<'a> Step<'a> {
     pub fn alternatives(self, chosen: &str) -> Vec<String> {
         let alternative = |operation: &str| {
             let needs = self.from.change_terms(self.to.policy(), operation).ok()?.describe(self.from.ranks());
+            // The roles in it come from the broker's policy, and a request to sign may follow on the same terminal.
+            let needs = text::legible(&needs);
             let when = if operation == RECOVER_POLICY { "If a key is lost, " } else { "" };
             Some(format!("{when}`--operation {operation}` would also do. It takes {needs}."))
         };

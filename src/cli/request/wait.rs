@@ -47,12 +47,13 @@ fn show_progress(before: &RequestView, now: &RequestView) {
     let is_new = |new: &&SignatureView| !before.signatures.iter().any(|old| old.signature == new.signature);
     let mut changed = before.state != now.state;
     for signature in now.signatures.iter().filter(is_new) {
-        let (admin, role) = (text::escape(&signature.admin), text::escape(&signature.role));
+        let admin = text::name_or_quoted(&signature.admin);
+        let role = text::word_or_quoted(&signature.role);
         output::note(format_args!("{admin} ({role}) {}.", show::past_tense(signature.decision)));
         changed = true;
     }
     if changed && now.state.is_live() {
-        output::note(format_args!("Request {} is {}", now.id, show::standing(now)));
+        output::note(format_args!("Request {} is {}", text::escape(&now.id), show::standing(now)));
     }
 }
 

@@ -51,7 +51,7 @@ fn a_change_goes_from_proposal_to_force() {
     fails_with(policy(&["propose", "next/authorization.yaml"]), 2, "name the folder");
 
     let proposed = policy(&["propose", "next", "--reason", "Ada joins"]).exits(0);
-    says(&proposed.stderr, &["adds Ada as sysadmin", "Ada joins", "a founder and a sysadmin"]);
+    says(&proposed.stderr, &["Ada joins", "a founder and a sysadmin", "adds Ada as sysadmin"]);
     let id = proposed.stdout.trim();
     assert_eq!(as_person(&daemon, &tenant.john, &["policy", "propose", "next", "--yes"]).exits(0).stdout.trim(), id);
     assert_eq!(count(&daemon, "request.created"), 1);
@@ -65,7 +65,7 @@ fn a_change_goes_from_proposal_to_force() {
     assert_eq!(policy(&["reload", "--json"]).exits(0).json()["digest"], local["digest"]);
     assert_eq!(policy(&["status", "next", "--json"]).exits(0).json()["local"]["state"], "in_force");
     assert_eq!(policy(&["show"]).exits(0).stdout, offline(&tenant, &["show", "next"]).exits(0).stdout);
-    says(&run(&mut as_helpdesk(&daemon, &["show", id])).exits(0).stdout, &["adds Ada as sysadmin", "applied"]);
+    says(&run(&mut as_helpdesk(&daemon, &["show", id])).exits(0).stdout, &["applied", "adds Ada as sysadmin"]);
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn reload_and_status_say_what_holds_the_folder_back() {
     says(&policy(&["status"]).exits(0).stdout, &["pending", &id]);
     for person in [&tenant.marie, &tenant.john] {
         let shown = as_person(&daemon, person, &["approve", &id, "--yes"]).exits(0).stderr;
-        says(&shown, &["tenant_delete: delay 14d → 1d, LOOSER", "adds Ada", "delay of 14d"]);
+        says(&shown, &["delay of 14d", "tenant_delete: delay 14d → 1d, LOOSER", "adds Ada"]);
     }
     // A quorum is not yet an approval.
     fails_with(policy(&["status", "policies"]), 1, &format!("countersign cosign {id}"));
@@ -172,6 +172,39 @@ fn diff_says_what_changes_what_it_takes_and_why() {
     says(&diff(&[]).exits(0).stdout, &["organization changes", "may no longer be trusted"]);
     tenant.write("next/admin-ca.pem", "");
     fails_with(diff(&[]), 1, "lock everyone out");
+}
+
+/// A maker's root, and the attestation of device `serial` under it.
+fn attestation(tenant: &Tenant, serial: u16) -> (String, String) {
+    let maker = Ca::root("Maker");
+    let device = maker.intermediate("Yubico PIV Attestation");
+    let mut params = leaf("YubiKey PIV Attestation 9a", "piv", "Maker");
+    let serial = [[2, 2], serial.to_be_bytes()].concat();
+    for (arc, content) in [(3, vec![5, 7, 1]), (7, serial), (8, vec![2, 2])] {
+        let oid = [1, 3, 6, 1, 4, 1, 41482, 3, arc];
+        params.custom_extensions.push(rcgen::CustomExtension::from_oid_content(&oid, content));
+    }
+    let slot = device.issue(params, tenant.john.copy_of_key(), tenant.folder());
+    (maker.pem(), slot.certificate + &device.pem())
+}
+
+#[test]
+fn diff_signers_and_the_console_are_told_of_a_lost_pin_and_of_all_of_a_new_rule() {
+    let tenant = Tenant::new();
+    let (maker, attestation) = attestation(&tenant, 1002);
+    tenant.write("policies/attestations.pem", attestation);
+    tenant.write("policies/attestation-ca.pem", &maker);
+    tenant.write("next/attestation-ca.pem", &maker);
+    let lasting = "  lasting: {sensitivity: low, sigs_required: 1, role: any, valid_for: 3650d}\n";
+    draft(&tenant, &format!("{OPERATIONS}{lasting}{ROSTER}"));
+    let facts = ["unpins John Doe", "adds the operation lasting", "valid_for: 3650d"];
+    says(&offline(&tenant, &["diff", "policies", "next"]).exits(0).stdout, &facts);
+
+    let daemon = tenant.start();
+    let proposed = as_person(&daemon, &tenant.marie, &["policy", "propose", "next", "--yes"]).exits(0);
+    says(&proposed.stderr, &facts);
+    let served = daemon.text(&format!("/v1/requests/{}/differences", proposed.stdout.trim()));
+    assert!(facts.iter().all(|fact| served.contains(fact)), "{served}");
 }
 
 #[test]

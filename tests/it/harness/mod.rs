@@ -10,6 +10,7 @@ mod pki;
 mod postgres;
 mod receiver;
 mod tenant;
+pub mod terminal;
 
 use std::process::Command;
 use std::time::{Duration, Instant};
