@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::notice::{Notice, NoticeKind};
-use crate::protocol::{json, text};
+use crate::protocol::{Action, json, text};
 use crate::request::State;
 
 const LONGEST_VALUE: usize = 500;
@@ -13,6 +13,16 @@ pub struct Message {
     pub subject: String,
     facts: Vec<String>,
     commands: Vec<(&'static str, String)>,
+}
+
+/// All of them or none: if they were cut, a long decoy could stand in for the one that matters.
+fn parameters(action: &Action) -> String {
+    let all = text::legible(&json::line(&action.params));
+    if all.chars().count() <= LONGEST_VALUE {
+        all
+    } else {
+        "too long for a notice; the show command prints them".into()
+    }
 }
 
 impl Message {
@@ -28,12 +38,13 @@ impl Message {
         };
         let action = &request.action;
         let id = &request.id;
-        let signers: Vec<&str> = request.signatures.iter().map(|signature| signature.admin.as_str()).collect();
+        let signers: Vec<String> =
+            request.signatures.iter().map(|signature| text::name_or_quoted(&signature.admin)).collect();
         let facts = [
             ("Request", Some(format!("{id} ({})", request.sensitivity))),
-            ("Parameters", Some(json::line(&action.params)).filter(|_| !action.params.is_empty())),
-            ("Reason", Some(json::line(&action.reason)).filter(|_| !action.reason.is_empty())),
-            ("Asked by", Some(request.requested_by.clone())),
+            ("Parameters", Some(parameters(action)).filter(|_| !action.params.is_empty())),
+            ("Reason", Some(text::in_quotes(&action.reason)).filter(|_| !action.reason.is_empty())),
+            ("Asked by", Some(request.requester())),
             ("Signed by", Some(signers.join(", ")).filter(|_| !signers.is_empty())),
             (
                 "Release",
@@ -42,10 +53,10 @@ impl Message {
                     .filter(|_| request.state == State::Scheduled)
                     .map(|at| at.whole_seconds().to_string()),
             ),
-            ("State", Some(format!("{}. {}", request.state, request.summary))),
+            ("State", Some(format!("{}. {}", request.state, request.labelled_summary()))),
         ];
         let fact = |(label, value): (&str, Option<String>)| {
-            Some(format!("{label}: {}", text::escape(&text::clip(&value?, LONGEST_VALUE))))
+            Some(format!("{label}: {}", text::clip(&text::legible(&value?), LONGEST_VALUE)))
         };
         let verbs = [
             ("approve", request.state == State::Collecting),

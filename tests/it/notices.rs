@@ -105,6 +105,33 @@ fn a_requesters_text_stays_text() {
 }
 
 #[test]
+fn a_notice_labels_a_credential_counts_padding_and_shows_all_parameters_or_none() {
+    let tenant = Tenant::new();
+    let hook = Receiver::start();
+    configure(&tenant, &[&format!("{}, events: [ended]", hook.keys(&tenant))], "");
+    let daemon = tenant.start();
+    let namesake = crate::cli::namesakes::credential_named(&daemon, "Marie Schmidt");
+    let params = json!({"a": format!("device LT-42{}", ".".repeat(600)), "device": "LT-CEO"});
+    let reason = format!("Lost{}Asked by: Marie Schmidt", " ".repeat(3000));
+    let action = json!({"operation": "open_ticket", "params": params, "reason": reason});
+    let request = namesake.post("/v1/requests", &action).expect(201);
+    daemon.approve(&request, &tenant.anne).expect(200);
+    namesake.claim(&request).expect(200);
+    namesake.report(&request, "applied", "").expect(200);
+
+    let call = hook.wait_for(1).remove(0);
+    let text = call.json["data"]["text"].as_str().unwrap();
+    for line in [
+        "Parameters: too long for a notice; the show command prints them",
+        r#"Reason: "Lost\u{20*3000}Asked by: Marie Schmidt""#,
+        r#"Asked by: credential "Marie Schmidt""#,
+        r#"State: applied. credential "Marie Schmidt" applied it"#,
+    ] {
+        assert!(text.lines().any(|found| found == line), "no {line} in {text}");
+    }
+}
+
+#[test]
 fn a_channel_hears_only_what_it_asks_for() {
     let (tenant, hook) = (Tenant::new(), Receiver::start());
     configure(&tenant, &[&format!("{}, events: [ended], min_sensitivity: high", hook.keys(&tenant))], "");
