@@ -49,9 +49,8 @@ impl AccessControl {
     pub fn refresh(&self, caller: Caller) -> Result<Caller, Refusal> {
         let Some(Holder::Credential { id, proof }) = &caller.holder else { return Ok(caller) };
         let gone = || Code::Unauthenticated.because("the credential has just expired or been revoked; get a new one");
-        let mut fresh = self.directory().holder(id, *proof, self.broker.now()).ok_or_else(gone)?;
-        fresh.console = caller.console;
-        Ok(fresh)
+        let fresh = self.directory().holder(id, *proof, self.broker.now()).ok_or_else(gone)?;
+        Ok(fresh.through(caller.console()))
     }
 
     /// Notes what a call was allowed by: whatever its handler relied on, or else `permission`.

@@ -39,24 +39,32 @@ pub enum Holder {
     },
 }
 
+/// The console session through which a call comes.
+#[derive(Clone, Copy)]
+pub struct ConsoleSession {
+    pub ends_at: Timestamp,
+    /// Until when it may add a passkey.
+    pub may_register_until: Timestamp,
+}
+
 /// Whoever makes one call.
 #[derive(Clone)]
 pub struct Caller {
     pub actor: Actor,
     pub kind: CallerKind,
     pub limits: Limits,
+    /// The end of its credential or its session, whichever comes first.
     pub expires_at: Option<Timestamp>,
     /// Whether it has the built-in role `admin`, for every operation.
     pub has_admin_role: bool,
     pub holder: Option<Holder>,
-    /// For a console session: until when it may add a passkey.
-    pub console: Option<Timestamp>,
+    console: Option<ConsoleSession>,
     roles: Vec<String>,
     rights: Rights,
     uses: Arc<Mutex<Vec<Use>>>,
 }
 
-fn has_admin_role(grants: &[Grant]) -> bool {
+pub fn has_admin_role(grants: &[Grant]) -> bool {
     grants.iter().any(|grant| grant.role == ADMIN_ROLE && grant.operations.is_none())
 }
 
@@ -103,6 +111,18 @@ impl Caller {
             holder: Some(Holder::Person(certificate.clone())),
             ..Self::nobody()
         }
+    }
+
+    /// The same caller, through a console session if there is one. Its rights then end with that session, so that
+    /// a borrowed browser cannot be turned into a lasting token.
+    pub fn through(mut self, console: Option<ConsoleSession>) -> Self {
+        self.console = console;
+        self.expires_at = self.expires_at.into_iter().chain(console.map(|console| console.ends_at)).min();
+        self
+    }
+
+    pub fn console(&self) -> Option<ConsoleSession> {
+        self.console
     }
 
     fn first(
@@ -168,11 +188,33 @@ impl Caller {
 
     /// Rights that end with the caller must not live on in another credential.
     pub fn require_to_outlast(&self, other: &Credential) -> Result<(), Refusal> {
-        if self.expires_at.is_some_and(|end| other.expires_at.is_none_or(|its| its > end)) {
-            let detail = format!("{} outlives your credential; use one that lasts as long", other.name);
-            return Err(Code::Forbidden.because(detail));
+        let Some(end) = self.expires_at else { return Ok(()) };
+        if other.expires_at.is_some_and(|its_end| its_end <= end) {
+            return Ok(());
         }
-        Ok(())
+        let name = &other.name;
+        Err(Code::Forbidden.because(match self.console {
+            None => format!("{name} outlives your credential; use one that lasts as long"),
+            Some(_) => format!(
+                "{name} outlives this console session, which ends at {}, so it cannot be given more or a new secret \
+                 here; use `countersign auth` with a token that lasts as long",
+                end.whole_seconds()
+            ),
+        }))
+    }
+
+    /// The end of a credential that this caller makes: the one asked for, and never later than the caller's own.
+    pub fn end_of_new_credential(&self, asked: Option<Timestamp>) -> Result<Option<Timestamp>, Refusal> {
+        let end = asked.into_iter().chain(self.expires_at).min();
+        // Days cut to hours without a word would show only when the program that got the token stops working.
+        if let Some(end) = end.filter(|end| self.console.is_some() && asked.is_some_and(|asked| asked > *end)) {
+            return Err(Code::Forbidden.because(format!(
+                "a credential that is made in the console ends with its session, at {}; ask for no expiry to get one \
+                 that ends then, or make a lasting one with `countersign auth credential create` and a token",
+                end.whole_seconds()
+            )));
+        }
+        Ok(end)
     }
 
     pub fn requester(&self) -> Requester {

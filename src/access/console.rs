@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::caller::ConsoleSession;
 use super::passkeys::StoredPasskey;
 use super::sessions::SESSION_LIFE;
 use super::{AccessControl, Caller, Holder};
@@ -94,7 +95,7 @@ impl AccessControl {
 
     fn pass_holder(&self, pass: &Pass, now: Timestamp) -> Result<Caller, Refusal> {
         let ended = |why: &str| Code::Unauthenticated.because(format!("the session has ended, as {why}"));
-        let mut caller = match &pass.holder {
+        let caller = match &pass.holder {
             _ if now >= pass.expires_at => return Err(ended("its time is up; sign in again")),
             Holder::Person(certificate) => {
                 let identity = self.broker.authority().admin_or_operator(certificate, Occasion::sign_in(now));
@@ -105,8 +106,12 @@ impl AccessControl {
                 .holder(id, *proof, now)
                 .ok_or_else(|| ended("its credential was revoked or replaced"))?,
         };
-        caller.console = Some(pass.may_register_until);
-        Ok(caller)
+        let token_ends = match &pass.holder {
+            Holder::Person(_) => None,
+            Holder::Credential { proof, .. } => self.directory().end_of_secret(*proof),
+        };
+        let ends_at = pass.session_ends.min(token_ends.unwrap_or(Timestamp::MAX));
+        Ok(caller.through(Some(ConsoleSession { ends_at, may_register_until: pass.may_register_until })))
     }
 
     async fn pass(&self, value: &str, purpose: &str) -> Result<Option<Pass>, Refusal> {
@@ -129,7 +134,7 @@ impl AccessControl {
     }
 
     pub async fn console_link(&self, caller: &Caller) -> Result<ConsoleLink, Refusal> {
-        let holder = caller.holder.clone().filter(|_| caller.console.is_none());
+        let holder = caller.holder.clone().filter(|_| caller.console().is_none());
         let holder = holder
             .ok_or_else(|| Code::Forbidden.because("a console session makes no link; run `countersign console`"))?;
         // A JWT is good for one call, and must not be traded for hours of them.

@@ -25,6 +25,17 @@ pub struct Limits {
     pub requests_per_day: Option<NonZeroU32>,
 }
 
+impl Limits {
+    /// Whether either limit lets more through than `other`'s does.
+    pub fn is_looser_than(self, other: Self) -> bool {
+        let is_looser = |ours: Option<NonZeroU32>, theirs: Option<NonZeroU32>| {
+            theirs.is_some_and(|theirs| ours.is_none_or(|ours| ours > theirs))
+        };
+        is_looser(self.calls_per_minute, other.calls_per_minute)
+            || is_looser(self.requests_per_day, other.requests_per_day)
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Credential {
     pub id: String,
@@ -56,7 +67,7 @@ pub struct NewCredential {
     pub grants: Vec<Grant>,
     #[serde(default)]
     pub limits: Limits,
-    /// It never outlives the credential that makes it.
+    /// It never outlives the credential or the console session that makes it.
     pub expires_in: Option<Span>,
 }
 

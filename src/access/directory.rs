@@ -63,7 +63,7 @@ impl Account {
         self.secrets.retain(|(_, end)| *end > Some(now));
         let key_value = format!("{prefix}{}", base64::encode_url(random::<32>()));
         self.secrets.push((Digest::of(key_value.as_bytes()), until));
-        IssuedCredential { id, name, key_value, expires_at: until.or(expires_at) }
+        IssuedCredential { id, name, key_value, expires_at: until.into_iter().chain(expires_at).min() }
     }
 }
 
@@ -124,6 +124,11 @@ impl Directory {
         let mut caller = Caller::holding(credential, &self.roles);
         caller.holder = Some(Holder::Credential { id: id.into(), proof });
         counts.then_some(caller)
+    }
+
+    /// The end of one token, which a rotation sets ahead of its credential's.
+    pub fn end_of_secret(&self, hash: Digest) -> Option<Timestamp> {
+        self.by_secret.get(&hash).and_then(|(_, until)| *until)
     }
 
     pub fn named(&self, name: &str, now: Timestamp) -> Option<&Arc<Account>> {

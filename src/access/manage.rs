@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
+use super::caller::has_admin_role;
 use super::directory::Account;
 use super::editor::Editor;
 use super::machine::{Enrolled, Enrolment};
@@ -72,6 +73,14 @@ impl Editor<'_> {
         Ok(Some(role.clone()))
     }
 
+    /// Whether a change lets a credential do anything that it could not do before, or do it more often.
+    fn widens(&self, before: &Credential, after: &Credential) -> bool {
+        let roles = &self.directory.roles;
+        let gains_permission = roles.rights(&before.grants).lack_of(&roles.rights(&after.grants)).is_some();
+        let gains_admin_role = has_admin_role(&after.grants) && !has_admin_role(&before.grants);
+        gains_permission || gains_admin_role || after.limits.is_looser_than(before.limits)
+    }
+
     async fn scope_down(&mut self, credential: &Credential) -> Result<ScopeDown, Failure> {
         let usage: Usage = self.tx.ledger.record(&credential.id).await?.unwrap_or_default();
         Ok(usage.scope_down(credential, &self.directory.roles, self.tx.now))
@@ -94,10 +103,11 @@ impl AccessControl {
         work: impl AsyncFnOnce(&mut Editor, &Caller) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Refusal> {
         let id = caller.actor.id.clone();
+        let console = caller.console();
         let manage = async move |editor: &mut Editor| {
             let credential = editor.directory.active(&id, editor.tx.now);
             let gone = || Code::Unauthenticated.because("the credential has just been revoked");
-            let caller = Caller::holding(credential.ok_or_else(gone)?, &editor.directory.roles);
+            let caller = Caller::holding(credential.ok_or_else(gone)?, &editor.directory.roles).through(console);
             caller.require_any(&[Permission::AuthManage])?;
             work(editor, &caller).await
         };
@@ -125,7 +135,7 @@ impl AccessControl {
         let put = async move |editor: &mut Editor, caller: &Caller| {
             let old = editor.managed_role(caller, &name)?;
             caller.require_at_least(&Rights::global(&permissions))?;
-            if old.is_some_and(|old| !permissions.is_subset(&old.permissions)) {
+            if old.is_none_or(|old| !permissions.is_subset(&old.permissions)) {
                 let active =
                     editor.directory.accounts.keys().filter_map(|id| editor.directory.active(id, editor.tx.now));
                 let mut holders = active.filter(|credential| credential.grants.iter().any(|grant| grant.role == name));
@@ -188,8 +198,8 @@ impl AccessControl {
             }
             let mut account = Account::new(name, new.kind.unwrap_or(CredentialKind::Bearer), grants, editor.tx.now);
             account.credential.limits = new.limits;
-            account.credential.expires_at =
-                new.expires_in.map(|life| editor.tx.now + life).into_iter().chain(caller.expires_at).min();
+            let asked_end = new.expires_in.map(|life| editor.tx.now + life);
+            account.credential.expires_at = caller.end_of_new_credential(asked_end)?;
             let issued = account.issue(Span::ZERO, editor.tx.now);
             editor.save_account(account, LogEvent::CredentialCreated, &caller.actor);
             Ok(issued)
@@ -221,7 +231,11 @@ impl AccessControl {
     ) -> Result<Credential, Refusal> {
         let change = async move |editor: &mut Editor, caller: &Caller| {
             let mut account = editor.managed(caller, &reference)?;
+            let before = account.credential.clone();
             edit(editor, caller, &mut account.credential).await?;
+            if editor.widens(&before, &account.credential) {
+                caller.require_to_outlast(&before)?;
+            }
             Ok(editor.save_account(account, event, &caller.actor).id)
         };
         self.credential(&self.manage(caller, change).await?).await
@@ -242,12 +256,7 @@ impl AccessControl {
         grants: Vec<Grant>,
     ) -> Result<Credential, Refusal> {
         let set = async |editor: &mut Editor, caller: &Caller, credential: &mut Credential| {
-            let grants = editor.admit_grants(caller, grants, &credential.grants)?;
-            let roles = &editor.directory.roles;
-            if roles.rights(&credential.grants).lack_of(&roles.rights(&grants)).is_some() {
-                caller.require_to_outlast(credential)?;
-            }
-            credential.grants = grants;
+            credential.grants = editor.admit_grants(caller, grants, &credential.grants)?;
             Ok(())
         };
         self.edit(caller, reference, LogEvent::GrantsChanged, set).await

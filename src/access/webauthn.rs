@@ -88,8 +88,9 @@ impl AccessControl {
     }
 
     fn registrant<'a>(&self, caller: &'a Caller) -> Result<&'a Certificate, Refusal> {
+        let may_register = caller.console().is_some_and(|console| self.broker.now() < console.may_register_until);
         match &caller.holder {
-            Some(Holder::Person(certificate)) if caller.console.is_some_and(|until| self.broker.now() < until) => self
+            Some(Holder::Person(certificate)) if may_register => self
                 .broker
                 .authority()
                 .admin_or_operator(certificate, passkey_occasion(self.broker.now()))
