@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Grant;
 use crate::protocol::base64::Bytes;
-use crate::protocol::{Span, Timestamp, word_enum};
+use crate::protocol::{Digest, Span, Timestamp, json, word_enum};
 
 word_enum! {
     CredentialKind {
@@ -55,6 +55,11 @@ pub struct Credential {
 impl Credential {
     pub fn is_active(&self, now: Timestamp) -> bool {
         self.revoked_at.is_none() && self.expires_at.is_none_or(|end| now < end)
+    }
+
+    /// Differs whenever its grants or limits do. It is the credential's `ETag`.
+    pub fn version(&self) -> String {
+        hex::encode(Digest::of(&json::canonical(&(&self.id, &self.grants, &self.limits))).0)
     }
 }
 

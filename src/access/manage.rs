@@ -21,6 +21,16 @@ fn invalid(detail: impl Into<String>) -> Refusal {
     Code::InvalidParams.because(detail)
 }
 
+/// With `versions`, a change is made only to a credential that is still at one of them, so that it undoes no other.
+fn require_version(credential: &Credential, versions: Option<&[String]>) -> Result<(), Refusal> {
+    if versions.is_some_and(|versions| !versions.contains(&credential.version())) {
+        let detail =
+            format!("{} has changed since you read it; read it again, and repeat your change", credential.name);
+        return Err(Code::PreconditionFailed.because(detail));
+    }
+    Ok(())
+}
+
 impl Editor<'_> {
     /// Checks grants, and gives them as they are kept. An operation in `kept` may have left the policy.
     fn admit_grants(&self, caller: &Caller, mut grants: Vec<Grant>, kept: &[Grant]) -> Result<Vec<Grant>, Refusal> {
@@ -254,16 +264,25 @@ impl AccessControl {
         caller: &Caller,
         reference: String,
         grants: Vec<Grant>,
+        versions: Option<Vec<String>>,
     ) -> Result<Credential, Refusal> {
-        let set = async |editor: &mut Editor, caller: &Caller, credential: &mut Credential| {
+        let set = async move |editor: &mut Editor, caller: &Caller, credential: &mut Credential| {
+            require_version(credential, versions.as_deref())?;
             credential.grants = editor.admit_grants(caller, grants, &credential.grants)?;
             Ok(())
         };
         self.edit(caller, reference, LogEvent::GrantsChanged, set).await
     }
 
-    pub async fn set_limits(&self, caller: &Caller, reference: String, limits: Limits) -> Result<Credential, Refusal> {
+    pub async fn set_limits(
+        &self,
+        caller: &Caller,
+        reference: String,
+        limits: Limits,
+        versions: Option<Vec<String>>,
+    ) -> Result<Credential, Refusal> {
         let set = async move |_: &mut Editor, _: &Caller, credential: &mut Credential| {
+            require_version(credential, versions.as_deref())?;
             credential.limits = limits;
             Ok(())
         };

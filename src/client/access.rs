@@ -1,18 +1,22 @@
 //! The calls that read and change roles and credentials.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use reqwest::Method;
 use reqwest::blocking::RequestBuilder;
+use reqwest::header::{ETAG, HeaderMap, IF_MATCH};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Client, Transport};
+use super::{Client, Transport, refusal_code};
 use crate::access::machine::{Enrolled, Enrolment};
 use crate::access::*;
-use crate::protocol::text;
 use crate::protocol::wire::IssuedCredential;
+use crate::protocol::{Code, text};
 
 const ROLES: &str = "/v1/auth/roles";
 const CREDENTIALS: &str = "/v1/auth/credentials";
+/// A round is lost only to an edit that succeeded, so this many edits at once all get through.
+const MOST_EDIT_ROUNDS: usize = 100;
 
 impl Client {
     pub fn enrol(&self, enrolment: &Enrolment) -> Result<Enrolled> {
@@ -60,14 +64,34 @@ impl Client {
         self.change(|http| http.call(Method::DELETE, &path))
     }
 
-    pub fn set_grants(&self, name: &str, grants: &Grants) -> Result<Credential> {
-        let path = member(CREDENTIALS, name)? + "/grants";
-        self.change(|http| http.put(&path, grants))
+    /// Replaces a credential's grants by what `edit` makes of them.
+    pub fn edit_grants(&self, name: &str, edit: impl Fn(Vec<Grant>) -> Result<Vec<Grant>>) -> Result<Credential> {
+        self.edit(name, "/grants", |old| Ok(Grants { grants: edit(old.grants)? }))
     }
 
-    pub fn set_limits(&self, name: &str, limits: &Limits) -> Result<Credential> {
-        let path = member(CREDENTIALS, name)? + "/limits";
-        self.change(|http| http.put(&path, limits))
+    /// Replaces a credential's limits by what `edit` makes of them.
+    pub fn edit_limits(&self, name: &str, edit: impl Fn(Limits) -> Limits) -> Result<Credential> {
+        self.edit(name, "/limits", |old| Ok(edit(old.limits)))
+    }
+
+    /// Reads a credential and puts one part of it back. If somebody else changed it in between, the broker refuses,
+    /// and the edit starts again from what they left.
+    fn edit<T: Serialize>(&self, name: &str, part: &str, edit: impl Fn(Credential) -> Result<T>) -> Result<Credential> {
+        let mut path = member(CREDENTIALS, name)?;
+        for _ in 0..MOST_EDIT_ROUNDS {
+            let answer = self.authorized(|token| self.transport.open(self.transport.get(&path).bearer_auth(token)))?;
+            // Release 0.1 sends no tag, and takes no condition.
+            let condition: HeaderMap =
+                answer.headers().get(ETAG).map(|tag| (IF_MATCH, tag.clone())).into_iter().collect();
+            let old: Credential = self.transport.json(answer)?;
+            path = member(CREDENTIALS, &old.id)?;
+            let new = edit(old)?;
+            match self.change(|http| http.put(&format!("{path}{part}"), &new).headers(condition.clone())) {
+                Err(error) if refusal_code(&error) == Some(Code::PreconditionFailed) => {}
+                answer => return answer,
+            }
+        }
+        bail!("others keep changing {}, so your change was not made; try again", text::quote(name))
     }
 
     pub fn suggest_scope(&self, name: &str) -> Result<ScopeDown> {

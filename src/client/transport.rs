@@ -149,7 +149,12 @@ impl Transport {
     }
 
     pub fn send<T: DeserializeOwned>(&self, call: RequestBuilder) -> Result<T> {
-        let body = self.body(self.open(call)?)?;
+        self.json(self.open(call)?)
+    }
+
+    /// The body of an answer from [`Self::open`].
+    pub fn json<T: DeserializeOwned>(&self, answer: Response) -> Result<T> {
+        let body = self.body(answer)?;
         json::parse(&body).map_err(|why| anyhow!("the answer from {} is not a broker's: {why}", self.url))
     }
 

@@ -3,7 +3,7 @@
 use axum::http::Method;
 
 use super::input::Json;
-use super::output::Created;
+use super::output::{Created, Versioned};
 use super::route::Requirement::{AnyCaller, Needs, Open};
 use super::route::{Answer, Call, Route};
 use crate::access::machine::{Enrolled, Enrolment};
@@ -33,11 +33,15 @@ let manager = Needs(&[Permission::AuthManage]);
         Route::new(M::GET, "/v1/auth/credentials/{id}", reader, "Read a credential", get_credential),
         Route::new(M::DELETE, "/v1/auth/credentials/{id}", manager, "Revoke a credential", revoke_credential),
         Route::new(M::POST, "/v1/auth/credentials/{id}/rotate", manager, "Replace its token or key", rotate),
-        Route::new(M::PUT, "/v1/auth/credentials/{id}/grants", manager, "Replace its grants", set_grants),
-        Route::new(M::PUT, "/v1/auth/credentials/{id}/limits", manager, "Replace its limits", set_limits),
+        Route::new(M::PUT, "/v1/auth/credentials/{id}/grants", manager, "Replace its grants", set_grants).conditional(),
+        Route::new(M::PUT, "/v1/auth/credentials/{id}/limits", manager, "Replace its limits", set_limits).conditional(),
         Route::new(M::GET, "/v1/auth/credentials/{id}/scope-down", reader, "The least it has needed", suggest_scope),
         Route::new(M::POST, "/v1/auth/credentials/{id}/scope-down", manager, "Cut it down to that", apply_scope),
     ]
+}
+
+fn versioned(credential: Credential) -> Versioned<Credential> {
+    Versioned { version: credential.version(), body: credential }
 }
 
 async fn bootstrap(call: Call, Json(body): Json<Bootstrap>) -> Answer<Created<IssuedCredential>> {
@@ -84,8 +88,8 @@ async fn create_credential(call: Call, Json(body): Json<NewCredential>) -> Answe
     call.access.create_credential(&call.caller, body).await.map(Created)
 }
 
-async fn get_credential(call: Call, (): ()) -> Answer<Json<Credential>> {
-    call.access.credential(&call.id).await.map(Json)
+async fn get_credential(call: Call, (): ()) -> Answer<Versioned<Credential>> {
+    call.access.credential(&call.id).await.map(versioned)
 }
 
 async fn revoke_credential(call: Call, (): ()) -> Answer<Json<Credential>> {
@@ -96,12 +100,14 @@ async fn rotate(call: Call, Json(body): Json<Rotation>) -> Answer<Created<Issued
     call.access.rotate(&call.caller, call.id, body.overlap).await.map(Created)
 }
 
-async fn set_grants(call: Call, Json(body): Json<Grants>) -> Answer<Json<Credential>> {
-    call.access.set_grants(&call.caller, call.id, body.grants).await.map(Json)
+async fn set_grants(call: Call, Json(body): Json<Grants>) -> Answer<Versioned<Credential>> {
+    let versions = call.if_match();
+    call.access.set_grants(&call.caller, call.id, body.grants, versions).await.map(versioned)
 }
 
-async fn set_limits(call: Call, Json(body): Json<Limits>) -> Answer<Json<Credential>> {
-    call.access.set_limits(&call.caller, call.id, body).await.map(Json)
+async fn set_limits(call: Call, Json(body): Json<Limits>) -> Answer<Versioned<Credential>> {
+    let versions = call.if_match();
+    call.access.set_limits(&call.caller, call.id, body, versions).await.map(versioned)
 }
 
 async fn suggest_scope(call: Call, (): ()) -> Answer<Json<ScopeDown>> {

@@ -27,6 +27,14 @@ fn describe(route: &Route, schemas: &mut SchemaGenerator) -> Value {
             .parameters
             .push(json!({ "name": "Idempotency-Key", "in": "header", "description": description, "schema": schema }));
     }
+    if route.conditional {
+        let description =
+            "The `ETag` of an earlier answer. If it is out of date, nothing is changed and the answer is 412.";
+        let schema = json!({ "type": "string" });
+        operation
+            .parameters
+            .push(json!({ "name": "If-Match", "in": "header", "description": description, "schema": schema }));
+    }
     (route.describe)(&mut operation);
     let (security, permissions) = match route.requirement {
         Requirement::Open => (json!([]), &[][..]),

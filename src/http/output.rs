@@ -1,7 +1,7 @@
 //! What a handler gives, and the problem that stands in its place.
 
 use axum::body::Body;
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
 use schemars::JsonSchema;
@@ -65,6 +65,25 @@ impl<T: Serialize + JsonSchema> Output for Created<T> {
 
     fn describe(operation: &mut Operation<'_>) {
         operation.answer::<T>(StatusCode::CREATED, JSON);
+    }
+}
+
+/// A body, with its version as the `ETag`.
+pub struct Versioned<T> {
+    pub version: String,
+    pub body: T,
+}
+
+impl<T: Serialize + JsonSchema> Output for Versioned<T> {
+    fn into_response(self) -> Response {
+        let mut response = Json(self.body).into_response();
+        let tag = HeaderValue::try_from(format!("\"{}\"", self.version));
+        response.headers_mut().extend(tag.map(|tag| (ETAG, tag)));
+        response
+    }
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.answer::<T>(StatusCode::OK, JSON);
     }
 }
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use axum::extract::{FromRequestParts, RawPathParams, Request, State};
-use axum::http::header::AUTHORIZATION;
+use axum::http::header::{AUTHORIZATION, IF_MATCH};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method};
 use axum::response::Response;
@@ -63,6 +63,17 @@ impl Call {
         let wrong = || Code::InvalidRequest.because(format!("Idempotency-Key must be 1 to {most} ASCII characters"));
         key.map(|key| Some(key.into())).ok_or_else(wrong)
     }
+
+    /// The versions that `If-Match` names, or `None` if any will do. A tag that cannot be read matches nothing.
+    pub fn if_match(&self) -> Option<Vec<String>> {
+        let lines = self.headers.get_all(IF_MATCH).iter().map(|line| line.to_str().unwrap_or_default());
+        let tags: Vec<&str> = lines.flat_map(|line| line.split(',')).map(str::trim).collect();
+        if tags.is_empty() || tags == ["*"] {
+            return None;
+        }
+        // A proxy that compresses an answer marks its tag as weak.
+        Some(tags.into_iter().map(|tag| tag.trim_start_matches("W/").trim_matches('"').into()).collect())
+    }
 }
 
 type Handler = Arc<dyn Fn(Services, Request, usize) -> BoxFuture<'static, Result<Response, Refusal>> + Send + Sync>;
@@ -74,6 +85,7 @@ pub struct Route {
     pub name: &'static str,
     pub summary: &'static str,
     pub idempotent: bool,
+    pub conditional: bool,
     pub describe: fn(&mut Operation<'_>),
     body_limit: usize,
     handler: Handler,
@@ -125,12 +137,28 @@ impl Route {
         let name = std::any::type_name::<Work>().rsplit("::").next().unwrap_or_default();
         let body_limit =
             if matches!(requirement, Requirement::Open) { limits::OPEN_BODY_BYTES } else { limits::BODY_BYTES };
-        Self { method, path, requirement, name, summary, idempotent: false, describe, body_limit, handler }
+        Self {
+            method,
+            path,
+            requirement,
+            name,
+            summary,
+            idempotent: false,
+            conditional: false,
+            describe,
+            body_limit,
+            handler,
+        }
     }
 
     /// Documents that the handler honours `Idempotency-Key`.
     pub fn idempotent(self) -> Self {
         Self { idempotent: true, ..self }
+    }
+
+    /// Documents that the handler honours `If-Match`.
+    pub fn conditional(self) -> Self {
+        Self { conditional: true, ..self }
     }
 
     pub fn with_body_limit(self, body_limit: usize) -> Self {

@@ -1,5 +1,6 @@
 //! A credential's life, and its limits.
 
+mod concurrent;
 mod grants;
 pub mod machines;
 

@@ -121,8 +121,7 @@ pub fn run(command: Command) -> Result<()> {
                 return Err(usage("give --calls-per-minute, --requests-per-day or both"));
             }
             let client = common.connection.client()?;
-            let old = client.credential(&credential)?;
-            common.print(&client.set_limits(&old.id, &limits.over(old.limits))?, describe)
+            common.print(&client.edit_limits(&credential, |old| limits.over(old))?, describe)
         }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Result, bail, ensure};
 
 use super::{Common, credential};
-use crate::access::{Credential, Grant, Grants, ScopeDown};
+use crate::access::{Credential, Grant, ScopeDown};
 use crate::cli::output;
 use crate::protocol::text;
 
@@ -56,14 +56,16 @@ pub fn words(grants: &[Grant]) -> Vec<String> {
 /// `change` gets the grants of the one role, and gives what takes their place.
 pub fn edit(args: &Args, change: fn(Vec<Grant>, Grant) -> Result<Option<Grant>>) -> Result<()> {
     let client = args.common.connection.client()?;
-    let old = client.credential(&args.credential)?;
     let mut asked = args.role.clone();
     if !args.operations.is_empty() {
         asked.operations.get_or_insert_default().extend(args.operations.iter().cloned());
     }
-    let (held, mut grants): (Vec<_>, Vec<_>) = old.grants.into_iter().partition(|grant| grant.role == asked.role);
-    grants.extend(change(held, asked)?);
-    args.common.print(&client.set_grants(&old.id, &Grants { grants })?, credential::describe)
+    let edited = client.edit_grants(&args.credential, |old| {
+        let (held, mut grants): (Vec<_>, Vec<_>) = old.into_iter().partition(|grant| grant.role == asked.role);
+        grants.extend(change(held, asked.clone())?);
+        Ok(grants)
+    })?;
+    args.common.print(&edited, credential::describe)
 }
 
 /// The operations that grants add up to, or `None` for all.
