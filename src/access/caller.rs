@@ -58,6 +58,8 @@ pub struct Caller {
     /// Whether it has the built-in role `admin`, for every operation.
     pub has_admin_role: bool,
     pub holder: Option<Holder>,
+    /// Whether it is a person's session whose sign-in was made for this broker's URL.
+    pub is_bound: bool,
     console: Option<ConsoleSession>,
     roles: Vec<String>,
     rights: Rights,
@@ -78,6 +80,7 @@ impl Caller {
             expires_at: None,
             has_admin_role: false,
             holder: None,
+            is_bound: false,
             console: None,
             roles: Vec::new(),
             rights: Rights::default(),

@@ -86,7 +86,7 @@ pub(super) async fn open_console_by_passkey(
 
 impl AccessControl {
     pub fn console_origin(&self) -> Option<&str> {
-        self.console_url.as_deref()
+        self.urls.console()
     }
 
     pub(super) fn new_cookie(&self) -> Cookie {
@@ -145,7 +145,9 @@ impl AccessControl {
         let ticket = self.marker.draw(LINK);
         let session_ends = caller.expires_at.unwrap_or(Timestamp::MAX).min(now + SESSION_LIFE);
         let is_fresh = matches!(holder, Holder::Person(_)) && session_ends + FRESH_SIGN_IN >= now + SESSION_LIFE;
-        let may_register_until = if is_fresh { now + TIME_TO_REGISTER } else { Timestamp::default() };
+        // An unbound sign-in may have been relayed, and a passkey would let the relay stay.
+        let can_register = is_fresh && caller.is_bound;
+        let may_register_until = if can_register { now + TIME_TO_REGISTER } else { Timestamp::default() };
         let id = id_of(&ticket);
         let expires_at = session_ends.min(now + LINK_LIFE);
         let keep = async move |tx: &mut Transaction| {
@@ -154,7 +156,8 @@ impl AccessControl {
             Ok(())
         };
         self.broker.write(keep).await?;
-        Ok(ConsoleLink { console: self.console_url.clone(), ticket, expires_at })
+        let console = self.urls.console().map(String::from);
+        Ok(ConsoleLink { console, ticket, expires_at, can_register: Some(can_register) })
     }
 
     pub async fn enter_console(&self, Ticket { ticket }: Ticket, from: IpAddr) -> Result<(Cookie, Caller), Refusal> {

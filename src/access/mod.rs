@@ -19,6 +19,7 @@ mod permission;
 mod rights;
 mod sessions;
 mod spent;
+mod urls;
 mod usage;
 mod webauthn;
 
@@ -33,6 +34,7 @@ pub use directory::DirectoryCache;
 pub use passkeys::Passkey;
 pub use permission::{Permission, PermissionInfo};
 pub use rights::{ADMIN_ROLE, Grant, Rights, Role, RoleDefinition, Roles};
+pub use urls::OwnUrls;
 pub use usage::{ScopeDown, Usage};
 pub use webauthn::{Ceremony, CeremonyAnswer, Passkeys};
 
@@ -46,8 +48,7 @@ pub struct Settings {
     /// The log's private key, which every replica has. The key that marks challenges and sessions is derived from it.
     pub log_key: Vec<u8>,
     pub bootstrap_token: Option<String>,
-    /// Where browsers reach the console, if that is known.
-    pub console_url: Option<String>,
+    pub urls: OwnUrls,
 }
 
 /// Authenticates callers, and keeps their credentials, sessions and passkeys.
@@ -55,7 +56,7 @@ pub struct AccessControl {
     broker: Arc<Broker>,
     directory: Arc<DirectoryCache>,
     bootstrap_token: Option<Digest>,
-    console_url: Option<String>,
+    urls: OwnUrls,
     marker: marker::Marker,
     sessions: sessions::KnownSessions,
     spent: Arc<spent::SpentValues>,
@@ -69,7 +70,7 @@ impl AccessControl {
             bootstrap_token: bootstrap::token_hash(broker.store(), settings.bootstrap_token.as_deref()).await?,
             broker,
             directory: settings.directory,
-            console_url: settings.console_url,
+            urls: settings.urls,
             marker: marker::Marker::new(&settings.log_key),
             sessions: Default::default(),
             spent: Arc::default(),

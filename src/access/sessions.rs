@@ -5,12 +5,14 @@ use std::net::IpAddr;
 use std::sync::Mutex;
 
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
+use super::urls::Binding;
 use super::{AccessControl, Caller, lock};
 use crate::broker::{Transaction, read_certificate};
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::wire::{IssuedCredential, SignIn};
-use crate::protocol::{Code, Digest, Refusal, SignInChallenge, Span, Timestamp};
+use crate::protocol::{Code, Digest, Refusal, SignInChallenge, Span, Timestamp, text};
 use crate::store::Record;
 use crate::trust::{Identity, Occasion, Signer, VerifiedSignature};
 use crate::x509::Certificate;
@@ -18,6 +20,7 @@ use crate::x509::Certificate;
 pub const SESSION_PREFIX: &str = "css_";
 pub const SESSION_LIFE: Span = Span::hours(8);
 const CHALLENGE_LIFE: Span = Span::minutes(5);
+const LONGEST_LOGGED_URL: usize = 500;
 const REMEMBERED_SESSIONS: usize = 1024;
 
 /// Kept under its token's hash; the token itself is kept nowhere.
@@ -25,6 +28,9 @@ const REMEMBERED_SESSIONS: usize = 1024;
 pub struct Session {
     certificate: Certificate,
     expires_at: Timestamp,
+    /// Whether its sign-in was made for this broker's URL.
+    #[serde(default)]
+    is_bound: bool,
 }
 
 impl Record for Session {
@@ -41,16 +47,18 @@ pub type KnownSessions = Mutex<HashMap<Digest, Session>>;
 fn start_session(
     tx: &mut Transaction,
     token: String,
-    certificate: Certificate,
+    session: Session,
     identity: Identity,
+    url: Option<String>,
 ) -> IssuedCredential {
-    let expires_at = tx.now.whole_seconds() + SESSION_LIFE;
-    let entry = Entry::new(LogEvent::AuthSignedIn).presented(Some(&certificate), Some(&identity));
-    tx.note_certificate(&identity.name, &certificate);
-    let actor = Caller::person(identity, &certificate, expires_at).actor;
+    let Session { certificate, expires_at, is_bound } = &session;
+    let data = url.map(|url| json!({ "url": text::clip(&url, LONGEST_LOGGED_URL), "bound": is_bound }));
+    let entry = Entry { data, ..Entry::new(LogEvent::AuthSignedIn) }.presented(Some(certificate), Some(&identity));
+    tx.note_certificate(&identity.name, certificate);
+    let actor = Caller::person(identity, certificate, *expires_at).actor;
     tx.log(entry, Some(&actor));
-    tx.ledger.put(&Digest::of(token.as_bytes()).to_string(), &Session { certificate, expires_at });
-    IssuedCredential { id: actor.id, name: actor.name, key_value: token, expires_at: Some(expires_at) }
+    tx.ledger.put(&Digest::of(token.as_bytes()).to_string(), &session);
+    IssuedCredential { id: actor.id, name: actor.name, key_value: token, expires_at: Some(*expires_at) }
 }
 
 impl AccessControl {
@@ -71,13 +79,16 @@ impl AccessControl {
         let session = session.ok_or_else(|| Code::Unauthenticated.because("the session has ended; sign in again"))?;
         let identity = self.broker.authority().admin_or_operator(&session.certificate, Occasion::sign_in(now));
         let ended = |why: Refusal| Code::Unauthenticated.because(format!("the session has ended, as {}", why.detail));
-        Ok(Caller::person(identity.map_err(ended)?, &session.certificate, session.expires_at))
+        let mut caller = Caller::person(identity.map_err(ended)?, &session.certificate, session.expires_at);
+        caller.is_bound = session.is_bound;
+        Ok(caller)
     }
 
-    pub fn sign_in_challenge(&self) -> SignInChallenge {
+    /// `url` is only handed back, which tells a client that this broker takes it. It is judged once it is signed.
+    pub fn sign_in_challenge(&self, url: Option<String>) -> SignInChallenge {
         let expires_at = self.broker.now().whole_seconds() + CHALLENGE_LIFE;
         let nonce = self.marker.draw(&expires_at.to_string());
-        SignInChallenge { v: 1, tenant: self.broker.authority().tenant().into(), nonce, expires_at }
+        SignInChallenge { v: 1, tenant: self.broker.authority().tenant().into(), nonce, expires_at, url }
     }
 
     pub async fn sign_in(&self, body: SignIn, from: IpAddr) -> Result<IssuedCredential, Refusal> {
@@ -105,6 +116,13 @@ impl AccessControl {
                 return Err(self.fail(from, entry, refusal).await);
             }
         };
+        let is_bound = match self.urls.binding(challenge.url.as_deref()) {
+            Ok(binding) => binding == Binding::Bound,
+            Err(refusal) => {
+                let entry = Entry::new(LogEvent::AuthRefused).presented(Some(&certificate), Some(&identity));
+                return Err(self.fail(from, entry, refusal).await);
+            }
+        };
         let token = format!("{SESSION_PREFIX}{}", self.marker.draw(SESSION_PREFIX));
         let spent = self.spent.clone();
         let sign_in = async move |tx: &mut Transaction| {
@@ -112,7 +130,8 @@ impl AccessControl {
                 return Err(stale().into());
             }
             tx.ledger.forget_due::<Session>(tx.now).await?;
-            Ok(start_session(tx, token, certificate, identity))
+            let session = Session { certificate, expires_at: tx.now.whole_seconds() + SESSION_LIFE, is_bound };
+            Ok(start_session(tx, token, session, identity, challenge.url))
         };
         self.broker.write(sign_in).await
     }

@@ -96,7 +96,8 @@ impl AccessControl {
                 .admin_or_operator(certificate, passkey_occasion(self.broker.now()))
                 .map(|_| certificate),
             _ => Err(Code::Forbidden
-                .because("adding a passkey takes a new link from your own key; run `countersign console`")),
+                .because("adding a passkey takes a new link from your own key; run `countersign console`, of this release or a later one, \
+                 with this console's address as --url")),
         }
     }
 

@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::connection::Connection;
 use super::output;
+use crate::client::BrowserLink;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,7 +22,12 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (link, expires_at) = args.connection.client()?.console_link()?;
+    let BrowserLink { url: link, expires_at, passkeys_only_at } = args.connection.client()?.console_link()?;
+    if let Some(console) = passkeys_only_at {
+        output::note(format_args!(
+            "This link cannot add a passkey. That takes a sign-in at the broker's own URL, {console}."
+        ));
+    }
     if args.json {
         return output::print_json(&json!({"url": link, "expires_at": expires_at}));
     }

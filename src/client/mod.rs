@@ -50,6 +50,14 @@ pub struct ClientOptions {
     pub sessions: Option<PathBuf>,
 }
 
+/// A link to the console.
+pub struct BrowserLink {
+    pub url: String,
+    pub expires_at: Timestamp,
+    /// If it can add no passkey because of the URL that was called: the URL to call instead.
+    pub passkeys_only_at: Option<BrokerUrl>,
+}
+
 pub struct Client {
     transport: Transport,
     options: ClientOptions,
@@ -169,23 +177,26 @@ impl Client {
         self.send(|http| http.post(&path, report))
     }
 
-    /// A link that signs a browser in, and its end. A key signs in anew for it, which lets that browser add a passkey.
-    pub fn console_link(&self) -> Result<(String, Timestamp)> {
-        if self.options.token.is_none() && self.options.machine_key.is_none() {
+    /// A link that signs a browser in. A key signs in anew for it, which lets that browser add a passkey.
+    pub fn console_link(&self) -> Result<BrowserLink> {
+        let is_by_key = self.options.token.is_none() && self.options.machine_key.is_none();
+        if is_by_key {
             self.sign_in()?;
         }
-        let ConsoleLink { console, ticket, expires_at } = self.send(|http| http.post_empty("/v1/console/links"))?;
+        let ConsoleLink { console, ticket, expires_at, can_register } =
+            self.send(|http| http.post_empty("/v1/console/links"))?;
         ensure!(
             ticket.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)),
             "the broker's ticket is malformed"
         );
+        let console = console.and_then(|url| url.parse::<BrokerUrl>().ok());
+        let passkeys_only_at = console.clone().filter(|_| is_by_key && can_register == Some(false));
         // Through a forwarded port, the broker's `localhost` is not this machine's.
         let reachable = |url: &BrokerUrl| {
             !url.to_string().starts_with("http://localhost:") || url.is_same_broker(&self.transport.url)
         };
-        let console =
-            console.and_then(|url| url.parse().ok()).filter(reachable).unwrap_or_else(|| self.transport.url.clone());
-        Ok((format!("{console}/#/enter/{ticket}"), expires_at))
+        let console = console.filter(reachable).unwrap_or_else(|| self.transport.url.clone());
+        Ok(BrowserLink { url: format!("{console}/#/enter/{ticket}"), expires_at, passkeys_only_at })
     }
 
     fn session_file(&self) -> Result<Option<SessionFile>> {

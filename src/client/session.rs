@@ -2,21 +2,31 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::transport::{BrokerUrl, Transport};
 use crate::clock;
 use crate::files::{self, Access};
 use crate::keys::SigningKey;
 use crate::protocol::base64::Bytes;
-use crate::protocol::wire::{IssuedCredential, SignIn};
+use crate::protocol::wire::{ChallengeQuery, IssuedCredential, SignIn};
 use crate::protocol::{Challenge, SignInChallenge, Span, json, limits, sha256, text};
 
 /// A challenge that lasts longer could be signed now and used much later.
 const LONGEST_CHALLENGE: Span = Span::minutes(15);
 
 pub fn sign_in(transport: &Transport, key: &dyn SigningKey, tenant: Option<&str>) -> Result<IssuedCredential> {
-    let challenge: SignInChallenge = transport.send(transport.post_empty("/v1/auth/challenge"))?;
+    let url = transport.url.to_string();
+    let query = ChallengeQuery { url: Some(url.clone()) };
+    let challenge: SignInChallenge = transport.send(transport.post_empty("/v1/auth/challenge").query(&query))?;
+    // Release 0.1 leaves the URL out. So can a relay, but a broker gives such a sign-in no passkey. What a relay must
+    // never get is a signature over the real broker's URL.
+    if let Some(other) = challenge.url.as_ref().filter(|named| **named != url) {
+        bail!(
+            "{url} asks you to sign in to {}, so it may be posing as that broker; nothing was signed. Check --url",
+            text::quote(other)
+        );
+    }
     ensure!(challenge.v == Challenge::VERSION, "the broker is of a newer release; upgrade countersign");
     check_tenant(&challenge.tenant, tenant)?;
     let now = clock::now();

@@ -42,8 +42,11 @@ pub struct Config {
     /// How often a CRL's URL is fetched.
     #[serde(default = "default_crl_refresh")]
     pub crl_refresh: Span,
-    /// Where people reach the broker, for the commands in notices.
+    /// Where people reach the broker: for the commands in notices, for the console, and for sign-ins.
     pub public_url: Option<Endpoint>,
+    /// Further URLs at which people may sign in.
+    #[serde(default)]
+    pub other_urls: Vec<Endpoint>,
     #[serde(default)]
     actions: BTreeMap<String, ActionConfig>,
     #[serde(default)]
@@ -88,6 +91,9 @@ impl Config {
         }
         if config.crl_refresh.is_zero() {
             return Err(FileError::new(&name, "`crl_refresh` must be longer than 0s"));
+        }
+        if config.public_url.is_none() && !config.other_urls.is_empty() {
+            return Err(FileError::new(&name, "`other_urls` adds to `public_url`; set that too"));
         }
         let crls = config.crls.iter_mut().flatten();
         let crl_files = crls.filter_map(|source| if let CrlSource::File(path) = source { Some(path) } else { None });

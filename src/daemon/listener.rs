@@ -11,6 +11,7 @@ use axum::http::Request;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use reqwest::Url;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
@@ -22,7 +23,9 @@ use tower_service::Service;
 use super::Config;
 use super::proxies::Proxies;
 use super::tls::Tls;
+use crate::access::OwnUrls;
 use crate::http::{self, Peer};
+use crate::outbound::Endpoint;
 use crate::protocol::{limits, text};
 
 /// Also how long an idle connection is kept.
@@ -63,12 +66,26 @@ impl Listener {
         })
     }
 
+    fn scheme(&self) -> &'static str {
+        if self.tls.is_some() { "https" } else { "http" }
+    }
+
     pub fn url(&self) -> String {
-        format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+        format!("{}://{}", self.scheme(), self.address)
+    }
+
+    pub fn own_urls(&self, config: &Config) -> OwnUrls {
+        let as_configured = Url::parse(&format!("{}://{}", self.scheme(), config.listen)).ok();
+        OwnUrls {
+            public: config.public_url.as_ref().map(Endpoint::url),
+            local: self.local_url().and_then(|url| url.parse().ok()),
+            others: config.other_urls.iter().map(Endpoint::url).chain(as_configured).collect(),
+            listener: self.address,
+        }
     }
 
     /// Its address by name, which passkeys need, where only this machine can reach it.
-    pub fn local_url(&self) -> Option<String> {
+    fn local_url(&self) -> Option<String> {
         let is_direct = self.tls.is_none() && self.proxies.is_empty();
         let is_localhost =
             [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].contains(&self.address.ip());

@@ -62,6 +62,7 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     } else if is_new && moved_away {
         bail!("this tenant was moved to PostgreSQL; name that `database` in the config");
     }
+    let urls = listener.own_urls(&config);
     let is_shared = store.is_shared();
     let sources = (1..).zip(config.crls.into_iter().flatten());
     let feeds = futures_util::future::join_all(sources.map(|(number, source)| crls::Feed::open(number, source))).await;
@@ -81,7 +82,7 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
         directory,
         log_key,
         bootstrap_token: std::env::var("COUNTERSIGN_BOOTSTRAP_TOKEN").ok(),
-        console_url: public_url.clone().or_else(|| listener.local_url()),
+        urls,
     };
     let services = http::Services {
         broker: broker.clone(),

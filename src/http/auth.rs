@@ -2,14 +2,14 @@
 
 use axum::http::Method;
 
-use super::input::Json;
+use super::input::{Json, Query};
 use super::output::{Created, Versioned};
 use super::route::Requirement::{AnyCaller, Needs, Open};
 use super::route::{Answer, Call, Route};
 use crate::access::machine::{Enrolled, Enrolment};
 use crate::access::*;
 use crate::protocol::SignInChallenge;
-use crate::protocol::wire::{Bootstrap, IssuedCredential, Me, SignIn};
+use crate::protocol::wire::{Bootstrap, ChallengeQuery, IssuedCredential, Me, SignIn};
 
 #[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
@@ -48,8 +48,8 @@ async fn bootstrap(call: Call, Json(body): Json<Bootstrap>) -> Answer<Created<Is
     call.access.bootstrap(body, call.from).await.map(Created)
 }
 
-async fn sign_in_challenge(call: Call, (): ()) -> Answer<Json<SignInChallenge>> {
-    Ok(Json(call.access.sign_in_challenge()))
+async fn sign_in_challenge(call: Call, Query(query): Query<ChallengeQuery>) -> Answer<Json<SignInChallenge>> {
+    Ok(Json(call.access.sign_in_challenge(query.url)))
 }
 
 async fn sign_in(call: Call, Json(body): Json<SignIn>) -> Answer<Created<IssuedCredential>> {

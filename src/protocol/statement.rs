@@ -71,6 +71,9 @@ pub struct SignInChallenge {
     pub tenant: String,
     pub nonce: String,
     pub expires_at: Timestamp,
+    /// The broker's URL, as the signer called it. It keeps another server from passing the sign-in on as its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
 }
 
 impl SignInChallenge {
@@ -83,6 +86,28 @@ impl SignInChallenge {
 mod tests {
     use super::*;
     use crate::protocol::Action;
+
+    #[test]
+    fn the_bytes_of_a_sign_in_are_frozen_with_a_url_and_without() {
+        let signed = |url: Option<&str>| {
+            let expires_at = "2027-01-31T09:05:00Z".parse().unwrap();
+            let challenge = SignInChallenge {
+                v: 1,
+                tenant: "acme".into(),
+                nonce: "n".into(),
+                expires_at,
+                url: url.map(Into::into),
+            };
+            String::from_utf8(challenge.signed_bytes()).unwrap()
+        };
+        let head = "DSSEv1 40 application/vnd.countersign.sign-in+json";
+        let fields = r#""expires_at":"2027-01-31T09:05:00Z","nonce":"n","tenant":"acme""#;
+        assert_eq!(signed(None), format!(r#"{head} 71 {{{fields},"v":1}}"#));
+        assert_eq!(
+            signed(Some("https://a.example")),
+            format!(r#"{head} 97 {{{fields},"url":"https://a.example","v":1}}"#)
+        );
+    }
 
     #[test]
     fn the_signed_bytes_are_frozen() {

@@ -35,6 +35,12 @@ pub struct Bootstrap {
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
+pub struct ChallengeQuery {
+    /// The URL at which you call the broker. It comes back in the challenge, so that your signature covers it.
+    pub url: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SignIn {
     pub challenge: SignInChallenge,
@@ -284,4 +290,6 @@ pub struct ConsoleLink {
     /// Goes after `/#/enter/` in the link.
     pub ticket: String,
     pub expires_at: Timestamp,
+    /// Whether the browser that opens it may add a passkey.
+    pub can_register: Option<bool>,
 }

@@ -1,5 +1,6 @@
 //! The console's sessions, over HTTP.
 
+mod binding;
 mod credentials;
 mod passkeys;
 mod views;

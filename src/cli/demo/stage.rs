@@ -123,7 +123,7 @@ impl Stage {
         for client in [&john, &marie] {
             client.sign(&client.review(request.clone())?, Decision::Approve)?;
         }
-        Ok(marie.console_link()?.0)
+        Ok(marie.console_link()?.url)
     }
 
     pub fn save(&self, name: &str, content: &str) -> Result<()> {

@@ -152,9 +152,19 @@ impl Api {
         wait_for(&format!("the state {state}"), || Some(self.show(request)).filter(|now| now["state"] == state))
     }
 
-    /// A fresh challenge, signed: the body for `/v1/auth/session`.
+    /// A fresh challenge, signed: the body for `/v1/auth/session`. It names no URL.
     pub fn sign_in_body(&self, person: &Person) -> Value {
-        let reply = self.anonymous().send("POST", "/v1/auth/challenge", "");
+        self.sign_challenge("/v1/auth/challenge", person)
+    }
+
+    /// The same, as made by someone who called the broker at `url`.
+    pub fn sign_in_body_for(&self, url: &str, person: &Person) -> Value {
+        let encoded: String = url.bytes().map(|byte| format!("%{byte:02X}")).collect();
+        self.sign_challenge(&format!("/v1/auth/challenge?url={encoded}"), person)
+    }
+
+    fn sign_challenge(&self, path: &str, person: &Person) -> Value {
+        let reply = self.anonymous().send("POST", path, "");
         assert!(reply.status < 300, "{}", reply.text);
         let signature = base64(person.sign(&pae(SIGN_IN_TYPE, &canonical(&reply.json))));
         json!({"challenge": reply.json, "certificate": person.certificate, "signature": signature})
@@ -163,7 +173,12 @@ impl Api {
     /// A caller with this person's session.
     #[track_caller]
     pub fn sign_in(&self, person: &Person) -> Self {
-        let issued = self.anonymous().post("/v1/auth/session", &self.sign_in_body(person)).expect(201);
+        self.open_session(&self.sign_in_body_for(&self.url, person))
+    }
+
+    #[track_caller]
+    pub fn open_session(&self, body: &Value) -> Self {
+        let issued = self.anonymous().post("/v1/auth/session", body).expect(201);
         self.with_token(issued["key_value"].as_str().unwrap())
     }
 
