@@ -81,7 +81,9 @@ fn modules_import_only_from_those_below_them() {
     for path in sources(&root) {
         let name = path.strip_prefix(&root).unwrap().to_str().unwrap();
         let module = first_word(name);
-        if UNLAYERED.contains(&module) {
+        // Unit tests are no part of the product, and may check a module against those that use it.
+        let is_unit_test = name.ends_with("/tests.rs") || name.contains("/tests/");
+        if UNLAYERED.contains(&module) || is_unit_test {
             continue;
         }
         let own_depth = depth(module);
