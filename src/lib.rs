@@ -28,6 +28,7 @@ mod evidence;
 mod files;
 #[cfg(feature = "cli")]
 mod http;
+mod judge;
 #[cfg(feature = "cli")]
 mod keys;
 #[cfg(feature = "cli")]

@@ -95,16 +95,21 @@ impl Metrics {
         let mut crl_ends = BTreeMap::new();
         crl_ends.extend(
             crls.in_force()
+                .filter(|crl| !crl.scope.is_delta)
                 .filter_map(|crl| Some((labels(&[("issuer", &crl.issuer.to_string())]), crl.next_update?.seconds()))),
         );
         page.family("crl_next_update_seconds", "gauge", "When each issuer's CRL lapses, as Unix time.", crl_ends);
         let lacks_crl = broker.asks_for_crls() && crls.in_force().next().is_none();
         page.gauge("crl_missing", "1 while the config asks for CRLs and none verifies.", u8::from(lacks_crl));
+        let lacks_delta = crls.lacking_a_delta(broker.now()).next().is_some();
+        let help = "1 while a CRL names a delta CRL, and no current one is under `crls`.";
+        page.gauge("crl_delta_missing", help, u8::from(lacks_delta));
         let on_roster: HashSet<String> =
             authority.policy().roster.iter().map(|entry| text::fold(&entry.admin)).collect();
         let people =
             db.records::<LastCertificate>().await?.into_iter().filter(|(person, _)| on_roster.contains(person));
-        let in_policy = authority.crl_issuers().into_iter().map(|ca| (ca.subject.to_string(), ca.not_after));
+        let files = [&authority.policy().admin_ca, &authority.policy().operator_ca, &authority.policy().trusted_certs];
+        let in_policy = files.into_iter().flatten().map(|ca| (ca.subject.to_string(), ca.not_after));
         let mut ends = BTreeMap::new();
         for (name, end) in people.map(|(_, last)| (last.name, last.not_after)).chain(in_policy) {
             let latest = ends.entry(labels(&[("subject", &name)])).or_insert(i64::MIN);

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose, SigningKey,
+    BasicConstraints, CertificateParams, CertificateRevocationListParams, DistinguishedName, DnType, IsCa, Issuer,
+    KeyPair, KeyUsagePurpose, RevocationReason, RevokedCertParams, SigningKey,
 };
 
 use crate::policy::{AUTHORIZATION, Policy, PolicyFiles, names};
@@ -11,7 +12,7 @@ use crate::protocol::base64::{self, Bytes};
 use crate::protocol::yaml::FileError;
 use crate::protocol::{Action, Challenge, Decision, Digest, LogHead, Span, Timestamp, random, random_id};
 use crate::request::{Actor, Event, Opening, Request};
-use crate::trust::{Authority, VerifiedSignature};
+use crate::trust::{Authority, Crl, VerifiedSignature};
 use crate::x509::Certificate;
 
 pub const TENANT: &str = "acme-corp";
@@ -96,6 +97,30 @@ impl Ca {
 
     pub fn issue(&self, params: &CertificateParams, key: Arc<KeyPair>) -> Person {
         Person { certificate: parsed(params.signed_by(&*key, &self.issuer)), key }
+    }
+
+    /// A CRL, current from `at` on for years, that lists each certificate with its reason.
+    pub fn crl(&self, at: Timestamp, listed: &[(Certificate, RevocationReason)]) -> Arc<Crl> {
+        let entry = |(certificate, reason): &(Certificate, RevocationReason)| RevokedCertParams {
+            serial_number: certificate.serial.clone().into(),
+            revocation_time: date(at),
+            reason_code: Some(*reason),
+            invalidity_date: None,
+        };
+        let params = CertificateRevocationListParams {
+            this_update: date(at),
+            next_update: date(at + Span::days(3650)),
+            crl_number: at.seconds().unsigned_abs().into(),
+            issuing_distribution_point: None,
+            revoked_certs: listed.iter().map(entry).collect(),
+            key_identifier_method: rcgen::KeyIdMethod::Sha256,
+        };
+        Arc::new(Crl::from_der(params.signed_by(&self.issuer).unwrap().der().to_vec()).unwrap())
+    }
+
+    /// A certificate for another CA's key.
+    pub fn cross_certify(&self, params: &CertificateParams, other: &Self) -> Certificate {
+        parsed(params.signed_by(other.issuer.key(), &self.issuer))
     }
 
     pub fn admin(&self, name: &str, role: &str) -> Person {

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use serde_json::{Map, Value};
 
 use crate::clock;
-use crate::evidence::{self, VerifierKey};
+use crate::evidence::{CheckedReceipt, ReceiptCheck, VerifierKey};
 use crate::files::{self, Access};
 use crate::protocol::{Decision, Digest, Timestamp, text};
 use crate::trust::Authority;
@@ -25,7 +25,8 @@ fn error(why: impl fmt::Display) -> Error {
 ///
 /// ```no_run
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
-/// let verifier = countersign::Verifier::open("acme-corp", "policies")?;
+/// let log_key = std::fs::read_to_string("log.vkey")?;
+/// let verifier = countersign::Verifier::open("acme-corp", "policies")?.with_log_key(&log_key)?;
 /// let release = verifier.verify(&std::fs::read("receipt.json")?)?;
 /// if release.operation() == "remote_wipe" {
 ///     release.spend("used-receipts")?;
@@ -48,6 +49,8 @@ impl Verifier {
     }
 
     /// Also asks for proof that the claim is in the log which this key signs. `countersign audit key` prints the key.
+    ///
+    /// Without it, anyone who can read a request can make a receipt of it that holds, even after a cancel.
     pub fn with_log_key(self, verifier_key: &str) -> Result<Self, Error> {
         Ok(Self { log_key: Some(verifier_key.parse().map_err(error)?), ..self })
     }
@@ -64,12 +67,13 @@ impl Verifier {
     }
 
     pub(crate) fn verify_when(&self, receipt: &[u8], time: Timestamp) -> Result<Release, Error> {
-        evidence::Release::check(receipt, &self.authority, self.log_key.as_ref(), time).map(Release).map_err(error)
+        let check = ReceiptCheck { authority: &self.authority, later: None, log_key: self.log_key.as_ref(), now: time };
+        check.check(receipt).map(Release).map_err(error)
     }
 }
 
 /// An operation that the right people have signed. Only a [`Verifier`] makes one.
-pub struct Release(pub(crate) evidence::Release);
+pub struct Release(pub(crate) CheckedReceipt);
 
 impl Release {
     /// The request's id.
@@ -94,7 +98,7 @@ impl Release {
 
     /// The names of those whose signatures counted: the approvers, then the operator.
     pub fn signers(&self) -> impl Iterator<Item = &str> {
-        self.0.signers().iter().map(|identity| identity.name.as_str())
+        self.0.verdict().signers().iter().map(|identity| identity.name.as_str())
     }
 
     /// Notes this approval durably in `folder`, and fails if it is there already. Call it before you act: of any

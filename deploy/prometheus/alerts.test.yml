@@ -36,6 +36,17 @@ tests:
               summary: The broker cannot store changes, and answers 503. Check its disk or database.
   - interval: 1m
     input_series:
+      - {series: 'countersign_crl_delta_missing{job="countersign", instance="good"}', values: 0x30}
+      - {series: 'countersign_crl_delta_missing{job="countersign", instance="bad"}', values: 1x30}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: CountersignCrlDeltaMissing
+        exp_alerts:
+          - exp_labels: {job: countersign, instance: bad, severity: warning}
+            exp_annotations:
+              summary: A CA lists its newest revocations in a delta CRL that the broker lacks. Add it under crls.
+  - interval: 1m
+    input_series:
       - {series: 'countersign_crl_missing{job="countersign", instance="good"}', values: 0x30}
       - {series: 'countersign_crl_missing{job="countersign", instance="bad"}', values: 1x30}
     alert_rule_test:

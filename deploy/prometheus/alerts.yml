@@ -25,6 +25,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No CRL verifies, so approvals and claims are refused. Check the sources under crls.
+      - alert: CountersignCrlDeltaMissing
+        expr: countersign_crl_delta_missing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A CA lists its newest revocations in a delta CRL that the broker lacks. Add it under crls.
       - alert: CountersignCrlStale
         expr: countersign_crl_next_update_seconds <= time()
         labels: {severity: critical}

@@ -11,10 +11,11 @@ use super::sessions::SESSION_LIFE;
 use super::{AccessControl, Caller, Holder};
 use crate::broker::Transaction;
 use crate::evidence::{Entry, LogEvent};
+use crate::judge;
 use crate::protocol::wire::ConsoleLink;
 use crate::protocol::{Code, Digest, Refusal, Span, Timestamp};
 use crate::store::{self, Record};
-use crate::trust::{Identity, Occasion};
+use crate::trust::Identity;
 use crate::x509::Certificate;
 
 const LINK_LIFE: Span = Span::minutes(5);
@@ -98,7 +99,7 @@ impl AccessControl {
         let caller = match &pass.holder {
             _ if now >= pass.expires_at => return Err(ended("its time is up; sign in again")),
             Holder::Person(certificate) => {
-                let identity = self.broker.authority().admin_or_operator(certificate, Occasion::sign_in(now));
+                let identity = judge::session_holder(&self.broker.authority(), certificate, now);
                 Caller::person(identity.map_err(|why| ended(&why.detail))?, certificate, pass.session_ends)
             }
             Holder::Credential { id, proof } => self

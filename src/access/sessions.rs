@@ -11,10 +11,11 @@ use super::urls::Binding;
 use super::{AccessControl, Caller, lock};
 use crate::broker::{Transaction, read_certificate};
 use crate::evidence::{Entry, LogEvent};
+use crate::judge;
 use crate::protocol::wire::{IssuedCredential, SignIn};
 use crate::protocol::{Code, Digest, Refusal, SignInChallenge, Span, Timestamp, text};
 use crate::store::Record;
-use crate::trust::{Identity, Occasion, Signer, VerifiedSignature};
+use crate::trust::{Identity, VerifiedSignature};
 use crate::x509::Certificate;
 
 pub const SESSION_PREFIX: &str = "css_";
@@ -77,7 +78,7 @@ impl AccessControl {
         }
         let session = session.filter(|session| now < session.expires_at);
         let session = session.ok_or_else(|| Code::Unauthenticated.because("the session has ended; sign in again"))?;
-        let identity = self.broker.authority().admin_or_operator(&session.certificate, Occasion::sign_in(now));
+        let identity = judge::session_holder(&self.broker.authority(), &session.certificate, now);
         let ended = |why: Refusal| Code::Unauthenticated.because(format!("the session has ended, as {}", why.detail));
         let mut caller = Caller::person(identity.map_err(ended)?, &session.certificate, session.expires_at);
         caller.is_bound = session.is_bound;
@@ -107,9 +108,9 @@ impl AccessControl {
         let verified = VerifiedSignature::new(certificate.clone(), challenge.signed_bytes(), &signature.0);
         let is_holder = verified.is_ok();
         let identity = match verified
-            .and_then(|verified| Signer::either(&verified, &authority, Occasion::sign_in(self.broker.now())))
+            .and_then(|verified| judge::session_holder(&authority, verified.certificate(), self.broker.now()))
         {
-            Ok(signer) => signer.identity().clone(),
+            Ok(identity) => identity,
             Err(refusal) => {
                 let known = is_holder.then(|| authority.recognise(&certificate)).flatten();
                 let entry = Entry::new(LogEvent::AuthRefused).presented(Some(&certificate), known.as_ref());

@@ -13,8 +13,8 @@ use super::passkeys::{Passkey, StoredPasskey};
 use super::{AccessControl, Caller, Holder};
 use crate::broker::Transaction;
 use crate::evidence::{Entry, LogEvent};
+use crate::judge;
 use crate::protocol::{Code, Refusal, Span, Timestamp, base64, json, sha256, text};
-use crate::trust::{Leniency, Occasion};
 use crate::x509::Certificate;
 
 const CEREMONY_LIFE: Span = Span::minutes(5);
@@ -53,11 +53,6 @@ fn refused(error: impl std::fmt::Display) -> Refusal {
         .because(format!("the passkey was not accepted ({}); try again", text::clip(&error.to_string(), 200)))
 }
 
-/// An expired certificate leaves its CRL, so a passkey may not outlive it as a pinned key may.
-fn passkey_occasion(now: Timestamp) -> Occasion {
-    Occasion { leniency: Leniency { stale_crl: true, ..Leniency::default() }, ..Occasion::strict(now) }
-}
-
 fn stale() -> Refusal {
     Code::Unauthenticated.because("that attempt is used or too old; try again")
 }
@@ -90,10 +85,7 @@ impl AccessControl {
     fn registrant<'a>(&self, caller: &'a Caller) -> Result<&'a Certificate, Refusal> {
         let may_register = caller.console().is_some_and(|console| self.broker.now() < console.may_register_until);
         match &caller.holder {
-            Some(Holder::Person(certificate)) if may_register => self
-                .broker
-                .authority()
-                .admin_or_operator(certificate, passkey_occasion(self.broker.now()))
+            Some(Holder::Person(certificate)) if may_register => judge::passkey_holder(&self.broker.authority(), certificate, self.broker.now())
                 .map(|_| certificate),
             _ => Err(Code::Forbidden
                 .because("adding a passkey takes a new link from your own key; run `countersign console`, of this release or a later one, \
@@ -191,7 +183,7 @@ impl AccessControl {
             if !spent.spend(tx, &[&state], until).await? {
                 return Err(stale().into());
             }
-            let identity = tx.authority.admin_or_operator(&stored.certificate, passkey_occasion(tx.now));
+            let identity = judge::passkey_holder(&tx.authority, &stored.certificate, tx.now);
             let identity = identity
                 .map_err(|why| Code::Unauthenticated.because(format!("this passkey has ended, as {}", why.detail)))?;
             stored.passkey.update_credential(&proven);

@@ -8,6 +8,7 @@ use super::policy::Tenant;
 use super::{Broker, Committed, Failure, Requester, Transaction};
 use crate::blocking::aside;
 use crate::evidence::{Entry, LogEvent};
+use crate::judge::{self, Removals};
 use crate::policy::{CHANGE_OPERATIONS, CHANGE_POLICY, Policy, PolicyFiles};
 use crate::protocol::wire::{Outcome, PendingPolicy, PolicyStatus, Proposal};
 use crate::protocol::{Action, Code, Digest, Refusal, text};
@@ -35,7 +36,8 @@ async fn live_change(db: &mut Db, from: Digest, to: Digest) -> store::Result<Opt
 
 impl Transaction {
     async fn propose(&mut self, action: Action, to: &Policy, by: &Requester) -> Result<Arc<Request>, Failure> {
-        let terms = self.authority.change_terms(to, &action.operation)?;
+        // Refused before anything is counted or logged.
+        self.authority.change_terms(to, &action.operation)?;
         let digest = to.digest();
         self.count_request(by).await?;
         let by = by.actor.clone();
@@ -49,7 +51,7 @@ impl Transaction {
             };
             self.log(entry, Some(&by));
         }
-        let request = Request::with_terms(action, terms, self.opening(by), &self.authority, self.now);
+        let request = Request::open_change(action, to, self.opening(by), &self.authority, self.now)?;
         Ok(self.create(request))
     }
 
@@ -70,7 +72,7 @@ impl Transaction {
         for request in changes(self.ledger.db().await?, &[State::Approved]).await? {
             // The terms are worked out again, so that the stored ones are never what lets a change through.
             let is_this_step = request.action().policy_step() == Some((self.authority.digest(), next.digest()))
-                && self.authority.change_terms(next.policy(), &request.action().operation).as_ref()
+                && judge::terms_for(&self.authority, request.action(), Some(next.policy())).as_ref()
                     == Ok(request.terms());
             if is_this_step && self.enact(request, next).await? {
                 break;
@@ -87,7 +89,10 @@ impl Transaction {
             return Ok(false);
         }
         let policy = next.digest();
-        let next = self.authority.followed_by(next);
+        let next = self.authority.followed_by(next, &claimed.request.action().operation, self.ledger.frontier().size());
+        // Every other change is void from here on.
+        self.removals = Removals::default();
+        self.ledger.put("", &self.removals);
         Tenant::put_in_force(&mut self.ledger, &next).await?;
         self.log(
             Entry { policy: Some(policy), ..Entry::about(&claimed.request, LogEvent::PolicyChanged) },
@@ -97,12 +102,12 @@ impl Transaction {
             self.log(entry, None);
         }
         self.authority = next;
-        let report =
-            Event::Report { by: broker.clone(), outcome: Outcome::Applied, detail: format!("{policy} is in force") };
+        let detail = format!("{policy} is in force");
+        let report = Event::Report { by: broker.clone(), certificate: None, outcome: Outcome::Applied, detail };
         self.apply(claimed.request, report, Some(&broker));
         tracing::info!(%policy, "a new policy takes force");
         self.learn_crls().await?;
-        self.review_all().await?;
+        self.recheck_all().await?;
         Ok(true)
     }
 }

@@ -5,6 +5,8 @@ mod audit;
 mod changes;
 mod folder;
 mod folder_events;
+#[cfg(test)]
+mod model;
 mod notes;
 mod outbox;
 mod page;
@@ -16,6 +18,8 @@ mod revocation;
 mod shared;
 mod timers;
 mod transaction;
+mod upgrade;
+mod veto;
 mod writer;
 
 use std::path::PathBuf;

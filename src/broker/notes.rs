@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Transaction;
+use super::revocation::CountedCertificate;
 use crate::protocol::{Timestamp, text};
 use crate::request::{Request, State};
 use crate::store::Record;
@@ -37,8 +38,10 @@ impl Transaction {
         }
     }
 
+    /// For a certificate that has just counted, on a request or to sign in.
     pub fn note_certificate(&mut self, name: &str, certificate: &Certificate) {
-        if self.dated.insert(certificate.fingerprint) {
+        if self.counted.insert(certificate.fingerprint) {
+            self.ledger.put(&certificate.fingerprint.to_string(), &CountedCertificate(certificate.clone()));
             self.ledger
                 .put(&text::fold(name), &LastCertificate { name: name.into(), not_after: certificate.not_after });
         }

@@ -118,7 +118,9 @@ impl Transaction {
         let status = queue.finish(&mut self.ledger, attempt, result, self.now).await?;
         // How a notice fares is nothing to its request.
         let event = match status.filter(|_| attempt.delivery.notice.is_none()) {
-            Some(DeliveryStatus::Settled(outcome, detail)) => Event::Report { by: Actor::broker(), outcome, detail },
+            Some(DeliveryStatus::Settled(outcome, detail)) => {
+                Event::Report { by: Actor::broker(), certificate: None, outcome, detail }
+            }
             Some(DeliveryStatus::Stalled(trouble)) => Event::Stall(trouble),
             None => return Ok(()),
         };

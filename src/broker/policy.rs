@@ -9,8 +9,7 @@ use crate::evidence::{Entry, LogEvent, VerifierKey};
 use crate::policy::Policy;
 use crate::protocol::{Digest, text};
 use crate::store::{self, Ledger, Record, Store, StoreError};
-use crate::trust::Authority;
-use crate::x509::Certificate;
+use crate::trust::{Authority, Edition, Past};
 
 /// Whose database this is.
 #[derive(Serialize, Deserialize)]
@@ -18,7 +17,9 @@ pub struct Tenant {
     name: String,
     log_key: String,
     policy: Digest,
-    former_admin_cas: Vec<Vec<Certificate>>,
+    /// Release 0.1 had `former_admin_cas` in its place. It needs that field, so a replica of that release which is still
+    /// running fails closed from the upgrade on.
+    past: Option<Past>,
 }
 
 impl Record for Tenant {
@@ -43,13 +44,17 @@ impl Tenant {
     }
 
     pub async fn put_in_force(ledger: &mut Ledger, next: &Authority) -> store::Result<()> {
-        let tenant = Self { policy: next.digest(), former_admin_cas: next.former_cas(), ..Self::read(ledger).await? };
+        let tenant = Self { policy: next.digest(), past: next.past().cloned(), ..Self::read(ledger).await? };
         ledger.put(&tenant.policy.to_string(), next.policy());
         ledger.put("", &tenant);
         Ok(())
     }
 
-    async fn read(ledger: &mut Ledger) -> store::Result<Self> {
+    pub fn is_upgraded(&self) -> bool {
+        self.past.is_some()
+    }
+
+    pub async fn read(ledger: &mut Ledger) -> store::Result<Self> {
         ledger.record("").await?.ok_or_else(|| StoreError::Damaged("it names no policy in force".into()))
     }
 }
@@ -70,7 +75,7 @@ pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &Ve
     }
     let policy = authority.digest();
     ledger.put(&policy.to_string(), authority.policy());
-    ledger.put("", &Tenant { name: name.into(), log_key: key.to_string(), policy, former_admin_cas: Vec::new() });
+    ledger.put("", &Tenant { name: name.into(), log_key: key.to_string(), policy, past: Some(Past::default()) });
     let entry = Entry {
         tenant: Some(name.into()),
         policy: Some(policy),
@@ -81,6 +86,7 @@ pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &Ve
     for entry in Entry::attestations(authority, None) {
         ledger.append(entry, clock::now());
     }
+    ledger.append(Entry::rules(Edition::Second), clock::now());
     ledger.commit().await?;
     tracing::info!(%policy, "adopted the policy folder");
     Ok(())
@@ -91,6 +97,6 @@ pub async fn in_force(ledger: &mut Ledger) -> store::Result<Authority> {
     let tenant = Tenant::read(ledger).await?;
     let policy = ledger.record(&tenant.policy.to_string()).await?.ok_or_else(|| damaged("is missing"))?;
     let authority = Authority::new(&tenant.name, policy).map_err(|error| damaged(&format!("is invalid ({error})")))?;
-    let authority = authority.with_former_cas(&tenant.former_admin_cas);
+    let authority = authority.with_past(tenant.past.unwrap_or_default());
     if authority.digest() == tenant.policy { Ok(authority) } else { Err(damaged("does not match its digest")) }
 }

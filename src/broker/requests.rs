@@ -32,7 +32,7 @@ fn not_found(id: &str) -> Refusal {
 }
 
 impl Transaction {
-    async fn request(&mut self, id: &str) -> Result<Arc<Request>, Failure> {
+    pub(super) async fn request(&mut self, id: &str) -> Result<Arc<Request>, Failure> {
         Ok(self.ledger.request(id).await?.ok_or_else(|| not_found(id))?)
     }
 
@@ -103,7 +103,7 @@ impl Broker {
     ) -> Result<RequestView, Refusal> {
         let SignatureSubmission { decision, certificate, signature } = submission;
         // A challenge never changes, so the costly check needs no turn on the writer.
-        let message = request.signed_bytes(decision).into_owned();
+        let message = request.challenge().signed_bytes(decision);
         let event = match read_certificate(&certificate) {
             Ok(certificate) => match VerifiedSignature::new(certificate.clone(), message, &signature.0) {
                 Ok(verified) => Event::Sign(decision, verified),
@@ -148,10 +148,16 @@ impl Broker {
         self.receipt(request, None).await
     }
 
-    /// `report` has passed [`ResultReport::admit`].
-    pub async fn report(&self, by: &Actor, request: &Request, report: ResultReport) -> Result<RequestView, Refusal> {
+    /// `report` has passed [`ResultReport::admit`]. A person comes with the certificate of their session.
+    pub async fn report(
+        &self,
+        by: &Actor,
+        certificate: Option<Certificate>,
+        request: &Request,
+        report: ResultReport,
+    ) -> Result<RequestView, Refusal> {
         let ResultReport { outcome, detail } = report;
-        let event = Event::Report { by: by.clone(), outcome, detail };
+        let event = Event::Report { by: by.clone(), certificate, outcome, detail };
         Ok(self.view(&self.apply(by, request.id(), event).await?.request))
     }
 }

@@ -36,6 +36,10 @@ pub enum Purpose {
     Move,
 }
 
+fn restored(requests_kept: bool) -> Entry {
+    Entry { data: Some(serde_json::json!({ "requests_kept": requests_kept })), ..Entry::new(LogEvent::StoreRestored) }
+}
+
 /// Copies a tenant into an empty database, whole or not at all, and gives the size of its log.
 pub async fn copy(from: &Store, to: &Store, purpose: Purpose, tenant: &str, key: &VerifierKey) -> anyhow::Result<u64> {
     let found: Option<Tenant> = from.read().await?.record("").await?;
@@ -52,8 +56,7 @@ pub async fn copy(from: &Store, to: &Store, purpose: Purpose, tenant: &str, key:
         Purpose::Move => {}
     }
     if purpose != Purpose::Backup {
-        let data = Some(serde_json::json!({ "requests_kept": purpose != Purpose::Restore }));
-        ledger.append(Entry { data, ..Entry::new(LogEvent::StoreRestored) }, clock::now());
+        ledger.append(restored(purpose != Purpose::Restore), clock::now());
     }
     ledger.commit().await?;
     Ok(size)
@@ -61,15 +64,16 @@ pub async fn copy(from: &Store, to: &Store, purpose: Purpose, tenant: &str, key:
 
 impl Transaction {
     pub(super) async fn follow_restore(&mut self) -> store::Result<()> {
-        let mut is_restored = false;
-        for mark in [BY_RESTORE, BY_BACKUP] {
-            if self.ledger.record::<Restored>(mark).await?.is_some() {
-                self.ledger.delete::<Restored>(mark);
-                is_restored = true;
-            }
-        }
-        if !is_restored {
+        let by_restore = self.ledger.record::<Restored>(BY_RESTORE).await?.is_some();
+        let by_backup = self.ledger.record::<Restored>(BY_BACKUP).await?.is_some();
+        if !by_restore && !by_backup {
             return Ok(());
+        }
+        self.ledger.delete::<Restored>(BY_RESTORE);
+        self.ledger.delete::<Restored>(BY_BACKUP);
+        if !by_restore {
+            // It was put in place by hand, and the log must still show why its requests end.
+            self.log(restored(false), None);
         }
         let mut open =
             RequestFilter { states: [State::LIVE.as_slice(), &[State::Claimed]].concat(), ..Default::default() };

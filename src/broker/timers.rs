@@ -1,4 +1,4 @@
-//! What happens to requests with no caller: their timers, and a review of them all when trust changes.
+//! What happens to requests with no caller: their timers, and a recheck of them all when trust changes.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::store::{self, Record, RequestFilter};
 
 const PER_COMMIT: u64 = 256;
 
-/// An unfinished review: the live requests made before this `seq` are still to be seen.
+/// An unfinished recheck: the live requests made before this `seq` are still to be seen.
 #[derive(Serialize, Deserialize)]
 struct RecheckCursor {
     before: u64,
@@ -33,9 +33,9 @@ impl Transaction {
                 break;
             }
             if let Some(request) = self.ledger.request(&id).await? {
-                let reviewed = self.apply(request, Event::Review, None).request;
+                let rechecked = self.apply(request, Event::Recheck, None).request;
                 // Written in any case, so that a row whose `due_at` is wrong cannot be due for ever.
-                self.keep(Arc::unwrap_or_clone(reviewed));
+                self.keep(Arc::unwrap_or_clone(rechecked));
             }
         }
         if self.shared.store.is_shared() {
@@ -44,22 +44,22 @@ impl Transaction {
             self.follow_folder_if_approved().await?;
         }
         match self.ledger.record("").await? {
-            Some(RecheckCursor { before }) => self.review_from(before).await,
+            Some(RecheckCursor { before }) => self.recheck_from(before).await,
             None => Ok(()),
         }
     }
 
     /// Judges every live request anew: the newest at once, the others a page to each later commit. Nothing can slip
     /// through meanwhile, since each event is judged by the trust in force anyway.
-    pub(super) async fn review_all(&mut self) -> store::Result<()> {
-        self.review_from(self.ledger.frontier().size()).await
+    pub(super) async fn recheck_all(&mut self) -> store::Result<()> {
+        self.recheck_from(self.ledger.frontier().size()).await
     }
 
-    pub(super) fn review_later(&mut self) {
+    pub(super) fn recheck_later(&mut self) {
         self.ledger.put("", &RecheckCursor { before: self.ledger.frontier().size() });
     }
 
-    async fn review_from(&mut self, before: u64) -> store::Result<()> {
+    async fn recheck_from(&mut self, before: u64) -> store::Result<()> {
         let filter = RequestFilter { states: State::LIVE.into(), before: Some(before), ..RequestFilter::default() };
         let live = self.ledger.db().await?.requests(&filter, PER_COMMIT).await?;
         match live.last().filter(|_| live.len() as u64 == PER_COMMIT).map(Request::seq) {
@@ -70,7 +70,7 @@ impl Transaction {
             None => self.ledger.delete::<RecheckCursor>(""),
         }
         for request in live {
-            self.apply(Arc::new(request), Event::Review, None);
+            self.apply(Arc::new(request), Event::Recheck, None);
         }
         Ok(())
     }

@@ -10,10 +10,16 @@ use crate::clock;
 use crate::delivery::Queue;
 use crate::evidence::merkle::Frontier;
 use crate::evidence::{Entry, LogEvent};
+use crate::judge::{self, Removals};
 use crate::protocol::{Digest, Refusal, Span, Timestamp};
-use crate::request::{Actor, Event, Request, State, Step, changes_policy};
-use crate::store::{self, Head, Ledger, StoreError};
+use crate::request::{Actor, Event, Loggable, Request, State, Transition, changes_policy};
+use crate::store::{self, Head, Ledger, Record, StoreError};
 use crate::trust::Authority;
+
+impl Record for Removals {
+    const KIND: &'static str = "removals";
+    const IS_TRUST: bool = true;
+}
 
 /// What was true at the last commit.
 #[derive(Clone)]
@@ -48,7 +54,10 @@ pub struct Transaction {
     pub ledger: Ledger,
     pub authority: Authority,
     pub now: Timestamp,
-    /// No timer is due before this.
+    pub(super) removals: Removals,
+    /// Whether a removal has come further, so that signatures on other requests may no longer count.
+    has_new_bars: bool,
+    /// When the writer must next look for timers: at or before the earliest one.
     pub(super) next_due: Timestamp,
     pub(super) folder: Arc<Folder>,
     pub(super) shared: Arc<Shared>,
@@ -56,8 +65,8 @@ pub struct Transaction {
     released: Vec<Arc<Request>>,
     /// The queues that have new work once this is committed.
     pub(super) queues_to_wake: Vec<Arc<Queue>>,
-    /// The people's certificates whose dates are stored already.
-    pub(super) dated: HashSet<Digest>,
+    /// The people's certificates that are stored already as having counted.
+    pub(super) counted: HashSet<Digest>,
 }
 
 /// A log entry, and the tree as it was just before it.
@@ -81,6 +90,8 @@ impl Transaction {
         shared.cache.reload(ledger.db().await?).await?;
         let mut tx = Self {
             now: ledger.last_time(),
+            removals: ledger.record("").await?.unwrap_or_default(),
+            has_new_bars: false,
             ledger,
             authority,
             next_due: Timestamp::default(),
@@ -88,17 +99,20 @@ impl Transaction {
             shared,
             released: Vec::new(),
             queues_to_wake: Vec::new(),
-            dated: Default::default(),
+            counted: HashSet::new(),
         };
         tx.read_clock();
         if at_start {
+            tx.upgrade().await?;
             tx.follow_restore().await?;
             tx.follow_crl_config().await?;
         }
         tx.load_revocations().await?;
+        tx.learn_crls().await?;
         tx.follow_folder().await?;
         tx.settle().await?;
         if at_start {
+            tx.warn_of_missing_deltas();
             tx.follow_actions().await?;
         }
         tx.ledger.commit().await?;
@@ -113,7 +127,9 @@ impl Transaction {
         if self.ledger.head().trust != before.trust {
             self.authority = policy::in_force(&mut self.ledger).await?;
             self.shared.cache.reload(self.ledger.db().await?).await?;
+            self.removals = self.ledger.record("").await?.unwrap_or_default();
             self.load_revocations().await?;
+            self.learn_crls().await?;
         }
         if self.ledger.head() != before {
             // Whoever made a timer keeps it to the millisecond. This is in case they are gone.
@@ -157,17 +173,19 @@ impl Transaction {
 
     /// Moves a request on, and stages its new state together with its log entries.
     pub(super) fn apply(&mut self, request: Arc<Request>, event: Event, by: Option<&Actor>) -> Applied {
-        let Step { mut next, happenings, refusal } = request.apply(event, &self.authority, self.now);
+        let Transition { mut next, to_log, refusal } = request.apply(event, &self.authority, &self.removals, self.now);
         let mut claim = None;
         let mut changed = false;
-        for happening in happenings {
-            let entry = Entry::of(&next, happening);
+        for loggable in to_log {
+            // A recovery's cancel is taken with any certificate at all, which has then not counted for anything.
+            if let Loggable::Accepted(vote) = &loggable
+                && !self.counted.contains(&vote.certificate.fingerprint)
+                && judge::session_holder(&self.authority, &vote.certificate, self.now).is_ok()
+            {
+                self.note_certificate(&vote.admin, &vote.certificate);
+            }
+            let entry = Entry::of(&next, loggable);
             changed |= entry.event != LogEvent::SignatureRefused;
-            entry
-                .certificate
-                .iter()
-                .zip(&entry.admin)
-                .for_each(|(certificate, name)| self.note_certificate(name, certificate));
             let before = (entry.event == LogEvent::RequestClaimed).then(|| self.ledger.frontier().clone());
             let by = by.filter(|_| entry.event.is_callers_doing());
             let event = entry.event;
@@ -179,20 +197,40 @@ impl Transaction {
             }
         }
         self.note_outcome(&request, &next);
+        self.note_removal(&next);
         let is_released = next.state() == State::Approved && request.state() != State::Approved;
         let request = if changed { self.keep(next) } else { request };
         self.released.extend(is_released.then(|| request.clone()));
         Applied { request, refusal, claim }
     }
 
-    /// Does what the broker itself owes the requests just released, in the same transaction as their release.
+    fn note_removal(&mut self, request: &Request) {
+        let removal = request.removal();
+        let is_under_way = removal.is_some();
+        if self.removals.update(request.id(), removal) {
+            self.ledger.put("", &self.removals);
+            self.has_new_bars |= is_under_way;
+        }
+    }
+
+    /// Does what follows from the requests just moved, in the same transaction.
     pub(super) async fn settle(&mut self) -> store::Result<()> {
-        while let Some(request) = self.released.pop() {
-            if changes_policy(request.action()) {
-                self.follow_folder().await?;
-            } else if let Some(current) = self.ledger.request(request.id()).await? {
-                self.claim_for_action(current);
+        loop {
+            if let Some(request) = self.released.pop() {
+                self.follow_release(&request).await?;
+            } else if std::mem::take(&mut self.has_new_bars) {
+                self.recheck_all().await?;
+            } else {
+                return Ok(());
             }
+        }
+    }
+
+    async fn follow_release(&mut self, request: &Request) -> store::Result<()> {
+        if changes_policy(request.action()) {
+            self.follow_folder().await?;
+        } else if let Some(current) = self.ledger.request(request.id()).await? {
+            self.claim_for_action(current);
         }
         Ok(())
     }

@@ -31,7 +31,7 @@ pub enum Command {
     },
     /// Certify the key of a certificate request, and print its roster entry
     Issue(Issue),
-    /// Revoke a certificate, and write a new CRL
+    /// Revoke a certificate, with all others of its key unless it is superseded, and write a new CRL
     Revoke {
         /// The CA's folder
         #[arg(value_name = "FOLDER")]
@@ -130,8 +130,19 @@ fn issue(args: &Issue) -> Result<()> {
         let parent = std::path::absolute(out)?.with_file_name("");
         ensure!(parent.is_dir(), "there is no folder {}; check --out", files::show(&parent));
     }
-    let certificate = CaFolder::open(folder)?.issue(name, role, &key, clock::now(), Span::days(*days))?;
-    let (name, pin) = (json::line(name), certificate.key.pin);
+    let mut ca = CaFolder::open(folder)?;
+    let certificate = ca.issue(name, role, &key, clock::now(), Span::days(*days))?;
+    let ended_its_key = |earlier: &Issued| {
+        earlier.certificate.key.secret_id == certificate.key.secret_id
+            && earlier.revoked.is_some_and(|revoked| revoked.reason != Reason::Superseded)
+    };
+    if ca.issued().iter().any(ended_its_key) {
+        output::warn(
+            "a certificate of this key was revoked, so a broker that knew the key refuses it; enrol a new one",
+        );
+    }
+    let name = json::line(name);
+    let pin = certificate.key.pin;
     let (list, entry) = match text::fold(role) == OPERATOR_ROLE {
         true => ("operators", format!("  - {{name: {name}, key: \"{pin}\"}}")),
         false => ("roster", format!("  - {{admin: {name}, role: {}, key: \"{pin}\"}}", json::line(role))),
@@ -169,12 +180,16 @@ fn revoke(folder: &Path, which: &str, reason: Reason) -> Result<()> {
             format!("{} is neither a file nor the serial of a certificate that `ca list` shows", text::quote(which))
         })?
     };
-    ca.revoke(&certificate, reason, clock::now())?;
+    let others = ca.revoke(&certificate, reason, clock::now())?;
     output::print(format_args!("Revoked {} ({}).", serial(&certificate), certificate.subject))?;
-    for other in ca.issued().iter().filter(|other| status(other) == "valid").map(|other| &other.certificate) {
-        if other.key.secret_id == certificate.key.secret_id {
-            output::warn(format!("the same key can still sign with {}; if it is lost, revoke that too", serial(other)));
-        }
+    for other in &others {
+        output::print(format_args!("Revoked {} ({}), which has the same key.", serial(other), other.subject))?;
+    }
+    if reason != Reason::Superseded {
+        output::note(
+            "Once a broker reads this, the key is ended there for good. To retire a certificate and keep its key, \
+             use --reason superseded.",
+        );
     }
     report_crl(&ca, folder)
 }

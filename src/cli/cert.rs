@@ -10,7 +10,7 @@ use super::init::CONFIG_FILE;
 use super::{output, usage};
 use crate::daemon::Config;
 use crate::protocol::{Refusal, Timestamp, limits, text};
-use crate::trust::{Authority, CaFile, Crl, Identity, Occasion, Revocations, check_key_kind};
+use crate::trust::{Authority, CaFile, Crl, Identity, Leniency, Revocations, check_key_kind};
 use crate::x509::Certificate;
 use crate::{clock, files, keys};
 
@@ -57,15 +57,21 @@ pub fn run(Command::Check(args): &Command) -> Result<()> {
     for crl in revocations.unverified() {
         output::warn(format!("a CRL in the name of {} is signed by no CA here that may sign CRLs", crl.issuer));
     }
+    for crl in revocations.lacking_a_delta(at) {
+        output::warn(format!("{} lists later revocations in a delta CRL; give that as --crl too", crl.issuer));
+    }
     let revocations = Arc::new(revocations);
     let judge = || -> Result<Option<Identity>, Refusal> {
         if !cas.is_empty() {
             let paths = CaFile::new("the --ca file", &cas).signer_paths(&certificate, at, false)?;
-            revocations.check_fresh(&certificate, &revocations.unrevoked(&certificate, paths)?, at)?;
+            revocations.check_fresh(&certificate, &revocations.unrevoked(&certificate, paths, &cas)?, at)?;
         }
         check_key_kind(&certificate)?;
-        let authority = authority.as_ref().map(|authority| authority.with_revocations(revocations.clone()));
-        authority.map(|authority| authority.admin_or_operator(&certificate, Occasion::strict(at))).transpose()
+        let Some(authority) = &authority else { return Ok(None) };
+        let authority = authority.with_revocations(revocations.clone());
+        let certified = authority.admin_or_operator(&certificate, at, Leniency::default())?;
+        authority.check_crls(&certified, at)?;
+        Ok(Some(certified.identity))
     };
     let verdict = judge();
     if args.json {

@@ -138,8 +138,15 @@ impl Connection {
 
     /// Finds a request by its id, the start of its id, or its URL.
     pub fn find(&self, reference: &str) -> Result<(Client, RequestView)> {
+        let (client, id) = self.locate(reference)?;
+        let request = client.find(id)?;
+        Ok((client, request))
+    }
+
+    /// The broker and the id that a reference names. It makes no call.
+    pub fn locate<'a>(&self, reference: &'a str) -> Result<(Client, &'a str)> {
         let settings = self.settings()?;
-        let (client, id) = match reference.trim().trim_end_matches('/').rsplit_once("/v1/requests/") {
+        Ok(match reference.trim().trim_end_matches('/').rsplit_once("/v1/requests/") {
             None => (connect(&settings)?, reference),
             Some((broker, id)) => {
                 let linked: BrokerUrl = broker.parse().map_err(usage)?;
@@ -154,9 +161,7 @@ impl Connection {
                 };
                 (client, id)
             }
-        };
-        let request = client.find(id)?;
-        Ok((client, request))
+        })
     }
 }
 

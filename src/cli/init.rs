@@ -11,7 +11,7 @@ use super::usage;
 use crate::files::{self, Access};
 use crate::policy::{self, AUTHORIZATION, PolicyFiles, SCHEMA_FILE, names};
 use crate::protocol::{Digest, json, text};
-use crate::trust::{Authority, Occasion};
+use crate::trust::{Authority, Leniency};
 use crate::x509::Certificate;
 use crate::{clock, keys};
 
@@ -189,7 +189,7 @@ impl Tenant<'_> {
         for Admin { certificate, .. } in &self.admins {
             let subject = &certificate.subject;
             ensure!(certificate.key.kind.is_some(), "the certificate ({subject}) has a kind of key that cannot sign");
-            authority.admin(certificate, Occasion::strict(clock::now()))?;
+            authority.admin(certificate, clock::now(), Leniency::default())?;
         }
         Ok(authority)
     }

@@ -28,6 +28,7 @@ mod sheet;
 mod show;
 mod sign;
 mod statement;
+mod veto;
 
 use std::process::ExitCode;
 

@@ -13,6 +13,9 @@ use super::output;
 use crate::protocol::{Timestamp, json, limits, text};
 use crate::{Verifier, clock, files};
 
+const UNCLAIMED_WARNING: &str = "without --log-key, nothing shows that the broker released this request: it may have \
+     been cancelled, be in its delay, or have a revoked signer. `countersign audit key` prints the key";
+
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Check a receipt's signatures against a policy, with no broker
@@ -38,7 +41,7 @@ pub struct Verify {
     /// Judge it as of this time, as an auditor would
     #[arg(long, value_name = "TIME")]
     at: Option<Timestamp>,
-    /// Also check its proof from the log: the verifier key, or a file that holds it
+    /// The log's verifier key, or a file that holds it. Without it, a cancelled request's signatures pass too
     #[arg(long, value_name = "KEY")]
     log_key: Option<String>,
     /// Print what was signed, and by whom, as JSON
@@ -66,13 +69,21 @@ pub fn run(Command::Verify(args): Command) -> Result<()> {
         ensure!(wanted == operation, "the receipt is for `{operation}`, not {}", text::quote(wanted));
     }
     args.once.as_ref().map_or(Ok(()), |folder| release.spend(folder))?;
-    let signers = release.0.signers();
+    let checked = &release.0;
+    let warning = (!checked.is_in_log()).then_some(UNCLAIMED_WARNING);
+    warning.inspect(|warning| output::warn(*warning));
+    let signers = checked.verdict().signers();
     if args.json {
         let signers: Vec<_> =
             signers.iter().map(|who| json!({"admin": who.name, "role": who.role(), "serial": who.serial})).collect();
-        return output::print_json(
-            &json!({"request": release.request(), "action": release.0.action(), "signers": signers}),
-        );
+        return output::print_json(&json!({
+            "request": release.request(),
+            "action": checked.action(),
+            "signers": signers,
+            "log_checked": checked.is_in_log(),
+            "not_shown_by_signatures": checked.verdict().unknown(),
+            "warning": warning,
+        }));
     }
     let signers: Vec<String> = signers.iter().map(|who| format!("{} ({})", who.name, who.role())).collect();
     let rows = [
@@ -81,7 +92,7 @@ pub fn run(Command::Verify(args): Command) -> Result<()> {
         ("Parameters", json::line(release.params())),
         ("Reason", json::line(&release.reason())),
         ("Signed by", text::list(&signers, "and")),
-        ("In the log", if args.log_key.is_some() { "yes" } else { "not checked; give --log-key" }.into()),
+        ("In the log", if checked.is_in_log() { "yes" } else { "not checked; give --log-key" }.into()),
     ];
     output::print(format_args!(
         "The receipt holds.\n{}",

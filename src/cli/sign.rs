@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::connection::{Connection, broker_url};
 use super::screen::{self, Overflow};
-use super::{list, output, show, usage};
+use super::{list, output, show, usage, veto};
 use crate::client::{Client, Review};
 use crate::protocol::base64::{self, Bytes};
 use crate::protocol::wire::{RequestQuery, SignatureSubmission};
@@ -49,7 +49,13 @@ pub fn run(args: Args, decision: Decision) -> Result<()> {
         "nothing was signed, as there is no terminal to ask on; read it with `countersign show ID`, then add --yes"
     );
     let Some(id) = id else { return offer_waiting(&connection.client()?, decision, json) };
-    let (client, request) = connection.find(&id)?;
+    let (client, reference) = connection.locate(&id)?;
+    let request = match client.find(reference) {
+        Err(refused) if decision == Decision::Cancel => {
+            return report(&veto::cancel(&client, reference, yes, refused)?, decision, json);
+        }
+        found => found?,
+    };
     match offer(&client, &client.review(request)?, decision, yes)? {
         Some(request) => report(&request, decision, json),
         None => bail!("nothing was signed"),

@@ -7,6 +7,7 @@ mod policy;
 mod review;
 mod session;
 mod transport;
+mod veto;
 
 use std::cell::RefCell;
 use std::path::PathBuf;
@@ -22,7 +23,7 @@ use transport::Transport;
 pub use transport::{BrokerUrl, is_transient, refusal_code, retry_after};
 
 use crate::clock;
-use crate::evidence::{Receipt, Release};
+use crate::evidence::{Receipt, ReceiptCheck};
 use crate::keys::{Key, SigningKey};
 use crate::protocol::wire::{
     Bootstrap, ConsoleLink, IssuedCredential, Me, RequestQuery, ResultReport, SignatureSubmission,
@@ -160,12 +161,12 @@ impl Client {
         let now = clock::now();
         let end = rule.map(|rule| challenge.expires_at + rule.delay + rule.valid_for);
         let time = end.unwrap_or(now).clamp(now - Span::CLOCK_SKEW, now + Span::CLOCK_SKEW);
-        let later = later.as_ref().unwrap_or(&asked_under);
-        if let Err(why) = Release::check_across(json::line(&receipt).as_bytes(), &asked_under, later, None, time) {
+        let check = ReceiptCheck { authority: &asked_under, later: later.as_ref(), log_key: None, now: time };
+        if let Err(why) = check.check(json::line(&receipt).as_bytes()) {
             bail!(
                 "the broker's receipt does not hold, so do not act on it: {}. To check it again: \
                  countersign claim {} --idempotency-key {idempotency_key}",
-                text::escape(&why),
+                text::escape(&why.to_string()),
                 request.id
             );
         }

@@ -4,12 +4,13 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Client, session};
 use crate::clock;
+use crate::judge::{self, Ballot, Case, Fact, Facts, SignedAction};
 use crate::policy::{OPERATOR_ROLE, Terms};
 use crate::protocol::base64::Bytes;
 use crate::protocol::wire::SignatureSubmission;
 use crate::protocol::{Challenge, Decision, Span, Timestamp, text};
-use crate::request::{RequestView, SignatureView, State, changes_policy};
-use crate::trust::{Authority, Identity};
+use crate::request::{RequestView, SignatureView};
+use crate::trust::{Authority, Edition, VerifiedSignature};
 use crate::x509::Certificate;
 
 /// A request whose action, terms and approvals have been checked here against its challenge. The bytes to sign come
@@ -19,6 +20,9 @@ pub struct Review {
     authority: Authority,
     successor: Option<Authority>,
     terms: Terms,
+    action: SignedAction,
+    /// Its approvals and its co-sign.
+    ballots: Vec<Ballot>,
     /// Whether the user named the tenant, and not only the broker.
     tenant_is_known: bool,
 }
@@ -32,26 +36,37 @@ impl Client {
         };
         session::check_tenant(&challenge.tenant, Some(&tenant))?;
         let distrust = || format!("request {} does not check out, so do not sign it", text::escape(&request.id));
-        check_challenge(&request, clock::now()).with_context(distrust)?;
+        let action = check_request(&request, clock::now()).with_context(distrust)?;
         let authority = Authority::new(&challenge.tenant, self.policy(challenge.policy)?).with_context(distrust)?;
-        let (terms, successor) = self.work_out_terms(&request, &authority).with_context(distrust)?;
-        check_terms(challenge, &terms).with_context(distrust)?;
-        for signature in &request.signatures {
-            check_signature(signature, challenge, &authority).with_context(distrust)?;
+        let mut authority = authority.with_unknown_past();
+        let successor = self.successor(&request, &authority).with_context(distrust)?;
+        let next = successor.as_ref().map(Authority::policy);
+        let terms_under = |authority: &Authority| judge::terms_for(authority, &request.action, next);
+        // A request from the time of release 0.1 must still be shown and cancelled, under the terms that it had.
+        let earlier = authority.clone().with_edition(Edition::First);
+        let has_its_terms = |authority: &Authority| terms_under(authority).as_ref() == Ok(&request.terms);
+        if !has_its_terms(&authority) && has_its_terms(&earlier) {
+            authority = earlier;
         }
-        Ok(Review { request, authority, successor, terms, tenant_is_known: self.options.tenant.is_some() })
+        let terms = terms_under(&authority).with_context(distrust)?;
+        judge::check_challenge(&authority, challenge, &terms).with_context(distrust)?;
+        let mut ballots = Vec::new();
+        for signature in &request.signatures {
+            let ballot = check_signature(signature, challenge, &authority).with_context(distrust)?;
+            ballots.extend((signature.decision != Decision::Cancel).then_some(ballot));
+        }
+        let tenant_is_known = self.options.tenant.is_some();
+        Ok(Review { request, authority, successor, terms, action, ballots, tenant_is_known })
     }
 
-    /// The terms, and for a change of policy the new one.
-    fn work_out_terms(&self, request: &RequestView, authority: &Authority) -> Result<(Terms, Option<Authority>)> {
-        let action = &request.action;
-        if !changes_policy(action) {
-            return Ok((authority.policy().rule(&action.operation)?.terms(), None));
+    /// For a change of policy, the new one.
+    fn successor(&self, request: &RequestView, authority: &Authority) -> Result<Option<Authority>> {
+        if !judge::changes_policy(&request.action) {
+            return Ok(None);
         }
-        let (from, to) = action.policy_step().context("it changes the policy, but does not say from which to which")?;
-        ensure!(from == authority.digest(), "it starts from another policy than its challenge names");
-        let successor = Authority::new(authority.tenant(), self.policy(to)?)?;
-        Ok((authority.change_terms(successor.policy(), &action.operation)?, Some(successor)))
+        let step = request.action.policy_step();
+        let (_, to) = step.context("it changes the policy, but does not say from which to which")?;
+        Ok(Some(Authority::new(authority.tenant(), self.policy(to)?)?))
     }
 
     /// Signs with the caller's key. Whether the signature counts is left to the broker, which logs a refusal.
@@ -64,38 +79,39 @@ impl Client {
     }
 }
 
-fn check_challenge(request: &RequestView, now: Timestamp) -> Result<()> {
-    let RequestView { challenge, action, .. } = request;
-    ensure!(challenge.v == Challenge::VERSION, "its challenge is of a newer release; upgrade countersign");
+fn check_request(request: &RequestView, now: Timestamp) -> Result<SignedAction> {
+    let challenge = &request.challenge;
     ensure!(challenge.request == request.id, "its challenge is for another request");
-    ensure!(challenge.operation == action.operation, "its challenge is for another operation than its action");
-    ensure!(challenge.digest == action.digest(), "its challenge has the digest of another action");
     ensure!(
         challenge.issued_at <= now + Span::CLOCK_SKEW,
         "it was issued at {}, which is in the future here; check both clocks",
         challenge.issued_at
     );
-    Ok(())
-}
-
-fn check_terms(challenge: &Challenge, terms: &Terms) -> Result<()> {
-    ensure!(challenge.roles == terms.roles(), "its challenge asks for other roles than its policy");
-    ensure!(challenge.expires_at == challenge.issued_at + terms.window, "its window is not its policy's");
-    Ok(())
+    Ok(SignedAction::new(&request.action, challenge)?)
 }
 
 /// People sign more readily after a colleague has, so that claim is checked too.
-fn check_signature(signature: &SignatureView, challenge: &Challenge, authority: &Authority) -> Result<()> {
-    let message = challenge.signed_bytes(signature.decision);
-    let holds = Certificate::read(signature.certificate.as_bytes()).is_ok_and(|certificate| {
-        let is_theirs = |identity: Identity| identity.person == text::fold(&signature.admin);
-        // A co-sign or a cancel may have come under a later policy, with other people in it.
-        let named_rightly =
-            signature.decision != Decision::Approve || authority.recognise(&certificate).is_some_and(is_theirs);
-        named_rightly && certificate.key.verify(&message, &signature.signature.0).is_some()
-    });
-    ensure!(holds, "the signature that it lists for {} is not theirs", text::quote(&signature.admin));
-    Ok(())
+fn check_signature(signature: &SignatureView, challenge: &Challenge, authority: &Authority) -> Result<Ballot> {
+    let decision = signature.decision;
+    let verify = || {
+        let certificate = Certificate::read(signature.certificate.as_bytes()).ok()?;
+        let name = text::fold(&signature.admin);
+        let is_named_rightly = match authority.recognise(&certificate) {
+            Some(identity) if decision == Decision::Approve => {
+                let has_that_serial = signature.serial.is_none() || signature.serial == identity.serial;
+                identity.person == name && identity.roles.contains(&signature.role) && has_that_serial
+            }
+            // A co-sign or a cancel may have come under a later policy, with other names in it.
+            _ => decision != Decision::Approve,
+        };
+        if !is_named_rightly {
+            return None;
+        }
+        let message = challenge.signed_bytes(decision);
+        let verified = VerifiedSignature::new(certificate, message, &signature.signature.0).ok()?;
+        Ballot::new(&verified, challenge, decision, Fact::Known(signature.time)).ok()
+    };
+    verify().with_context(|| format!("the signature that it lists for {} is not theirs", text::quote(&signature.admin)))
 }
 
 impl Review {
@@ -130,7 +146,8 @@ impl Review {
         Ok(challenge.signed_bytes(decision))
     }
 
-    /// Where nobody named the tenant, the certificate does: an admin signs for no other organization.
+    /// Where nobody named the tenant, the certificate or a pin of its key does: an admin signs for no other
+    /// organization.
     pub fn check_organization(&self, certificate: &Certificate) -> Result<()> {
         let (subject, organization) = (&certificate.subject, self.authority.organization());
         let has = |names: &[String], wanted: &str| names.iter().any(|name| text::fold(name) == text::fold(wanted));
@@ -139,7 +156,8 @@ impl Review {
                 || has(&subject.organizations, organization)
                 || has(&subject.organizations, self.authority.tenant())
                 || has(&subject.units, OPERATOR_ROLE)
-                || self.authority.policy().trusted_certs.contains(certificate),
+                || self.authority.policy().trusted_certs.contains(certificate)
+                || self.authority.by_pin_alone(certificate).is_some(),
             "the certificate ({subject}) is not for {}, whose request this is; check --url and --cert \
              (wrong_organization)",
             text::quote(organization)
@@ -150,24 +168,16 @@ impl Review {
     /// Whether this certificate's decision would move the request on. It guides what is offered, and decides nothing.
     pub fn awaits(&self, certificate: &Certificate, decision: Decision) -> bool {
         let Some(identity) = self.authority.recognise(certificate) else { return false };
-        let (request, ranks) = (&self.request, self.authority.ranks());
-        let needed = request.needed.as_ref();
-        match decision {
-            Decision::Approve => {
-                let is_theirs = |signature: &SignatureView| text::fold(&signature.admin) == identity.person;
-                !request.signatures.iter().any(is_theirs)
-                    && needed.is_some_and(|needed| needed.roles.iter().any(|role| identity.roles.contains(role)))
-            }
-            Decision::Cosign => {
-                identity.is_operator()
-                    && request.state == State::Scheduled
-                    && needed.is_some_and(|needed| needed.cosign)
-            }
-            Decision::Cancel => {
-                request.cancellable
-                    && identity.has_a_say_in(&self.terms, ranks)
-                    && !identity.is_among(&self.terms.cannot_cancel, certificate)
-            }
-        }
+        let request = &self.request;
+        let case = Case {
+            authority: &self.authority,
+            action: &self.action,
+            challenge: &request.challenge,
+            terms: &self.terms,
+            ballots: &self.ballots,
+            facts: Facts { quorum_at: Fact::Known(request.quorum_at), ..Facts::UNKNOWN },
+            now: clock::now(),
+        };
+        request.state.is_live() && case.awaits(&identity, certificate, decision)
     }
 }

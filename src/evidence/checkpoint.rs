@@ -10,6 +10,28 @@ use crate::protocol::{base64, sha256, text};
 
 const ED25519_TYPE: u8 = 1;
 
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum KeyError {
+    #[error("it is not an Ed25519 private key")]
+    NotEd25519,
+    #[error("an Ed25519 key could not be made")]
+    Generation,
+    #[error("{} is not a verifier key; `countersign audit key` prints one", text::quote(.0))]
+    NoVerifierKey(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CheckpointError {
+    #[error("it is not a signed note; save the checkpoint again, whole")]
+    NoNote,
+    #[error("the key {0} has not signed it; check that both are one broker's")]
+    OtherKey(VerifierKey),
+    #[error("its signature does not verify, so it was altered")]
+    Altered,
+    #[error("the note is signed, but it is not a checkpoint")]
+    NoCheckpoint,
+}
+
 /// The size and root of a log at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
@@ -32,16 +54,16 @@ pub struct VerifierKey {
 }
 
 impl LogKey {
-    pub fn new(tenant: &str, pkcs8: &[u8]) -> Result<Self, String> {
-        let pair = Ed25519KeyPair::from_pkcs8(pkcs8).map_err(|_| "it is not an Ed25519 private key")?;
+    pub fn new(tenant: &str, pkcs8: &[u8]) -> Result<Self, KeyError> {
+        let pair = Ed25519KeyPair::from_pkcs8(pkcs8).map_err(|_| KeyError::NotEd25519)?;
         // A note's key name holds neither spaces nor plus signs.
         let name = format!("countersign/{}", tenant.replace(|c: char| c.is_whitespace() || c == '+', "_"));
         Ok(Self { verifier: VerifierKey { name, public: pair.public_key().as_ref().to_vec() }, pair })
     }
 
-    pub fn generate_pkcs8() -> Result<Vec<u8>, String> {
+    pub fn generate_pkcs8() -> Result<Vec<u8>, KeyError> {
         let document = Ed25519KeyPair::generate().and_then(|pair| pair.to_pkcs8v1());
-        document.map(|document| document.as_ref().to_vec()).map_err(|_| "an Ed25519 key could not be made".into())
+        document.map(|document| document.as_ref().to_vec()).map_err(|_| KeyError::Generation)
     }
 
     pub fn verifier(&self) -> &VerifierKey {
@@ -63,19 +85,18 @@ impl VerifierKey {
     }
 
     /// The text of a signed note, if this key has signed it. Other keys' signatures are passed over.
-    fn open<'a>(&self, note: &'a str) -> Result<&'a str, String> {
-        let blank = note.trim_end().rfind("\n\n").ok_or("it is not a signed note; save the checkpoint again, whole")?;
+    fn open<'a>(&self, note: &'a str) -> Result<&'a str, CheckpointError> {
+        let blank = note.trim_end().rfind("\n\n").ok_or(CheckpointError::NoNote)?;
         let (body, signatures) = note.split_at(blank + 1);
         let prefix = format!("\u{2014} {} ", self.name);
         let by_name = signatures.lines().filter_map(|line| base64::decode(line.strip_prefix(&prefix)?));
         let ours = by_name.filter_map(|bytes| Some(bytes.strip_prefix(&self.id())?.to_vec())).next();
-        let signature =
-            ours.ok_or_else(|| format!("the key {self} has not signed it; check that both are one broker's"))?;
+        let signature = ours.ok_or_else(|| CheckpointError::OtherKey(self.clone()))?;
         let verified = UnparsedPublicKey::new(&ED25519, &self.public).verify(body.as_bytes(), &signature);
-        verified.map(|()| body).map_err(|_| "its signature does not verify, so it was altered".into())
+        verified.map(|()| body).map_err(|_| CheckpointError::Altered)
     }
 
-    pub(crate) fn verify(&self, note: &str) -> Result<Checkpoint, String> {
+    pub(crate) fn verify(&self, note: &str) -> Result<Checkpoint, CheckpointError> {
         let mut lines = self.open(note)?.lines();
         let mut read = || {
             let (origin, size, root) = (lines.next()?, lines.next()?, lines.next()?);
@@ -85,7 +106,7 @@ impl VerifierKey {
                 root: base64::decode(root)?.try_into().ok()?,
             })
         };
-        read().ok_or_else(|| "the note is signed, but it is not a checkpoint".into())
+        read().ok_or(CheckpointError::NoCheckpoint)
     }
 }
 
@@ -97,17 +118,16 @@ impl fmt::Display for VerifierKey {
 }
 
 impl FromStr for VerifierKey {
-    type Err = String;
+    type Err = KeyError;
 
-    fn from_str(source: &str) -> Result<Self, String> {
+    fn from_str(source: &str) -> Result<Self, KeyError> {
         let read = || {
             let (name, rest) = source.trim().split_once('+')?;
             let (id, key) = rest.split_once('+')?;
             let public = base64::decode(key)?.strip_prefix(&[ED25519_TYPE])?.to_vec();
             Some(Self { name: name.into(), public }).filter(|key| hex::encode(key.id()).eq_ignore_ascii_case(id))
         };
-        read()
-            .ok_or_else(|| format!("{} is not a verifier key; `countersign audit key` prints one", text::quote(source)))
+        read().ok_or_else(|| KeyError::NoVerifierKey(source.into()))
     }
 }
 
@@ -125,8 +145,8 @@ mod tests {
         let verifier: VerifierKey = ours.verifier().to_string().parse().unwrap();
         let expected = Checkpoint { origin: "countersign/acme_corp".into(), size: 7, root: [9; 32] };
         assert_eq!(verifier.verify(&note), Ok(expected));
-        assert!(verifier.verify(&note.replace("\n7\n", "\n8\n")).unwrap_err().contains("altered"));
-        assert!(other.verifier().verify(&note).unwrap_err().contains("has not signed"));
+        assert_eq!(verifier.verify(&note.replace("\n7\n", "\n8\n")), Err(CheckpointError::Altered));
+        assert_eq!(other.verifier().verify(&note), Err(CheckpointError::OtherKey(other.verifier().clone())));
     }
 
     #[test]

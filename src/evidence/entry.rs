@@ -9,8 +9,8 @@ use crate::policy::{Policy, Sensitivity, Terms};
 use crate::protocol::base64::Bytes;
 use crate::protocol::wire::Category;
 use crate::protocol::{Action, Challenge, Code, Decision, Digest, Refusal, Timestamp, json, word_enum};
-use crate::request::{Happening, Request, State, Vote};
-use crate::trust::{Authority, Identity, Member};
+use crate::request::{Loggable, Request, State, Vote};
+use crate::trust::{Authority, Edition, Identity, Member};
 use crate::x509::Certificate;
 
 word_enum! {
@@ -37,9 +37,11 @@ word_enum! {
         PolicyProposed = "policy.proposed",
         PolicyChanged = "policy.changed",
         KeyAttested = "policy.key_attested",
+        RulesAdopted = "policy.rules",
         CrlsConfigured = "revocation.configured",
         CrlLoaded = "revocation.crl_loaded",
         CertificatesRevoked = "revocation.learned",
+        KeyRevoked = "revocation.key_revoked",
         StoreRestored = "store.restored",
         AuthBootstrapped = "auth.bootstrapped",
         AuthSignedIn = "auth.signed_in",
@@ -133,6 +135,8 @@ entry_with! {
     terms: Terms,
     certificate: Certificate,
     signature: Bytes,
+    /// A certificate revocation list, DER.
+    crl: Bytes,
     tenant: String,
     /// The digest of a policy.
     policy: Digest,
@@ -177,27 +181,34 @@ impl Entry {
         }
     }
 
-    pub fn of(request: &Request, happening: Happening) -> Self {
+    pub fn of(request: &Request, loggable: Loggable) -> Self {
         let about = |event| Self::about(request, event);
-        match happening {
-            Happening::Accepted(vote) => Self {
+        match loggable {
+            Loggable::Accepted(vote) => Self {
                 certificate: Some(vote.certificate.clone()),
                 signature: Some(vote.signature.clone()),
                 ..about(LogEvent::SignatureAccepted).voted(&vote)
             },
-            Happening::Dropped(vote, refusal) => about(LogEvent::SignatureDropped).voted(&vote).refused(&refusal),
-            Happening::Refused { decision, certificate, identity, refusal } => {
-                let entry = Self { decision: Some(decision), ..about(LogEvent::SignatureRefused) };
+            Loggable::Dropped(vote, refusal) => about(LogEvent::SignatureDropped).voted(&vote).refused(&refusal),
+            Loggable::Refused { decision, certificate, identity, refusal } => {
+                // With the certificate, a replay can see for itself why a known person's cancel was refused.
+                let kept = certificate.clone().filter(|_| decision == Decision::Cancel && identity.is_some());
+                let entry = Self { decision: Some(decision), certificate: kept, ..about(LogEvent::SignatureRefused) };
                 entry.presented(certificate.as_ref(), identity.as_ref()).refused(&refusal)
             }
-            Happening::Waiting(what) => Self { detail: Some(what), ..about(LogEvent::RequestWaiting) },
-            Happening::Stalled(trouble) => Self {
+            Loggable::Waiting(what) => Self { detail: Some(what), ..about(LogEvent::RequestWaiting) },
+            Loggable::Stalled(trouble) => Self {
                 data: Some(serde_json::json!({ "outcome_unknown": trouble.outcome_unknown })),
                 detail: Some(trouble.detail),
                 ..about(LogEvent::RequestStalled)
             },
-            Happening::Entered(state, detail) => Self { detail, ..about(LogEvent::entering(state)) },
+            Loggable::Entered(state, detail) => Self { detail, ..about(LogEvent::entering(state)) },
         }
+    }
+
+    /// From this entry on, `edition` binds.
+    pub fn rules(edition: Edition) -> Self {
+        Self { data: Some(serde_json::json!({ "version": edition as u8 })), ..Self::new(LogEvent::RulesAdopted) }
     }
 
     /// One entry for each attestation that takes force with a policy.

@@ -5,10 +5,12 @@ mod checkpoint;
 pub mod csv;
 mod entry;
 pub mod merkle;
+mod offered;
 mod receipt;
-mod release;
+mod receipt_check;
+pub mod revocation;
 
-pub use checkpoint::{Checkpoint, LogKey, VerifierKey};
+pub use checkpoint::{Checkpoint, CheckpointError, LogKey, VerifierKey};
 pub use entry::{AuditPage, Entry, LogEvent};
-pub use receipt::{LogProof, Receipt};
-pub use release::Release;
+pub use receipt::{LogProof, ProofError, Receipt};
+pub use receipt_check::{CheckedReceipt, ReceiptCheck};

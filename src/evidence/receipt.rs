@@ -1,7 +1,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Checkpoint, VerifierKey, merkle};
+use super::{Checkpoint, CheckpointError, VerifierKey, merkle};
 use crate::protocol::base64::Bytes;
 use crate::protocol::dsse::{Envelope, EnvelopeSignature};
 use crate::protocol::{Action, Decision, STATEMENT_TYPE};
@@ -32,14 +32,25 @@ pub struct LogProof {
     pub proof: Vec<Bytes>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum ProofError {
+    #[error("it is missing or malformed")]
+    Missing,
+    #[error("its checkpoint: {0}")]
+    Checkpoint(#[from] CheckpointError),
+    #[error("its entry is not in the tree of its checkpoint")]
+    NotInTree,
+    #[error("its entry is not the claim of this request")]
+    OtherEntry,
+}
+
 impl LogProof {
-    pub fn verify(&self, key: &VerifierKey) -> Result<(), String> {
-        let Checkpoint { size, root, .. } =
-            key.verify(&self.checkpoint).map_err(|why| format!("its checkpoint: {why}"))?;
+    pub fn verify(&self, key: &VerifierKey) -> Result<(), ProofError> {
+        let Checkpoint { size, root, .. } = key.verify(&self.checkpoint)?;
         let holds = merkle::hashes(&self.proof).is_some_and(|proof| {
             merkle::verify_inclusion(merkle::leaf_hash(self.entry.as_bytes()), self.index, size, &proof, &root)
         });
-        if holds { Ok(()) } else { Err("its entry is not in the tree of its checkpoint".into()) }
+        if holds { Ok(()) } else { Err(ProofError::NotInTree) }
     }
 }
 

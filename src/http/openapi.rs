@@ -39,6 +39,9 @@ fn describe(route: &Route, schemas: &mut SchemaGenerator) -> Value {
     let (security, permissions) = match route.requirement {
         Requirement::Open => (json!([]), &[][..]),
         Requirement::AnyCaller => (json!([{ "bearer": [] }]), &[][..]),
+        Requirement::Needs(permissions) if route.options.allows_anonymous => {
+            (json!([{ "bearer": [] }, {}]), permissions)
+        }
         Requirement::Needs(permissions) => (json!([{ "bearer": [] }]), permissions),
     };
     let mut described = json!({

@@ -6,13 +6,13 @@ use axum::http::Method;
 
 use super::input::{Json, Query, page_size};
 use super::output::Created;
-use super::route::Requirement::Needs;
-use super::route::{Answer, Call, Route};
-use crate::access::Caller;
+use super::route::Requirement::{Needs, Open};
+use super::route::{Answer, Call, Route, no_credential};
 use crate::access::Permission::{self, *};
+use crate::access::{Caller, Holder};
 use crate::evidence::Receipt;
 use crate::protocol::wire::{RequestQuery, ResultReport, SignatureSubmission};
-use crate::protocol::{Action, Code};
+use crate::protocol::{Action, Challenge, Code};
 use crate::request::{Actor, Request, RequestPage, RequestView, State};
 use crate::store::RequestFilter;
 
@@ -25,7 +25,9 @@ pub fn routes() -> Vec<Route> {
         Route::new(Method::GET, "/v1/requests", Needs(&[RequestRead]), "List requests, newest first", list_requests),
         Route::new(Method::GET, "/v1/requests/{id}", Needs(&[RequestRead]), "Read a request", get_request),
         Route::new(Method::GET, "/v1/requests/{id}/receipt", Needs(&[RequestRead]), "A claimed request's receipt", past_receipt),
-        Route::new(Method::POST, "/v1/requests/{id}/signatures", Needs(&[RequestRelay]), "Hand in a signature", sign),
+        Route::new(Method::POST, "/v1/requests/{id}/signatures", Needs(&[RequestRelay]), "Hand in a signature", sign)
+            .or_without_credential(),
+        Route::new(Method::GET, "/v1/recoveries/{id}/challenge", Open, "What to sign to cancel a recovery", recovery_challenge),
         Route::new(Method::POST, "/v1/requests/{id}/claim", claimant, "Take an approval, once", claim).idempotent(),
         Route::new(Method::POST, "/v1/requests/{id}/result", reporter, "Report how a claimed request went", report),
     ]
@@ -93,8 +95,20 @@ async fn past_receipt(call: Call, (): ()) -> Answer<Json<Receipt>> {
 }
 
 async fn sign(call: Call, Json(body): Json<SignatureSubmission>) -> Answer<Json<RequestView>> {
+    if call.is_anonymous {
+        let veto = call.broker.check_veto(&call.id, &body).await?.ok_or_else(no_credential)?;
+        let signer = Caller::person(veto.signer.identity.clone(), &veto.signer.certificate, call.broker.now());
+        return call.broker.veto(signer.actor, veto).await.map(Json);
+    }
     let request = find_for(&call, RequestRelay).await?;
     call.broker.sign(&call.caller.actor, &request, body).await.map(Json)
+}
+
+/// It holds no name and no parameter, and only those who were told of the recovery know its id.
+async fn recovery_challenge(call: Call, (): ()) -> Answer<Json<Challenge>> {
+    let unknown = || Code::NotFound.because("no live recovery has this id; give the whole id, as its notice has it");
+    let request = call.broker.live_recovery(&call.id).await?.ok_or_else(unknown)?;
+    Ok(Json(request.challenge().clone()))
 }
 
 async fn claim(call: Call, (): ()) -> Answer<Json<Receipt>> {
@@ -110,5 +124,9 @@ async fn report(call: Call, Json(body): Json<ResultReport>) -> Answer<Json<Reque
     let is_brokers = request.claim().is_some_and(|claim| claim.by == Actor::broker());
     let permissions = if is_brokers { &[RequestSettle] } else { claiming(&call.caller, &request) };
     call.caller.require_for(permissions, &request.action().operation)?;
-    call.broker.report(&call.caller.actor, &request, report).await.map(Json)
+    let certificate = match &call.caller.holder {
+        Some(Holder::Person(certificate)) => Some(certificate.clone()),
+        _ => None,
+    };
+    call.broker.report(&call.caller.actor, certificate, &request, report).await.map(Json)
 }

@@ -49,6 +49,8 @@ pub struct Call {
     pub access: Arc<AccessControl>,
     pub metrics: Arc<Metrics>,
     pub caller: Caller,
+    /// Whether it came without a credential, to a route that [allows that](Route::or_without_credential).
+    pub is_anonymous: bool,
     pub from: IpAddr,
     /// The path's parameter, where it has one.
     pub id: String,
@@ -76,7 +78,13 @@ impl Call {
     }
 }
 
-type Handler = Arc<dyn Fn(Services, Request, usize) -> BoxFuture<'static, Result<Response, Refusal>> + Send + Sync>;
+#[derive(Clone, Copy)]
+pub struct Options {
+    body_limit: usize,
+    pub allows_anonymous: bool,
+}
+
+type Handler = Arc<dyn Fn(Services, Request, Options) -> BoxFuture<'static, Result<Response, Refusal>> + Send + Sync>;
 
 pub struct Route {
     pub method: Method,
@@ -87,7 +95,7 @@ pub struct Route {
     pub idempotent: bool,
     pub conditional: bool,
     pub describe: fn(&mut Operation<'_>),
-    body_limit: usize,
+    pub options: Options,
     handler: Handler,
 }
 
@@ -105,13 +113,20 @@ impl Route {
         Work: Fn(Call, In) -> Done + Copy + Send + Sync + 'static,
         Done: Future<Output = Result<Out, Refusal>> + Send,
     {
-        let handler: Handler = Arc::new(move |Services { broker, access, metrics }, request, body_limit| {
+        let handler: Handler = Arc::new(move |Services { broker, access, metrics }, request, options| {
             Box::pin(async move {
                 let (mut parts, body) = request.into_parts();
                 let from = parts.extensions.get().map_or(Ipv4Addr::UNSPECIFIED.into(), |Peer(address)| *address);
+                let has_credential =
+                    parts.headers.contains_key(AUTHORIZATION) || cookie::read(&access, &parts.headers).is_some();
+                let is_anonymous = options.allows_anonymous && !has_credential;
+                let requirement = if is_anonymous { Requirement::Open } else { requirement };
                 let (caller, permission) = admit(&access, requirement, &parts, from).await?;
                 let id = path_parameter(&mut parts).await?;
-                let input = In::read(&parts.uri, body, body_limit).await?;
+                let input = match is_anonymous {
+                    true => In::read(&parts.uri, body, limits::OPEN_BODY_BYTES).await.map_err(|_| no_credential())?,
+                    false => In::read(&parts.uri, body, options.body_limit).await?,
+                };
                 let caller = access.refresh(caller)?;
                 if let Requirement::Needs(permissions) = requirement {
                     caller.require_any(permissions)?;
@@ -121,6 +136,7 @@ impl Route {
                     access: access.clone(),
                     metrics,
                     caller: caller.clone(),
+                    is_anonymous,
                     from,
                     id,
                     headers: parts.headers,
@@ -137,6 +153,7 @@ impl Route {
         let name = std::any::type_name::<Work>().rsplit("::").next().unwrap_or_default();
         let body_limit =
             if matches!(requirement, Requirement::Open) { limits::OPEN_BODY_BYTES } else { limits::BODY_BYTES };
+        let options = Options { body_limit, allows_anonymous: false };
         Self {
             method,
             path,
@@ -146,7 +163,7 @@ impl Route {
             idempotent: false,
             conditional: false,
             describe,
-            body_limit,
+            options,
             handler,
         }
     }
@@ -162,19 +179,28 @@ impl Route {
     }
 
     pub fn with_body_limit(self, body_limit: usize) -> Self {
-        Self { body_limit, ..self }
+        Self { options: Options { body_limit, ..self.options }, ..self }
+    }
+
+    /// Lets a call with no credential through to the handler, which must then find proof in the body.
+    pub fn or_without_credential(self) -> Self {
+        Self { options: Options { allows_anonymous: true, ..self.options }, ..self }
     }
 
     pub fn into_handler(self) -> MethodRouter<Services> {
-        let Self { method, handler, body_limit, .. } = self;
+        let Self { method, handler, options, .. } = self;
         let handle = move |State(services): State<Services>, request| async move {
             let metrics = services.metrics.clone();
-            let answer = handler(services, request, body_limit).await;
+            let answer = handler(services, request, options).await;
             metrics.count_call(answer.as_ref().err().map(|refusal| refusal.code));
             answer.unwrap_or_else(problem)
         };
         MethodFilter::try_from(method).map(|filter| on(filter, handle)).unwrap_or_default()
     }
+}
+
+pub fn no_credential() -> Refusal {
+    Code::Unauthenticated.because("this route needs a credential; send it as `Authorization: Bearer …`")
 }
 
 /// The caller, and the permission that lets it in.
@@ -195,9 +221,7 @@ async fn admit(
         cookie::require_own_page(method, headers)?;
         access.authenticate_cookie(cookie).await?
     } else {
-        return Err(
-            Code::Unauthenticated.because("this route needs a credential; send it as `Authorization: Bearer …`")
-        );
+        return Err(no_credential());
     };
     let permission =
         if let Requirement::Needs(permissions) = requirement { Some(caller.require_any(permissions)?) } else { None };

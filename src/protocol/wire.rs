@@ -136,6 +136,12 @@ pub struct CrlStatus {
     pub this_update: Timestamp,
     pub next_update: Option<Timestamp>,
     pub current: bool,
+    /// Whether it lists only what has changed since a full CRL.
+    #[serde(default)]
+    pub delta: bool,
+    /// Whether it says that later revocations are in a delta CRL, and the broker has no current one.
+    #[serde(default)]
+    pub lacks_delta: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

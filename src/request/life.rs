@@ -1,54 +1,24 @@
-//! The transitions. Every event is judged after, and followed by, whatever time and the policy have done.
+//! The transitions. The judge says what counts and what may be released; this moves the request accordingly. Every
+//! event comes after, and is followed by, whatever time and the policy have done.
 
-use super::{Actor, Claim, Request, State, Trouble, Vote, changes_policy, terms_of};
+use super::{Actor, Claim, Event, Loggable, Request, State, Transition, Trouble, Vote, changes_policy};
+use crate::judge::{Ballot, Case, Fact, Facts, Lack, Objection, Removals, Verdict};
 use crate::protocol::wire::Outcome;
-use crate::protocol::{Code, Decision, Refusal, Timestamp, text};
-use crate::trust::{Authority, Identity, Leniency, Occasion, Signer, VerifiedSignature};
+use crate::protocol::{Code, Decision, Refusal, Timestamp};
+use crate::trust::{Authority, Identity, VerifiedSignature};
 use crate::x509::Certificate;
 
-pub enum Event {
-    /// Time has passed, or the policy or a CRL has changed.
-    Review,
-    Sign(Decision, VerifiedSignature),
-    /// A signature that does not verify. It is logged, and changes nothing.
-    BadSignature(Decision, Option<Certificate>, Refusal),
-    Claim {
-        by: Actor,
-        idempotency_key: Option<String>,
-    },
-    Report {
-        by: Actor,
-        outcome: Outcome,
-        detail: String,
-    },
-    /// The broker cannot apply what it has claimed.
-    Stall(Trouble),
-    /// What is stored of it can no longer be trusted.
-    Abandon(String),
-}
-
-/// Something that the log must say.
-#[derive(Debug)]
-pub enum Happening {
-    Accepted(Vote),
-    Refused { decision: Decision, certificate: Option<Certificate>, identity: Option<Identity>, refusal: Refusal },
-    Dropped(Vote, Refusal),
-    Waiting(String),
-    Stalled(Trouble),
-    Entered(State, Option<String>),
-}
-
-/// The outcome of an event. `next` and `happenings` must be committed together, refusal or not.
-#[must_use]
-pub struct Step {
-    pub next: Request,
-    pub happenings: Vec<Happening>,
-    pub refusal: Option<Refusal>,
-}
-
 impl Request {
-    pub fn apply(&self, event: Event, authority: &Authority, now: Timestamp) -> Step {
-        let mut life = Life { request: self.clone(), happenings: Vec::new(), signers: Vec::new(), authority, now };
+    pub fn apply(&self, event: Event, authority: &Authority, removals: &Removals, now: Timestamp) -> Transition {
+        let mut life = Life {
+            request: self.clone(),
+            to_log: Vec::new(),
+            ballots: Vec::new(),
+            approvers: Vec::new(),
+            authority,
+            removals,
+            now,
+        };
         if let Event::Abandon(why) = &event
             && self.state.is_live()
         {
@@ -56,43 +26,66 @@ impl Request {
         }
         life.advance();
         let refusal = match event {
-            Event::Review | Event::Abandon(_) => None,
+            Event::Recheck | Event::Abandon(_) => None,
             Event::Sign(decision, signature) => {
-                let certificate = signature.certificate().clone();
-                life.sign(decision, signature)
-                    .err()
-                    .map(|refusal| life.refuse(decision, authority.recognise(&certificate), Some(certificate), refusal))
+                let certificate = signature.certificate();
+                let refusal = life.sign(decision, &signature).err();
+                refusal
+                    .map(|why| life.refuse(decision, authority.recognise(certificate), Some(certificate.clone()), why))
             }
             // Certificates are public, so a bad signature says nothing about the person that its certificate names.
             Event::BadSignature(decision, certificate, refusal) => {
                 Some(life.refuse(decision, None, certificate, refusal))
             }
             Event::Claim { by, idempotency_key } => life.claim(by, idempotency_key).err(),
-            Event::Report { by, outcome, detail } => life.report(&by, outcome, detail).err(),
+            Event::Report { by, certificate, outcome, detail } => {
+                life.report(&by, certificate.as_ref(), outcome, detail).err()
+            }
             Event::Stall(trouble) => life.stall(trouble).err(),
         };
-        Step { next: life.request, happenings: life.happenings, refusal }
+        Transition { next: life.request, to_log: life.to_log, refusal }
     }
 }
 
 struct Life<'a> {
     request: Request,
-    happenings: Vec<Happening>,
-    /// The people behind `request.approvals`, as `advance` last found them.
-    signers: Vec<Signer>,
+    to_log: Vec<Loggable>,
+    /// Those of the request's approvals and co-sign, as `advance` last verified them.
+    ballots: Vec<Ballot>,
+    /// The people behind those approvals.
+    approvers: Vec<Identity>,
     authority: &'a Authority,
+    removals: &'a Removals,
     now: Timestamp,
 }
 
 impl Life<'_> {
+    fn case(&self) -> Result<Case<'_>, Lack> {
+        let request = &self.request;
+        Ok(Case {
+            authority: self.authority,
+            action: request.signed_action()?,
+            challenge: &request.challenge,
+            terms: &request.terms,
+            ballots: &self.ballots,
+            facts: Facts::followed(request.quorum_at, request.cancel.is_some(), self.removals),
+            now: self.now,
+        })
+    }
+
+    fn decide(&self) -> Result<Verdict, Lack> {
+        self.case()?.decide()
+    }
+
     fn enter(&mut self, state: State, detail: Option<String>) {
         self.request.state = state;
-        (self.request.waiting_for, self.request.trouble) = (None, None);
+        self.request.waiting_for = None;
+        self.request.trouble = None;
         if !state.is_live() && state != State::Claimed {
             self.request.ended_at = Some(self.now);
             self.request.detail.clone_from(&detail);
         }
-        self.happenings.push(Happening::Entered(state, detail));
+        self.to_log.push(Loggable::Entered(state, detail));
     }
 
     fn refuse(
@@ -102,164 +95,132 @@ impl Life<'_> {
         certificate: Option<Certificate>,
         refusal: Refusal,
     ) -> Refusal {
-        self.happenings.push(Happening::Refused { decision, certificate, identity, refusal: refusal.clone() });
+        self.to_log.push(Loggable::Refused { decision, certificate, identity, refusal: refusal.clone() });
         refusal
-    }
-
-    fn occasion(&self, signed_at: Timestamp, stale_crl: bool) -> Occasion {
-        let lapsed_pin = changes_policy(&self.request.action);
-        Occasion { signed_at, now: self.now, leniency: Leniency { stale_crl, lapsed_pin, former_ca: false } }
-    }
-
-    fn roles(&self) -> Vec<&[String]> {
-        self.signers.iter().map(|signer| signer.identity().roles.as_slice()).collect()
     }
 
     fn advance(&mut self) {
         if !self.request.state.is_live() {
             return;
         }
-        if let Some((state, why)) = self.lapse() {
-            return self.enter(state, Some(why));
+        if let Err(lack) = self.try_to_advance() {
+            let (state, why) = self.ending(&lack);
+            self.enter(state, Some(why));
         }
-        self.recheck_signers();
-        let has_quorum = self.request.terms.is_met(self.authority.ranks(), &self.roles());
-        match (self.request.state, has_quorum) {
-            (State::Collecting, false) => return,
-            (State::Collecting, true) => self.request.quorum_at = Some(self.now.max(self.request.challenge.issued_at)),
-            (_, false) => {
-                let why = "its signers no longer make the quorum, since one was revoked or removed; ask again";
-                return self.enter(State::Void, Some(why.into()));
-            }
-            (_, true) => {}
-        }
-        self.release_or_wait();
     }
 
-    /// Whether time or a change of policy has ended the request.
-    fn lapse(&self) -> Option<(State, String)> {
+    /// Fails with whatever ends the request.
+    fn try_to_advance(&mut self) -> Result<(), Lack> {
+        let is_collecting = self.request.state == State::Collecting;
+        // No run of events leaves a live request like this, so its row was edited.
+        if is_collecting != self.request.quorum_at.is_none() {
+            return Err(Lack::QuorumOutsideWindow);
+        } else if self.request.claim.is_some() {
+            return Err(Lack::Cancelled);
+        }
+        self.case()?.check_standing()?;
+        let has_quorum = self.recount()?;
+        if is_collecting && !has_quorum {
+            return Ok(());
+        } else if is_collecting {
+            self.request.quorum_at = Some(self.now.max(self.request.challenge.issued_at));
+        }
+        self.release_or_wait()
+    }
+
+    fn ending(&self, lack: &Lack) -> (State, String) {
         let request = &self.request;
-        let collecting = request.state == State::Collecting;
-        if self.now >= request.deadline() {
-            let why = match &request.waiting_for {
-                _ if collecting => format!("its window of {} closed before the quorum", request.terms.window),
-                Some(what) => format!("it waited {} in vain for {what}", request.terms.valid_for),
-                None => format!("it was not claimed within {}", request.terms.valid_for),
-            };
-            Some((State::Expired, format!("{why}; ask again")))
-        } else if collecting && request.challenge.policy != self.authority.digest() {
-            Some((State::Void, "the policy changed while it was collecting signatures; ask again".into()))
-        } else if let Some(what) = self.contradiction() {
-            Some((State::Void, format!("as stored, {what}; check the database")))
-        } else if changes_policy(&request.action) {
-            let from = request.action.policy_step().map(|(from, _)| from);
-            let outdated = from != Some(self.authority.digest()) || request.challenge.policy != self.authority.digest();
-            outdated.then(|| (State::Void, "it changes a policy that is no longer in force; propose it again".into()))
-        } else if terms_of(&request.action, self.authority).ok().as_ref() != Some(&*request.terms) {
-            Some((State::Void, "its rule in the policy has changed; ask again".into()))
-        } else {
-            None
-        }
-    }
-
-    /// What no run of events could have left in a live request. Only the challenge is signed, so it judges the rest.
-    fn contradiction(&self) -> Option<&'static str> {
-        let Request { state, action, challenge, quorum_at, cancel, claim, .. } = &self.request;
-        let window = challenge.issued_at..challenge.expires_at;
-        let collecting = *state == State::Collecting;
-        if *self.request.derived.action_digest.get_or_init(|| action.digest()) != challenge.digest {
-            Some("its action is not the one that was signed")
-        } else if challenge.tenant != self.authority.tenant() {
-            Some("it belongs to another tenant")
-        } else if !quorum_at.map_or(collecting, |at| !collecting && window.contains(&at)) {
-            Some("the time of its quorum fits neither its window nor its state")
-        } else if cancel.is_some() || claim.is_some() {
-            Some("it is live, though it was cancelled or claimed")
-        } else {
-            None
-        }
-    }
-
-    /// Drops each signature that no longer counts. A stale CRL drops none: it holds the release up instead.
-    fn recheck_signers(&mut self) {
-        self.signers.clear();
-        for vote in std::mem::take(&mut self.request.approvals) {
-            match self.judge(&vote, Decision::Approve, true).and_then(|signer| self.once(signer)) {
-                Ok(signer) => {
-                    self.signers.push(signer);
-                    self.request.approvals.push(vote);
-                }
-                Err(refusal) => self.happenings.push(Happening::Dropped(vote, refusal)),
+        let why = match lack {
+            Lack::Expired(_) => {
+                let why = match &request.waiting_for {
+                    _ if request.state == State::Collecting => {
+                        format!("its window of {} closed before the quorum", request.terms.window)
+                    }
+                    Some(what) => format!("it waited {} in vain for {what}", request.terms.valid_for),
+                    None => format!("it was not claimed within {}", request.terms.valid_for),
+                };
+                return (State::Expired, format!("{why}; ask again"));
             }
-        }
-        if let Some(vote) = self.request.cosign.take() {
-            match self.judge(&vote, Decision::Cosign, true).and_then(|signer| self.once(signer)) {
-                Ok(_) => self.request.cosign = Some(vote),
-                Err(refusal) => self.happenings.push(Happening::Dropped(vote, refusal)),
+            Lack::PolicyChanged | Lack::RuleChanged => format!("{lack}; ask again"),
+            Lack::Outdated => format!("{lack}; propose it again"),
+            Lack::Quorum { .. } => {
+                "its signers no longer make the quorum, since one was revoked or removed; ask again".into()
             }
-        }
-    }
-
-    fn judge(&self, vote: &Vote, decision: Decision, stale_crl: bool) -> Result<Signer, Refusal> {
-        let signature = vote.verified(&self.request.challenge, decision)?;
-        let judge = if decision == Decision::Cosign { Signer::operator } else { Signer::admin };
-        // Whatever time is stored, nobody signed a challenge before it was issued.
-        judge(signature, self.authority, self.occasion(vote.time.max(self.request.challenge.issued_at), stale_crl))
-    }
-
-    /// Refuses a person or a key that has a vote already.
-    fn once(&self, signer: Signer) -> Result<Signer, Refusal> {
-        let Some(earlier) = self.signers.iter().find(|earlier| earlier.overlaps(&signer)) else { return Ok(signer) };
-        let name = &earlier.identity().name;
-        let who = if earlier.identity().person == signer.identity().person {
-            format!("{name} has signed already")
-        } else {
-            format!("this key has signed already, as {name}")
+            Lack::Cancelled => "as stored, it is live, though it was cancelled or claimed; check the database".into(),
+            Lack::QuorumOutsideWindow => {
+                "as stored, the time of its quorum fits neither its window nor its state; check the database".into()
+            }
+            _ => format!("as stored, {lack}; check the database"),
         };
-        Err(Code::AlreadySigned.because(format!("{who}. {}", self.standing())))
+        (State::Void, why)
     }
 
-    fn check_crls(&self) -> Result<(), Refusal> {
-        self.request.approvals.iter().try_for_each(|vote| self.judge(vote, Decision::Approve, false).map(drop))
-    }
-
-    fn release_or_wait(&mut self) {
-        let state = self.request.state;
-        let lacks_cosign = self.request.lacks_cosign();
-        // Without a delay there is nothing to wait for, even when the clock has stepped back.
-        let in_delay = !self.request.terms.delay.is_zero() && self.request.release_at().is_none_or(|at| self.now < at);
-        if state == State::Approved && !lacks_cosign && !in_delay {
-            return;
+    /// Drops each signature that no longer counts, and says whether the rest make the quorum.
+    fn recount(&mut self) -> Result<bool, Lack> {
+        let approvals = std::mem::take(&mut self.request.approvals).into_iter().map(|vote| (vote, Decision::Approve));
+        let cosign = self.request.cosign.take().map(|vote| (vote, Decision::Cosign));
+        let mut verified = Vec::new();
+        self.ballots.clear();
+        for (vote, decision) in approvals.chain(cosign) {
+            match vote.ballot(&self.request.challenge, decision) {
+                Ok(ballot) => {
+                    self.ballots.push(ballot);
+                    verified.push(vote);
+                }
+                Err(objection) => self.to_log.push(Loggable::Dropped(vote, objection.refusal())),
+            }
         }
-        let obstacle = if in_delay {
-            None
-        } else if lacks_cosign {
-            Some("an operator's co-sign".to_owned())
-        } else if let Err(stale) = self.check_crls() {
-            Some(format!("a current CRL, as {}", stale.detail))
-        } else {
-            return self.enter(State::Approved, None);
+        let case = self.case()?;
+        let count = case.count();
+        let has_quorum = case.has_quorum(&count);
+        let ballots = std::mem::take(&mut self.ballots);
+        for (place, (vote, ballot)) in verified.into_iter().zip(ballots).enumerate() {
+            if let Some((_, objection)) = count.rejected.iter().find(|(rejected, _)| *rejected == place) {
+                self.to_log.push(Loggable::Dropped(vote, objection.refusal()));
+                continue;
+            }
+            match ballot.decision() {
+                Decision::Cosign => self.request.cosign = Some(vote),
+                _ => self.request.approvals.push(vote),
+            }
+            self.ballots.push(ballot);
+        }
+        self.approvers = count.approvers.into_iter().map(|approver| approver.identity).collect();
+        Ok(has_quorum)
+    }
+
+    fn release_or_wait(&mut self) -> Result<(), Lack> {
+        let state = self.request.state;
+        let obstacle = match self.decide() {
+            // What is approved stays so while a CRL is stale. Its claim is refused meanwhile.
+            Ok(_) | Err(Lack::CurrentCrl(_)) if state == State::Approved => return Ok(()),
+            Ok(_) => {
+                self.enter(State::Approved, None);
+                return Ok(());
+            }
+            Err(Lack::Delay(_)) => None,
+            Err(Lack::Cosign { .. }) => Some("an operator's co-sign".to_owned()),
+            Err(Lack::CurrentCrl(stale)) => Some(format!("a current CRL, as {}", stale.detail)),
+            Err(lack) => return Err(lack),
         };
         if state != State::Scheduled {
             self.enter(State::Scheduled, None);
         }
         if obstacle != self.request.waiting_for {
-            self.happenings.extend(obstacle.clone().map(Happening::Waiting));
+            self.to_log.extend(obstacle.clone().map(Loggable::Waiting));
             self.request.waiting_for = obstacle;
         }
+        Ok(())
     }
 
-    fn sign(&mut self, decision: Decision, signature: VerifiedSignature) -> Result<(), Refusal> {
-        if *signature.message() != *self.request.signed_bytes(decision) {
-            return Err(Code::BadSignature.because("the signature is for another request or another decision"));
-        }
-        let signer = match decision {
-            Decision::Approve => self.admit_approval(&signature),
-            Decision::Cosign => self.admit_cosign(&signature),
-            Decision::Cancel => self.admit_cancel(&signature),
-        }?;
-        let vote = Vote::new(decision, signature, &signer, self.now);
-        self.happenings.push(Happening::Accepted(vote.clone()));
+    fn sign(&mut self, decision: Decision, signature: &VerifiedSignature) -> Result<(), Refusal> {
+        let ballot = Ballot::new(signature, &self.request.challenge, decision, Fact::Known(self.now));
+        let ballot = ballot.map_err(|objection| objection.refusal())?;
+        let case = self.case().ok().filter(|_| self.request.state.is_live());
+        let case = case.ok_or_else(|| self.too_late_for(decision))?;
+        let signer = case.admit(signature.certificate(), decision).map_err(|objection| self.word(&objection))?;
+        let vote = Vote::new(ballot, signature, &signer.identity, self.now);
+        self.to_log.push(Loggable::Accepted(vote.clone()));
         match decision {
             Decision::Approve => self.request.approvals.push(vote),
             Decision::Cosign => self.request.cosign = Some(vote),
@@ -272,77 +233,26 @@ impl Life<'_> {
         Ok(())
     }
 
-    fn admit_approval(&self, signature: &VerifiedSignature) -> Result<Signer, Refusal> {
-        if self.request.state != State::Collecting {
-            return Err(self.wrong_state("takes no more approvals"));
-        }
-        let signer = Signer::either(signature, self.authority, self.occasion(self.now, false))?;
-        if signer.identity().is_operator() {
-            return Err(Code::RoleNotAllowed.because("an operator fills no admin's seat; co-sign after the quorum"));
-        }
-        let signer = self.once(signer)?;
-        let Identity { name, roles, .. } = signer.identity();
-        if !self.request.terms.is_helped_by(self.authority.ranks(), &self.roles(), roles) {
-            let roles = text::list(roles, "and");
-            return Err(Code::RoleNotAllowed
-                .because(format!("{name} is {roles}, which fills no open seat. {}", self.standing())));
-        }
-        Ok(signer)
+    fn too_late_for(&self, decision: Decision) -> Refusal {
+        self.wrong_state(match decision {
+            Decision::Approve => "takes no more approvals",
+            Decision::Cosign => "takes no co-sign",
+            Decision::Cancel => "can no longer be cancelled",
+        })
     }
 
-    fn admit_cosign(&self, signature: &VerifiedSignature) -> Result<Signer, Refusal> {
-        let request = &self.request;
-        if !request.terms.operator_cosign {
-            return Err(Code::WrongState.because(format!("`{}` needs no co-sign", request.action.operation)));
-        } else if request.state == State::Collecting {
-            return Err(Code::WrongState.because(format!("an operator co-signs after the quorum. {}", self.standing())));
-        } else if !request.state.is_live() {
-            return Err(self.wrong_state("takes no co-sign"));
-        }
-        let occasion = self.occasion(self.now, false);
-        let signer = Signer::operator(signature, self.authority, occasion).map_err(|refusal| {
-            match self.authority.recognise(signature.certificate()).filter(|identity| !identity.is_operator()) {
-                Some(admin) => {
-                    Code::RoleNotAllowed.because(format!("{} is an admin; only an operator co-signs", admin.name))
-                }
-                None => refusal,
+    /// An objection, with where the request stands if that tells the signer what to do next.
+    fn word(&self, objection: &Objection) -> Refusal {
+        match objection {
+            Objection::NotCollecting => self.too_late_for(Decision::Approve),
+            Objection::CosignBeforeQuorum
+            | Objection::NoOpenSeat { .. }
+            | Objection::SignedAlready { .. }
+            | Objection::KeySignedAlready { .. } => {
+                objection.code().because(format!("{objection}. {}", self.summary()))
             }
-        })?;
-        match &request.cosign {
-            Some(vote) => Err(Code::AlreadySigned.because(format!("{} has co-signed already", vote.admin))),
-            None => self.once(signer),
+            _ => objection.refusal(),
         }
-    }
-
-    fn admit_cancel(&self, signature: &VerifiedSignature) -> Result<Signer, Refusal> {
-        let Request { state, terms, action, .. } = &self.request;
-        if !state.is_live() {
-            return Err(self.wrong_state("can no longer be cancelled"));
-        } else if *state != State::Collecting && !terms.cancellable {
-            return Err(
-                Code::WrongState.because(format!("`{}` cannot be cancelled after its quorum", action.operation))
-            );
-        }
-        let mut occasion = self.occasion(self.now, true);
-        occasion.leniency.former_ca = true;
-        let signer = Signer::either(signature, self.authority, occasion)?;
-        let identity = signer.identity();
-        if identity.is_among(&terms.cannot_cancel, signature.certificate()) {
-            let name = &identity.name;
-            return Err(
-                Code::RoleNotAllowed.because(format!("this change removes {name}'s entry, so {name} cannot cancel it"))
-            );
-        }
-        let has_a_say = identity.has_a_say_in(terms, self.authority.ranks());
-        if !has_a_say {
-            return Err(Code::RoleNotAllowed.because(format!(
-                "{} is {}, and only someone whose signature could count on `{}` can cancel it",
-                identity.name,
-                identity.role(),
-                action.operation
-            )));
-        }
-        Ok(signer)
     }
 
     fn claim(&mut self, by: Actor, idempotency_key: Option<String>) -> Result<(), Refusal> {
@@ -356,33 +266,46 @@ impl Life<'_> {
                 claim.by.id == by.id && idempotency_key.is_some() && claim.idempotency_key == idempotency_key;
             let is_retry = same_call && matches!(self.request.state, State::Claimed | State::Applied | State::Failed);
             let detail =
-                format!("{} claimed it at {}, and an approval is used once; ask again", claim.by.name, claim.at);
+                format!("{} claimed it at {}, and an approval is used once; ask again", claim.by.shown(), claim.at);
             return if is_retry { Ok(()) } else { Err(Code::AlreadyClaimed.because(detail)) };
         }
         if self.request.state != State::Approved {
             return Err(self.wrong_state("cannot be claimed"));
         }
-        self.check_crls()?;
+        self.decide().map_err(|lack| match lack {
+            Lack::CurrentCrl(refusal) => refusal,
+            other => Code::WrongState.because(format!("the request cannot be claimed, as {other}")),
+        })?;
         self.request.claim = Some(Claim { by, at: self.now, idempotency_key, seq: None });
         self.enter(State::Claimed, None);
         Ok(())
     }
 
-    fn report(&mut self, by: &Actor, outcome: Outcome, detail: String) -> Result<(), Refusal> {
-        match &self.request.claim {
-            Some(claim) if claim.by.id != by.id && self.request.trouble.is_none() => {
-                Err(Code::Forbidden.because(format!("{} claimed it, and only the claimant reports", claim.by.name)))
-            }
-            Some(_) if self.request.state == State::Claimed => {
-                let state = if outcome == Outcome::Applied { State::Applied } else { State::Failed };
-                let by_hand = self.request.trouble.is_some() && *by != Actor::broker();
-                let detail =
-                    if by_hand { format!("settled by {}. {detail}", by.name).trim_end().into() } else { detail };
-                self.enter(state, Some(detail).filter(|detail| !detail.is_empty()));
-                Ok(())
-            }
-            _ => Err(self.wrong_state("takes no result")),
+    fn report(
+        &mut self,
+        by: &Actor,
+        certificate: Option<&Certificate>,
+        outcome: Outcome,
+        detail: String,
+    ) -> Result<(), Refusal> {
+        let Some(claim) = &self.request.claim else { return Err(self.wrong_state("takes no result")) };
+        let is_settling = claim.by.id != by.id;
+        if is_settling && self.request.trouble.is_none() {
+            return Err(
+                Code::Forbidden.because(format!("{} claimed it, and only the claimant reports", claim.by.shown()))
+            );
+        } else if self.request.state != State::Claimed {
+            return Err(self.wrong_state("takes no result"));
         }
+        if let Some(certificate) = certificate.filter(|_| is_settling) {
+            let case = self.case().map_err(|lack| Code::WrongState.because(format!("as stored, {lack}")))?;
+            case.admit_settler(certificate).map_err(|objection| objection.refusal())?;
+        }
+        let state = if outcome == Outcome::Applied { State::Applied } else { State::Failed };
+        let detail =
+            if is_settling { format!("settled by {}. {detail}", by.shown()).trim_end().into() } else { detail };
+        self.enter(state, Some(detail).filter(|detail| !detail.is_empty()));
+        Ok(())
     }
 
     /// Only the first failure, and giving up, are worth an entry.
@@ -392,7 +315,7 @@ impl Life<'_> {
         }
         if self.request.trouble.as_ref().is_none_or(|known| trouble.outcome_unknown && !known.outcome_unknown) {
             self.request.trouble = Some(trouble.clone());
-            self.happenings.push(Happening::Stalled(trouble));
+            self.to_log.push(Loggable::Stalled(trouble));
         }
         Ok(())
     }
@@ -401,11 +324,12 @@ impl Life<'_> {
         Code::WrongState.because(format!(
             "the request is {}, and {consequence}. {}",
             self.request.state,
-            self.standing()
+            self.summary()
         ))
     }
 
-    fn standing(&self) -> String {
-        self.request.summary(self.authority.ranks(), &self.roles(), self.now)
+    fn summary(&self) -> String {
+        let roles: Vec<&[String]> = self.approvers.iter().map(|approver| approver.roles.as_slice()).collect();
+        self.request.summary(self.authority.ranks(), &roles, self.now)
     }
 }

@@ -1,20 +1,22 @@
 //! A request's life, as a pure state machine.
 
+mod event;
 mod life;
 mod view;
 mod vote;
 
-pub use life::{Event, Happening, Step};
-use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
+pub use event::{Event, Loggable, Transition};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use view::{RequestPage, RequestView, SignatureView};
 pub use vote::Vote;
 
-use crate::policy::{CHANGE_OPERATIONS, Terms};
-use crate::protocol::{Action, Challenge, Code, Decision, Digest, LogHead, Refusal, Timestamp, word_enum};
+pub use crate::judge::changes_policy;
+use crate::judge::{self, Lack, Removal, SignedAction};
+use crate::policy::{Policy, RosterEntry, Terms};
+use crate::protocol::{Action, ActorKind, Challenge, Digest, LogHead, Refusal, Timestamp, actor_label, word_enum};
 use crate::trust::Authority;
 
 word_enum! {
@@ -51,6 +53,14 @@ impl Actor {
     /// The broker, where it claims a request itself. No caller can have this id.
     pub fn broker() -> Self {
         Self { id: "broker".into(), name: "countersign".into() }
+    }
+
+    /// Its name in a sentence, where a credential must not pass for the person that it is named after.
+    fn shown(&self) -> String {
+        match ActorKind::of_id(&self.id) {
+            ActorKind::Credential => actor_label(&self.name, Some(ActorKind::Credential)),
+            _ => self.name.clone(),
+        }
     }
 }
 
@@ -113,32 +123,39 @@ pub struct Request {
     /// Why it ended as it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     detail: Option<String>,
-    /// Worked out from the fields above that never change, once for each time that it is loaded.
+    /// For a change of policy: the entries that it puts in the place of those that it removes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    kept_entries: Vec<RosterEntry>,
+    /// Checked once for each time that the request is loaded.
     #[serde(skip)]
-    derived: Arc<Derived>,
-}
-
-#[derive(Debug, Default)]
-struct Derived {
-    action_digest: OnceLock<Digest>,
-    approval: OnceLock<Vec<u8>>,
+    signed_action: Arc<OnceLock<Result<SignedAction, Lack>>>,
 }
 
 impl Request {
     /// Opens a request for an ordinary operation.
     pub fn open(action: Action, opening: Opening, authority: &Authority, now: Timestamp) -> Result<Self, Refusal> {
-        if changes_policy(&action) {
-            return Err(Code::InvalidParams.because(format!(
-                "`{}` changes the policy, so it starts from the new files; use `countersign policy propose`",
-                action.operation
-            )));
-        }
-        let terms = terms_of(&action, authority)?;
+        let terms = judge::terms_for(authority, &action, None)?;
         Ok(Self::with_terms(action, terms, opening, authority, now))
     }
 
-    /// For a [`change_action`], whose terms come from [`Authority::change_terms`].
-    pub fn with_terms(action: Action, terms: Terms, opening: Opening, authority: &Authority, now: Timestamp) -> Self {
+    /// Opens a request for a [`change_action`] that leads to `successor`.
+    pub fn open_change(
+        action: Action,
+        successor: &Policy,
+        opening: Opening,
+        authority: &Authority,
+        now: Timestamp,
+    ) -> Result<Self, Refusal> {
+        let terms = authority.change_terms(successor, &action.operation)?;
+        Ok(Self::with_terms(action, terms, opening, authority, now).with_successor(successor))
+    }
+
+    /// Notes what its removals depend on. An earlier release did not store that.
+    pub fn with_successor(self, successor: &Policy) -> Self {
+        Self { kept_entries: Removal::kept_entries(&self.terms, successor), ..self }
+    }
+
+    fn with_terms(action: Action, terms: Terms, opening: Opening, authority: &Authority, now: Timestamp) -> Self {
         let issued_at = now.whole_seconds();
         let challenge = Challenge {
             v: Challenge::VERSION,
@@ -154,7 +171,8 @@ impl Request {
             log: opening.log,
         };
         Self {
-            derived: Arc::new(Derived { action_digest: challenge.digest.into(), ..Derived::default() }),
+            signed_action: Arc::new(SignedAction::with_digest(&action, challenge.digest, &challenge).into()),
+            kept_entries: Vec::new(),
             state: State::Collecting,
             action: action.into(),
             challenge: challenge.into(),
@@ -199,11 +217,19 @@ impl Request {
         &self.challenge
     }
 
-    pub fn signed_bytes(&self, decision: Decision) -> Cow<'_, [u8]> {
-        match decision {
-            Decision::Approve => self.derived.approval.get_or_init(|| self.challenge.signed_bytes(decision)).into(),
-            _ => self.challenge.signed_bytes(decision).into(),
-        }
+    fn signed_action(&self) -> Result<&SignedAction, Lack> {
+        let checked = self.signed_action.get_or_init(|| SignedAction::new(&self.action, &self.challenge));
+        checked.as_ref().map_err(Clone::clone)
+    }
+
+    /// The removal that it is, while it has its quorum and is live.
+    pub fn removal(&self) -> Option<Removal> {
+        let quorum_at = self.quorum_at.filter(|_| self.state.is_live())?;
+        Removal::of(&self.challenge, &self.terms, &self.kept_entries, quorum_at, self.state == State::Approved)
+    }
+
+    pub fn quorum_at(&self) -> Option<Timestamp> {
+        self.quorum_at
     }
 
     pub fn terms(&self) -> &Terms {
@@ -243,12 +269,12 @@ impl Request {
 
     /// The end of the delay.
     pub fn release_at(&self) -> Option<Timestamp> {
-        self.quorum_at.map(|quorum_at| quorum_at + self.terms.delay)
+        self.quorum_at.map(|quorum_at| judge::release_time(&self.terms, quorum_at))
     }
 
     /// When it expires, unless it has moved on by then.
     pub fn deadline(&self) -> Timestamp {
-        self.release_at().map_or(self.challenge.expires_at, |release_at| release_at + self.terms.valid_for)
+        judge::deadline(&self.terms, self.challenge.expires_at, self.quorum_at)
     }
 
     /// The next moment at which time alone changes it.
@@ -260,20 +286,10 @@ impl Request {
     }
 }
 
-pub fn changes_policy(action: &Action) -> bool {
-    CHANGE_OPERATIONS.contains(&action.operation.as_str())
-}
-
 pub fn change_action(operation: String, from: Digest, to: Digest, reason: String) -> Action {
     let params =
         [("from", from), ("to", to)].into_iter().map(|(name, digest)| (name.into(), digest.to_string().into()));
     Action { operation, params: params.collect(), reason }
-}
-
-fn terms_of(action: &Action, authority: &Authority) -> Result<Terms, Refusal> {
-    let rule = authority.policy().rule(&action.operation)?;
-    rule.check_params(action)?;
-    Ok(rule.terms())
 }
 
 #[cfg(test)]

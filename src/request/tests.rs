@@ -1,9 +1,10 @@
 use serde_json::{Value, json};
 
 use super::*;
+use crate::judge::Removals;
 use crate::protocol::Decision::{self, Approve, Cancel, Cosign};
-use crate::protocol::Span;
 use crate::protocol::wire::Outcome;
+use crate::protocol::{Code, Span};
 use crate::testing::{self, Person, ROSTER, TENANT, Tenant, action, actor, opening, person_params, start};
 
 mod model;
@@ -44,9 +45,9 @@ impl Run {
     }
 
     fn apply(&mut self, event: Event) -> Result<State, Code> {
-        let step = self.request.apply(event, &self.authority, self.now);
+        let step = self.request.apply(event, &self.authority, &Removals::default(), self.now);
         let changed = json!(step.next) != json!(self.request);
-        assert!(!changed || !step.happenings.is_empty(), "a change went unlogged");
+        assert!(!changed || !step.to_log.is_empty(), "a change went unlogged");
         self.request = step.next;
         step.refusal.map_or(Ok(self.request.state()), |refusal| Err(refusal.code))
     }
@@ -64,12 +65,12 @@ impl Run {
     }
 
     fn report(&mut self, name: &str, outcome: Outcome) -> Result<State, Code> {
-        self.apply(Event::Report { by: actor(name), outcome, detail: "done".into() })
+        self.apply(Event::Report { by: actor(name), certificate: None, outcome, detail: "done".into() })
     }
 
     fn wait(&mut self, span: Span) -> State {
         self.now = self.now + span;
-        self.apply(Event::Review).unwrap()
+        self.apply(Event::Recheck).unwrap()
     }
 
     fn edit_policy(&mut self, tenant: &Tenant, from: &str, to: &str) -> State {
@@ -156,8 +157,8 @@ fn a_refusal_is_logged_and_changes_nothing() {
     let Run { request, authority, now } = Run::new(&tenant, "wipe");
     let forged = Event::BadSignature(Approve, Some(tenant.john.certificate.clone()), Code::BadSignature.because("no"));
     for (event, serial) in [(tenant.anne.vote(&request, Approve), Some(12_345_680)), (forged, None)] {
-        let step = request.apply(event, &authority, now);
-        let [Happening::Refused { identity, .. }] = &step.happenings[..] else { panic!("{:?}", step.happenings) };
+        let step = request.apply(event, &authority, &Removals::default(), now);
+        let [Loggable::Refused { identity, .. }] = &step.to_log[..] else { panic!("{:?}", step.to_log) };
         assert_eq!(identity.as_ref().and_then(|identity| identity.serial), serial);
         assert_eq!(json!(step.next), json!(request));
     }

@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Request, State, Trouble, Vote, changes_policy};
+use crate::judge;
 use crate::policy::{Sensitivity, Terms};
 use crate::protocol::base64::Bytes;
 use crate::protocol::{Action, ActorKind, Challenge, Decision, Digest, Timestamp, actor_label, limits, text};
@@ -133,7 +134,7 @@ impl Request {
             quorum_at: self.quorum_at,
             release_at: self.release_at(),
             deadline: live.then(|| self.deadline()),
-            cancellable: self.state == State::Collecting || (live && self.terms.cancellable),
+            cancellable: live && judge::is_cancellable(&self.terms, self.state == State::Collecting),
             claimed_by: self.claim.as_ref().map(|claim| claim.by.name.clone()),
             claimed_by_kind: self.claim.as_ref().map(|claim| ActorKind::of_id(&claim.by.id)),
             claimed_at: self.claim.as_ref().map(|claim| claim.at),

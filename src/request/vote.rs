@@ -2,9 +2,10 @@ use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
 
+use crate::judge::{Ballot, Fact, Objection};
 use crate::protocol::base64::Bytes;
-use crate::protocol::{Challenge, Decision, Refusal, Timestamp};
-use crate::trust::{Signer, VerifiedSignature};
+use crate::protocol::{Challenge, Decision, Timestamp};
+use crate::trust::{Identity, VerifiedSignature};
 use crate::x509::Certificate;
 
 /// A signature that was accepted. The names in it are for people: decisions go back to the signature itself.
@@ -19,21 +20,20 @@ pub struct Vote {
     pub signature: Bytes,
     /// Empty after loading, so that a row written into the database is never taken for a signature.
     #[serde(skip)]
-    verified: OnceLock<VerifiedSignature>,
+    verified: OnceLock<Ballot>,
 }
 
 impl Vote {
-    pub(super) fn new(decision: Decision, signature: VerifiedSignature, signer: &Signer, time: Timestamp) -> Self {
-        let identity = signer.identity();
+    pub(super) fn new(ballot: Ballot, signature: &VerifiedSignature, identity: &Identity, time: Timestamp) -> Self {
         Self {
-            decision,
+            decision: ballot.decision(),
             admin: identity.name.clone(),
             roles: identity.roles.clone(),
             serial: identity.serial,
             time,
             certificate: signature.certificate().clone(),
             signature: Bytes(signature.signature().to_vec()),
-            verified: signature.into(),
+            verified: ballot.into(),
         }
     }
 
@@ -42,12 +42,13 @@ impl Vote {
     }
 
     /// `decision` comes from the place where the vote stands, not from what the stored vote says of itself.
-    pub(super) fn verified(&self, challenge: &Challenge, decision: Decision) -> Result<&VerifiedSignature, Refusal> {
-        if let Some(verified) = self.verified.get() {
-            return Ok(verified);
+    pub(super) fn ballot(&self, challenge: &Challenge, decision: Decision) -> Result<Ballot, Objection> {
+        if let Some(ballot) = self.verified.get() {
+            return Ok(ballot.clone());
         }
-        let verified =
-            VerifiedSignature::new(self.certificate.clone(), challenge.signed_bytes(decision), &self.signature.0)?;
-        Ok(self.verified.get_or_init(|| verified))
+        let message = challenge.signed_bytes(decision);
+        let signature = VerifiedSignature::new(self.certificate.clone(), message, &self.signature.0)?;
+        let ballot = Ballot::new(&signature, challenge, decision, Fact::Known(self.time))?;
+        Ok(self.verified.get_or_init(|| ballot).clone())
     }
 }

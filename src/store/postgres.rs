@@ -7,7 +7,10 @@ use sqlx::{ConnectOptions, Connection as _, PgPool, Postgres, Row as _, TypeInfo
 use super::sql::{Row, Sql, Value, bound};
 use super::{Backend, Result, StoreError, VERSION, check_version, migrator};
 
-const MIGRATIONS: [(&str, &str); 1] = [("initial", include_str!("../../migrations/postgres/0001_initial.sql"))];
+const MIGRATIONS: [(&str, &str); 2] = [
+    ("initial", include_str!("../../migrations/postgres/0001_initial.sql")),
+    ("second rules", include_str!("../../migrations/postgres/0002_second_rules.sql")),
+];
 /// A server that has vanished may never say so.
 const STATEMENT_TIME: Duration = Duration::from_secs(60);
 const CONNECT_TIME: Duration = Duration::from_secs(5);

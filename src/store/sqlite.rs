@@ -12,7 +12,10 @@ use crate::files;
 
 pub const FILE: &str = "countersign.db";
 pub const LOCK_FILE: &str = "countersign.lock";
-const MIGRATIONS: [(&str, &str); 1] = [("initial", include_str!("../../migrations/sqlite/0001_initial.sql"))];
+const MIGRATIONS: [(&str, &str); 2] = [
+    ("initial", include_str!("../../migrations/sqlite/0001_initial.sql")),
+    ("second rules", include_str!("../../migrations/sqlite/0002_second_rules.sql")),
+];
 
 fn pool(size: u32) -> SqlitePoolOptions {
     let pool = SqlitePoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(10));

@@ -108,7 +108,7 @@ fn create(ledger: &mut Ledger, operation: &str, authority: &Authority) -> Arc<Re
 }
 
 fn approve(ledger: &mut Ledger, request: &Request, tenant: &Tenant, authority: &Authority) {
-    let step = request.apply(tenant.john.vote(request, Decision::Approve), authority, at(60));
+    let step = request.apply(tenant.john.vote(request, Decision::Approve), authority, &Default::default(), at(60));
     ledger.put_request(Arc::new(step.next));
 }
 

@@ -23,8 +23,12 @@ pub struct CaFile {
     anchors: Vec<Certificate>,
     intermediates: Vec<Certificate>,
     /// Paths whose signatures were checked. Dates and revocation are judged anew each time.
-    found: Mutex<HashMap<Digest, Vec<Path>>>,
+    found: Mutex<HashMap<(Digest, Period), Vec<Path>>>,
 }
+
+/// A stretch of time in which no certificate of a search starts or ends: how many have started, and how many ended.
+/// Paths are remembered by it, so that a broker and a replay find the same ones whatever each has looked up before.
+type Period = (usize, usize);
 
 impl CaFile {
     pub fn new(name: &str, certificates: &[Certificate]) -> Self {
@@ -70,22 +74,32 @@ impl CaFile {
             let start = chain().map(|certificate| certificate.not_before).max().unwrap_or(at);
             chain().all(|certificate| certificate.is_in_date(if lapsed { start.min(at) } else { at }))
         };
-        let found = || self.found.lock().unwrap_or_else(PoisonError::into_inner);
-        let known: Vec<Path> =
-            found().get(&leaf.fingerprint).into_iter().flatten().filter(|p| holds(p)).cloned().collect();
-        if !known.is_empty() {
-            return Ok(known);
+        let mut paths = self.remembered_search(leaf, at)?;
+        if paths.iter().all(holds) {
+            return Ok(paths);
         }
-        let mut paths = self.search(leaf, at)?;
-        let mut found = found();
-        if found.len() >= REMEMBERED_LEAVES {
-            found.clear();
-        }
-        found.insert(leaf.fingerprint, paths.clone());
         let lapse = paths.iter().flat_map(|path| std::iter::once(leaf).chain(path.iter())).find(|c| !c.is_in_date(at));
         let refusal = out_of_date(lapse.unwrap_or(leaf), at);
         paths.retain(holds);
         if paths.is_empty() { Err(refusal) } else { Ok(paths) }
+    }
+
+    fn remembered_search(&self, leaf: &Certificate, at: Timestamp) -> Result<Vec<Path>, Refusal> {
+        let involved = || self.certificates().chain([leaf]);
+        let started = involved().filter(|certificate| certificate.not_before <= at).count();
+        let ended = involved().filter(|certificate| certificate.not_after < at.whole_seconds()).count();
+        let key = (leaf.fingerprint, (started, ended));
+        let found = || self.found.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(paths) = found().get(&key) {
+            return Ok(paths.clone());
+        }
+        let paths = self.search(leaf, at)?;
+        let mut found = found();
+        if found.len() >= REMEMBERED_LEAVES {
+            found.clear();
+        }
+        found.insert(key, paths.clone());
+        Ok(paths)
     }
 
     /// Paths that hold at `at` or, failing that, at some other time, so that a lapse is told from a forgery.

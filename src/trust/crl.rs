@@ -7,6 +7,21 @@ use x509_parser::prelude::{CertificateRevocationList, FromDer, ParsedExtension, 
 use crate::protocol::{Digest, Span, Timestamp};
 use crate::x509::{self, Certificate, SignedData, Subject, pem};
 
+/// RFC 5280, 5.2.6: a full CRL says with it that delta CRLs follow.
+const FRESHEST_CRL: &str = "2.5.29.46";
+
+#[derive(Debug, thiserror::Error)]
+pub enum CrlError {
+    #[error("{0}")]
+    Container(String),
+    #[error("it holds no CRL")]
+    Empty,
+    #[error("it is not a well-formed CRL")]
+    Malformed,
+    #[error("the CRL has the critical extension {0}, which is not understood; use a full, direct CRL")]
+    CriticalExtension(String),
+}
+
 /// A certificate revocation list. Reading one does not verify it.
 #[derive(Debug)]
 pub struct Crl {
@@ -16,9 +31,19 @@ pub struct Crl {
     pub this_update: Timestamp,
     pub next_update: Option<Timestamp>,
     number: Option<BigUint>,
-    /// Each listed serial, and whether it is only on hold.
-    listed: HashMap<Vec<u8>, bool>,
+    listed: HashMap<Vec<u8>, Listing>,
     pub scope: Scope,
+    /// Whether its issuer publishes later revocations in delta CRLs.
+    pub names_a_delta: bool,
+}
+
+/// What a CRL says of a certificate, mildest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Listing {
+    OnHold,
+    /// Another certificate has taken its place, and its key is still good.
+    Superseded,
+    Revoked,
 }
 
 /// Which of its issuer's certificates a CRL speaks for.
@@ -27,22 +52,13 @@ pub struct Scope {
     points: Vec<String>,
     /// It leaves out people's certificates, or some reasons for revoking them.
     partial: bool,
+    /// It lists only what has changed since a full CRL.
+    pub is_delta: bool,
 }
 
-impl Crl {
-    pub fn read_all(bytes: &[u8]) -> Result<Vec<Self>, String> {
-        let documents = pem::read(bytes, &["X509 CRL", "CRL"])?;
-        if documents.is_empty() {
-            return Err("it holds no CRL".into());
-        }
-        documents.into_iter().map(Self::from_der).collect()
-    }
-
-    pub fn from_der(der: Vec<u8>) -> Result<Self, String> {
-        let (_, list) = CertificateRevocationList::from_der(&der).map_err(|_| "it is not a well-formed CRL")?;
-        let unknown =
-            |oid| format!("the CRL has the critical extension {oid}, which is not understood; use a full, direct CRL");
-        let mut scope = Scope::default();
+impl Scope {
+    fn read(list: &CertificateRevocationList<'_>) -> Result<Self, CrlError> {
+        let mut scope = Self::default();
         for extension in list.extensions() {
             match extension.parsed_extension() {
                 ParsedExtension::IssuingDistributionPoint(point) if !point.indirect_crl => {
@@ -51,31 +67,56 @@ impl Crl {
                         || point.only_contains_attribute_certs
                         || point.only_some_reasons.is_some();
                 }
-                // A delta says nothing of what its base lists, even if its issuer forgot to mark it critical.
-                _ if extension.oid == OID_X509_EXT_DELTA_CRL_INDICATOR => {
-                    return Err("it is a delta CRL; use the full one".into());
-                }
-                _ if extension.critical => return Err(unknown(extension.oid.to_id_string())),
+                // A delta is one even if its issuer forgot to mark that critical.
+                _ if extension.oid == OID_X509_EXT_DELTA_CRL_INDICATOR => scope.is_delta = true,
+                _ if extension.critical => return Err(CrlError::CriticalExtension(extension.oid.to_id_string())),
                 _ => {}
             }
         }
-        let mut listed = HashMap::new();
-        for entry in list.iter_revoked_certificates() {
-            let is_reason = |parsed: &_| matches!(parsed, &ParsedExtension::ReasonCode(_));
-            if let Some(extension) = entry.extensions().iter().find(|e| e.critical && !is_reason(e.parsed_extension()))
-            {
-                return Err(unknown(extension.oid.to_id_string()));
-            }
-            let on_hold = entry.reason_code().is_some_and(|(_, reason)| reason == ReasonCode::CertificateHold);
-            *listed.entry(entry.raw_serial().to_vec()).or_insert(true) &= on_hold;
+        Ok(scope)
+    }
+}
+
+fn read_listings(list: &CertificateRevocationList<'_>, is_delta: bool) -> Result<HashMap<Vec<u8>, Listing>, CrlError> {
+    let mut listed = HashMap::new();
+    for entry in list.iter_revoked_certificates() {
+        let is_reason = |parsed: &_| matches!(parsed, &ParsedExtension::ReasonCode(_));
+        if let Some(extension) = entry.extensions().iter().find(|e| e.critical && !is_reason(e.parsed_extension())) {
+            return Err(CrlError::CriticalExtension(extension.oid.to_id_string()));
         }
+        let listing = match entry.reason_code().map(|(_, reason)| reason) {
+            // It lifts a hold, which here lasts until a full CRL has dropped it too.
+            Some(ReasonCode::RemoveFromCRL) if is_delta => continue,
+            Some(ReasonCode::CertificateHold) => Listing::OnHold,
+            Some(ReasonCode::Superseded) => Listing::Superseded,
+            _ => Listing::Revoked,
+        };
+        let known = listed.entry(entry.raw_serial().to_vec()).or_insert(listing);
+        *known = listing.max(*known);
+    }
+    Ok(listed)
+}
+
+impl Crl {
+    pub fn read_all(bytes: &[u8]) -> Result<Vec<Self>, CrlError> {
+        let documents = pem::read(bytes, &["X509 CRL", "CRL"]).map_err(CrlError::Container)?;
+        if documents.is_empty() {
+            return Err(CrlError::Empty);
+        }
+        documents.into_iter().map(Self::from_der).collect()
+    }
+
+    pub fn from_der(der: Vec<u8>) -> Result<Self, CrlError> {
+        let (_, list) = CertificateRevocationList::from_der(&der).map_err(|_| CrlError::Malformed)?;
+        let scope = Scope::read(&list)?;
         Ok(Self {
             digest: Digest::of(&der),
             issuer: Subject::read(list.issuer()),
             this_update: Timestamp::from_seconds(list.last_update().timestamp()),
             next_update: list.next_update().map(|time| Timestamp::from_seconds(time.timestamp())),
             number: list.crl_number().cloned(),
-            listed,
+            listed: read_listings(&list, scope.is_delta)?,
+            names_a_delta: list.extensions().iter().any(|extension| extension.oid.to_id_string() == FRESHEST_CRL),
             scope,
             der: der.clone(),
         })
@@ -107,14 +148,30 @@ impl Crl {
 
     /// The serials that are revoked for good.
     pub fn revoked(&self) -> impl Iterator<Item = &Vec<u8>> {
-        self.listed.iter().filter(|(_, on_hold)| !**on_hold).map(|(serial, _)| serial)
+        self.listed.iter().filter(|(_, listing)| **listing != Listing::OnHold).map(|(serial, _)| serial)
+    }
+
+    pub fn holds(&self, serial: &[u8]) -> bool {
+        self.listed.get(serial) == Some(&Listing::OnHold)
+    }
+
+    /// Whether it revokes the certificate for a reason that casts doubt on its key.
+    pub fn revokes_key_of(&self, certificate: &Certificate) -> bool {
+        self.issuer.der == certificate.issuer.der && self.listed.get(&certificate.serial) == Some(&Listing::Revoked)
+    }
+
+    /// Whether this is a full CRL that has taken in all that `delta` says.
+    pub fn replaces(&self, delta: &Self) -> bool {
+        let is_later = (self.this_update, &self.number) >= (delta.this_update, &delta.number);
+        !self.scope.is_delta && !self.scope.partial && self.scope.points == delta.scope.points && is_later
     }
 
     /// Whether its silence about `leaf` means anything. step-ca's CRL names a distribution point while its leaves
     /// name none, so only a leaf that names another point is outside it.
     pub fn covers(&self, leaf: &Certificate) -> bool {
-        let Scope { points, partial } = &self.scope;
+        let Scope { points, partial, is_delta } = &self.scope;
         !partial
+            && !is_delta
             && (points.is_empty()
                 || leaf.crl_points.is_empty()
                 || leaf.crl_points.iter().any(|point| points.contains(point)))

@@ -1,21 +1,26 @@
-//! Whose signature counts.
+//! Whose certificate or key this is. What that person may do is for the judge to say.
 
 mod attestation;
 mod authority;
 mod chain;
 mod crl;
+mod identify;
+mod past;
 mod revocations;
+mod revokers;
 mod roster;
-mod signer;
+mod signature;
 mod warnings;
 
 pub use attestation::{Attestation, UsePolicy};
-pub use authority::{Authority, Leniency, Occasion};
+pub use authority::{Authority, Edition};
 pub use chain::CaFile;
 pub use crl::Crl;
+pub use identify::{Certified, Leniency};
+pub use past::Past;
 pub use revocations::{Revocations, Revoked};
 pub use roster::{Identity, Member};
-pub use signer::{Signer, VerifiedSignature, check_key_kind};
+pub use signature::{VerifiedSignature, check_key_kind};
 
 #[cfg(test)]
 mod tests;

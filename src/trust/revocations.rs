@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Crl;
 use super::chain::Path;
 use crate::protocol::{Code, Digest, Refusal, Timestamp, sha256};
-use crate::x509::Certificate;
+use crate::x509::{Certificate, PublicKey};
 
 /// A certificate that is revoked for good.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -30,6 +30,10 @@ pub struct Revocations {
     /// CRLs that no known CA has signed. They matter only to brought certificates whose issuer is unknown.
     unverified: Vec<Arc<Crl>>,
     remembered: HashSet<Revoked>,
+    /// The `secret_id` of each key that was revoked along with a certificate.
+    keys: HashSet<Digest>,
+    /// For a reader that has no CRLs: the serials that the log says each issuer has on hold.
+    stated_holds: HashMap<Digest, HashSet<Vec<u8>>>,
 }
 
 impl Revocations {
@@ -68,27 +72,83 @@ impl Revocations {
         &self.unverified
     }
 
-    fn lists_of(&self, ca: &Certificate) -> &[Arc<Crl>] {
-        self.newest.get(&Revoked::issuer_id(ca)).map_or(&[], Vec::as_slice)
+    /// The full CRLs whose issuers publish deltas, and for which no current delta is known.
+    pub fn lacking_a_delta(&self, now: Timestamp) -> impl Iterator<Item = &Arc<Crl>> {
+        let has_delta = move |crls: &&Vec<Arc<Crl>>| crls.iter().any(|crl| crl.scope.is_delta && crl.is_current(now));
+        let without = self.newest.values().filter(move |crls| !has_delta(crls)).flatten();
+        without.filter(|crl| crl.names_a_delta && !crl.scope.is_delta)
     }
 
-    pub fn check(&self, certificate: &Certificate, issuer: &Certificate) -> Result<(), Refusal> {
-        if self.newest.is_empty() && self.remembered.is_empty() {
-            return Ok(());
-        }
+    /// The id of the CA whose CRL this is, if it is in force.
+    pub fn issuer_of(&self, crl: &Crl) -> Option<Digest> {
+        let has_it = |crls: &[Arc<Crl>]| crls.iter().any(|known| known.digest == crl.digest);
+        self.newest.iter().find(|(_, crls)| has_it(crls)).map(|(issuer, _)| *issuer)
+    }
+
+    pub fn remember(&mut self, revoked: impl IntoIterator<Item = Revoked>) {
+        self.remembered.extend(revoked);
+    }
+
+    pub fn revoke_key(&mut self, key: &PublicKey) {
+        self.keys.insert(key.secret_id);
+    }
+
+    pub fn is_key_revoked(&self, key: &PublicKey) -> bool {
+        self.keys.contains(&key.secret_id)
+    }
+
+    pub fn state_holds(&mut self, issuer: Digest, serials: HashSet<Vec<u8>>) {
+        self.stated_holds.insert(issuer, serials);
+    }
+
+    pub fn forget_stated_holds(&mut self) {
+        self.stated_holds.clear();
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.newest.is_empty() && self.remembered.is_empty() && self.stated_holds.is_empty()
+    }
+
+    fn lists_of(&self, issuer: Digest) -> &[Arc<Crl>] {
+        self.newest.get(&issuer).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn is_revoked(&self, issuer: Digest, serial: &[u8]) -> bool {
+        self.remembered.contains(&Revoked { issuer, serial: serial.into() })
+    }
+
+    pub fn is_on_hold(&self, issuer: Digest, serial: &[u8]) -> bool {
+        let crls = self.lists_of(issuer);
+        let is_replaced = |crl: &Crl| crl.scope.is_delta && crls.iter().any(|full| full.replaces(crl));
+        crls.iter().any(|crl| crl.holds(serial) && !is_replaced(crl))
+            || self.stated_holds.get(&issuer).is_some_and(|serials| serials.contains(serial))
+    }
+
+    /// Refuses a certificate that the CA with the id `issuer` has revoked or put on hold.
+    pub fn check(&self, certificate: &Certificate, issuer: Digest) -> Result<(), Refusal> {
         let subject = &certificate.subject;
-        if self.remembered.contains(&Revoked { issuer: Revoked::issuer_id(issuer), serial: certificate.serial.clone() })
-        {
+        if self.is_revoked(issuer, &certificate.serial) {
             Err(Code::CertificateRevoked.because(match certificate.is_ca {
                 Some(true) => format!("the CA certificate ({subject}) is revoked; the policy needs a new CA"),
                 _ => format!("the certificate ({subject}) is revoked; enrol a new key"),
             }))
-        } else if self.lists_of(issuer).iter().any(|crl| crl.lists(&certificate.serial)) {
+        } else if self.is_on_hold(issuer, &certificate.serial) {
             Err(Code::CertificateRevoked
                 .because(format!("the certificate ({subject}) is on hold; ask its CA to release it")))
         } else {
             Ok(())
         }
+    }
+
+    /// Without this, last year's certificate or a new CA's would bring a lost key back.
+    pub fn check_key(&self, certificate: &Certificate) -> Result<(), Refusal> {
+        if self.is_key_revoked(&certificate.key) {
+            return Err(Code::CertificateRevoked.because(format!(
+                "the key of the certificate ({}) is revoked, whichever certificate it comes with; enrol a new key",
+                certificate.subject
+            )));
+        }
+        Ok(())
     }
 
     pub fn check_unverified(&self, certificate: &Certificate) -> Result<(), Refusal> {
@@ -101,23 +161,11 @@ impl Revocations {
         Ok(())
     }
 
-    /// The first of `paths` on which nothing is revoked.
-    pub fn unrevoked(&self, leaf: &Certificate, paths: Vec<Path>) -> Result<Path, Refusal> {
-        let mut refusal = Code::UntrustedCertificate.because("the certificate has no chain");
-        for path in paths {
-            let mut links = std::iter::once(leaf).chain(path.iter()).zip(path.iter());
-            match links.try_for_each(|(certificate, issuer)| self.check(certificate, issuer)) {
-                Ok(()) => return Ok(path),
-                Err(revoked) => refusal = revoked,
-            }
-        }
-        Err(refusal)
-    }
-
     /// Refuses when CRLs are required and the issuing CA has no current one.
     pub fn check_fresh(&self, leaf: &Certificate, path: &Path, now: Timestamp) -> Result<(), Refusal> {
         let Some(issuer) = path.first().filter(|_| self.required) else { return Ok(()) };
-        let covering = || self.lists_of(issuer).iter().filter(|crl| crl.covers(leaf));
+        let crls = self.lists_of(Revoked::issuer_id(issuer));
+        let covering = || crls.iter().filter(|crl| crl.covers(leaf));
         if covering().any(|crl| crl.is_current(now)) {
             return Ok(());
         }
@@ -127,6 +175,9 @@ impl Revocations {
                 format!("the CRL of the issuing CA ({issuer}) has no nextUpdate; publish one that says when it lapses")
             }
             Some(end) => format!("the CRL of the issuing CA ({issuer}) lapsed at {end}; publish a new one"),
+            None if crls.iter().any(|crl| crl.scope.is_delta) => {
+                format!("the issuing CA ({issuer}) has only a delta CRL here; list its full one under `crls` too")
+            }
             None => format!(
                 "the issuing CA ({issuer}) has no current CRL that verifies; publish one, and list it under `crls`"
             ),

@@ -1,12 +1,12 @@
 //! The roster with its pins worked out, and which entry a certificate is.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use super::{Attestation, CaFile, UsePolicy};
-use crate::policy::{AUTHORIZATION, KeyRules, OPERATOR_ROLE, Policy, RosterEntry, Terms, names};
+use crate::policy::{AUTHORIZATION, KeyRules, OPERATOR_ROLE, Policy, RosterEntry, names};
 use crate::protocol::yaml::FileError;
 use crate::protocol::{Code, Digest, Refusal, text};
-use crate::x509::Certificate;
+use crate::x509::{Certificate, Subject};
 
 /// A roster entry, and the key that it takes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,23 +35,6 @@ impl Identity {
         self.roles.first().map_or("", String::as_str)
     }
 
-    /// Whether this person's signature could count under `terms`, so that they may cancel too.
-    pub fn has_a_say_in(&self, terms: &Terms, ranks: &[String]) -> bool {
-        if self.is_operator() {
-            return terms.operator_cosign;
-        }
-        terms.any_admin_cancels || terms.quorums.iter().any(|quorum| quorum.admits(ranks, &self.roles))
-    }
-
-    /// Whether one of `entries` is this person with this certificate's key.
-    pub fn is_among(&self, entries: &[RosterEntry], certificate: &Certificate) -> bool {
-        entries.iter().any(|entry| {
-            text::fold(&entry.admin) == self.person
-                && entry.key.is_none_or(|key| key == certificate.key.pin)
-                && entry.serial.zip(self.serial).is_none_or(|(listed, used)| listed == used)
-        })
-    }
-
     pub fn is_operator(&self) -> bool {
         self.role() == OPERATOR_ROLE
     }
@@ -61,6 +44,8 @@ pub struct Roster {
     people: HashMap<String, Vec<Member>>,
     owners: HashMap<Digest, String>,
     ranks: Vec<String>,
+    /// The roles that somebody holds, highest first.
+    pub held_roles: Vec<String>,
     pub unused_attestations: Vec<Attestation>,
 }
 
@@ -86,7 +71,10 @@ impl Roster {
             entries.push(member);
         }
         attestations.retain(|attestation| !owners.contains_key(&attestation.key));
-        Ok(Self { people, owners, ranks: policy.ranks.clone(), unused_attestations: attestations })
+        let held: BTreeSet<&String> = policy.roster.iter().map(|entry| &entry.role).collect();
+        let mut held_roles: Vec<String> = held.into_iter().cloned().collect();
+        held_roles.sort_by_key(|role| policy.ranks.iter().position(|rank| rank == role).unwrap_or(usize::MAX));
+        Ok(Self { people, owners, ranks: policy.ranks.clone(), held_roles, unused_attestations: attestations })
     }
 
     pub fn members(&self) -> Vec<&Member> {
@@ -102,7 +90,7 @@ impl Roster {
     /// The entry of a certificate that a CA vouches for: by CN, OU and pin.
     pub fn match_issued(&self, certificate: &Certificate) -> Result<Identity, Refusal> {
         let (person, members) = self.by_common_name(certificate)?;
-        let units: Vec<String> = certificate.subject.units.iter().map(|unit| text::fold(unit)).collect();
+        let units = folded_units(&certificate.subject);
         let in_role: Vec<&Member> = members.iter().filter(|member| units.contains(&member.entry.role)).collect();
         if let (Some(Member { entry, .. }), []) = (members.first(), in_role.as_slice()) {
             return Err(Code::NotOnRoster.because(format!(
@@ -113,10 +101,40 @@ impl Roster {
         self.with_key(person, in_role, certificate)
     }
 
+    /// Whoever the roster pins this key for, in every role that they have with it.
+    pub fn match_key(&self, certificate: &Certificate) -> Option<Identity> {
+        let (person, members) = self.owner_of(certificate)?;
+        self.with_key(person, members.iter().collect(), certificate).ok()
+    }
+
+    /// The entry of a pinned key whose subject says too little to match by, as Active Directory's do. The pin tells
+    /// who it is, but what the subject does say must not name another person or another role.
+    pub fn match_sparse(&self, certificate: &Certificate) -> Option<Identity> {
+        let mut identity = self.match_key(certificate)?;
+        let subject = &certificate.subject;
+        if subject.common_name().is_some_and(|name| text::fold(name) != identity.person) {
+            return None;
+        }
+        let units = folded_units(subject);
+        if units.iter().any(|unit| self.is_role(unit)) {
+            identity.roles.retain(|role| units.contains(role));
+        }
+        Some(identity).filter(|identity| !identity.roles.is_empty())
+    }
+
+    fn is_role(&self, name: &String) -> bool {
+        name == OPERATOR_ROLE || self.ranks.contains(name) || self.held_roles.contains(name)
+    }
+
+    fn owner_of(&self, certificate: &Certificate) -> Option<(&str, &[Member])> {
+        let (person, members) = self.people.get_key_value(self.owners.get(&certificate.key.pin)?)?;
+        Some((person, members))
+    }
+
     /// The entry of a brought certificate: by pin, or by CN to an unpinned entry.
     pub fn match_brought(&self, certificate: &Certificate) -> Result<Identity, Refusal> {
-        let (person, members) = match self.owners.get(&certificate.key.pin).and_then(|p| self.people.get_key_value(p)) {
-            Some((person, members)) => (person.as_str(), members.as_slice()),
+        let (person, members) = match self.owner_of(certificate) {
+            Some(owner) => owner,
             None => self.by_common_name(certificate)?,
         };
         self.with_key(person, members.iter().collect(), certificate)
@@ -164,6 +182,10 @@ impl Roster {
             pinned: first.pin.is_some(),
         })
     }
+}
+
+pub fn folded_units(subject: &Subject) -> Vec<String> {
+    subject.units.iter().map(|unit| text::fold(unit)).collect()
 }
 
 /// Attestations, found by key or by device.

@@ -5,7 +5,7 @@ use rcgen::{BasicConstraints, CertificateParams, DnType, DnValue, IsCa, KeyPair,
 
 use super::*;
 use crate::policy::names;
-use crate::protocol::{Code, Refusal, Span};
+use crate::protocol::{Code, Span};
 use crate::testing::{self, Ca, Person, ROSTER, TENANT, Tenant, ca_params, date, key, person_params, start};
 use crate::x509::{Certificate, KeyKind};
 
@@ -26,17 +26,20 @@ fn verify(person: &Person, signature: &[u8]) -> Result<VerifiedSignature, Code> 
     VerifiedSignature::new(person.certificate.clone(), MESSAGE.into(), signature).map_err(|refusal| refusal.code)
 }
 
-fn signer(authority: &Authority, person: &Person) -> Result<Signer, Refusal> {
-    Signer::admin(&verify(person, &person.sign_bytes(MESSAGE)).unwrap(), authority, Occasion::strict(start()))
+const REPAIRING: Leniency = Leniency { lapsed: true, earlier_policy: true };
+
+fn identity(authority: &Authority, person: &Person) -> Result<Identity, Code> {
+    let certified = authority.admin(&person.certificate, start(), Leniency::default());
+    certified.map(|certified| certified.identity).map_err(|refusal| refusal.code)
 }
 
 fn admin(authority: &Authority, person: &Person) -> Result<String, Code> {
-    signer(authority, person).map(|signer| signer.identity().name.clone()).map_err(|refusal| refusal.code)
+    identity(authority, person).map(|identity| identity.name)
 }
 
 fn operator(authority: &Authority, person: &Person) -> Result<String, Code> {
-    let judged = authority.operator(&person.certificate, Occasion::strict(start()));
-    judged.map(|identity| identity.name).map_err(|refusal| refusal.code)
+    let certified = authority.operator(&person.certificate, start(), Leniency::default());
+    certified.map(|certified| certified.identity.name).map_err(|refusal| refusal.code)
 }
 
 fn john_params() -> CertificateParams {
@@ -204,10 +207,12 @@ fn a_certificate_must_be_a_persons_and_fit_for_signing() {
 fn expiry_is_judged_at_signing_and_a_remembered_path_still_lapses() {
     let tenant = Tenant::new();
     let (authority, later) = (tenant.authority(&yaml("")), start() + Span::days(400));
-    let judge = |occasion| authority.admin(&tenant.john.certificate, occasion).err().map(|refusal| refusal.code);
-    assert_eq!(judge(Occasion { now: later, ..Occasion::strict(start()) }), None);
-    assert_eq!(judge(Occasion::strict(later)), Some(Code::CertificateExpired));
-    assert_eq!(judge(Occasion::sign_in(later)), Some(Code::CertificateExpired), "only a pin outlives its certificate");
+    let judge =
+        |at, leniency| authority.admin(&tenant.john.certificate, at, leniency).err().map(|refusal| refusal.code);
+    assert_eq!(judge(start(), Leniency::default()), None);
+    assert_eq!(judge(later, Leniency::default()), Some(Code::CertificateExpired));
+    assert_eq!(judge(later, REPAIRING), Some(Code::CertificateExpired), "only a pin outlives its certificate");
+    assert_eq!(judge(start(), Leniency::default()), None);
 }
 
 #[test]
@@ -228,7 +233,7 @@ fn organization_name_and_unit_must_match_the_roster() {
     assert_eq!(edited(|p| repeat(p, 10, "other-corp")), Err(Code::WrongOrganization));
     assert_eq!(edited(|p| repeat(p, 3, "Marie Schmidt")), Err(Code::NotOnRoster));
     let boastful = john(ca, |p| repeat(p, 11, "founder"));
-    assert_eq!(signer(&authority, &boastful).unwrap().identity().roles, ["sysadmin"]);
+    assert_eq!(identity(&authority, &boastful).unwrap().roles, ["sysadmin"]);
 
     let renamed = tenant.authority(&yaml("organization: ACME GmbH"));
     assert_eq!(admin(&renamed, &tenant.john), Err(Code::WrongOrganization));
@@ -265,9 +270,9 @@ fn a_pinned_entry_takes_its_key_alone() {
     let unchained = Person::self_signed(&person_params("Pat", "founder", TENANT), pat.key.clone());
     assert_eq!(admin(&authority, &unchained), Err(Code::UntrustedCertificate));
     let later = start() + Span::days(400);
-    assert!(authority.admin(&pat.certificate, Occasion::strict(later)).is_err());
-    assert!(authority.admin(&pat.certificate, Occasion::sign_in(later)).is_ok());
-    assert!(authority.admin(&unchained.certificate, Occasion::sign_in(later)).is_err());
+    assert!(authority.admin(&pat.certificate, later, Leniency::default()).is_err());
+    assert!(authority.admin(&pat.certificate, later, REPAIRING).is_ok());
+    assert!(authority.admin(&unchained.certificate, later, REPAIRING).is_err());
 
     let flaw = |more: &str| Authority::new(TENANT, tenant.policy(&yaml(more))).err().unwrap().message;
     assert!(flaw(&format!("{entry}  - {{admin: PAT, role: sysadmin}}")).contains("pin them all"));
@@ -284,24 +289,44 @@ fn a_brought_certificate_stands_for_itself_alone() {
     let yaml = yaml(&format!("  - {{admin: Pat, role: founder, key: '{}'}}", pinned.pin()));
     let authority =
         Authority::new(TENANT, testing::policy(&yaml, &[(names::TRUSTED_CERTS, &brought)]).unwrap()).unwrap();
-    assert_eq!(authority.admin(&own.certificate, Occasion::strict(start())).unwrap().roles, ["sysadmin"]);
+    assert_eq!(authority.admin(&own.certificate, start(), Leniency::default()).unwrap().identity.roles, ["sysadmin"]);
     assert_eq!(admin(&authority, &pinned), Ok("Pat".into()));
     assert_eq!(admin(&authority, &unknown), Err(Code::NotOnRoster));
     assert_eq!(admin(&authority, &usurper), Err(Code::WrongKey));
     assert_eq!(admin(&authority, &own.admin("Marie Schmidt", "founder")), Err(Code::UntrustedCertificate));
-    let late = authority.admin(&pinned.certificate, Occasion::strict(start() + Span::days(400)));
+    let late = authority.admin(&pinned.certificate, start() + Span::days(400), Leniency::default());
     assert_eq!(late.unwrap_err().code, Code::CertificateExpired);
 }
 
 #[test]
-fn one_person_or_one_key_is_one_vote() {
+fn a_pinned_key_needs_no_subject_but_must_not_have_a_wrong_one() {
     let tenant = Tenant::new();
-    let authority = tenant.authority(&yaml(""));
-    let overlaps = |other| signer(&authority, &tenant.marie).unwrap().overlaps(&signer(&authority, other).unwrap());
-    let (backup, renamed) =
-        (tenant.ca.admin("MARIE SCHMIDT", "founder"), tenant.ca.issue(&john_params(), tenant.marie.key.clone()));
-    assert!(overlaps(&backup) && overlaps(&renamed));
-    assert!(!overlaps(&tenant.john));
+    let pat = tenant.ca.admin("Pat", "founder");
+    let entries =
+        ["founder", "sysadmin"].map(|role| format!("  - {{admin: Pat, role: {role}, key: '{}'}}\n", pat.pin()));
+    let authority = tenant.authority(&yaml(&entries.concat()));
+    let roles = |ca: &Ca, attributes: &[(u64, &str)]| {
+        let mut params = person_params("", "", "");
+        params.distinguished_name = rcgen::DistinguishedName::new();
+        for (attribute, value) in attributes {
+            // A name holds each type once, so a second CN goes under the same OID as a custom type.
+            match attribute {
+                0 => params.distinguished_name.push(DnType::CommonName, *value),
+                _ => repeat(&mut params, *attribute, value),
+            }
+        }
+        identity(&authority, &ca.issue(&params, pat.key.clone())).map(|identity| identity.roles.join(" "))
+    };
+    for sparse in
+        [&[(3, "Pat")][..], &[(0, "Users"), (3, "Pat")], &[(3, "Pat"), (11, "Staff")], &[(3, "Pat"), (10, TENANT)]]
+    {
+        assert_eq!(roles(&tenant.ca, sparse), Ok("founder sysadmin".into()), "{sparse:?}");
+        assert_eq!(roles(&Ca::root("Stranger"), sparse), Err(Code::UntrustedCertificate));
+    }
+    assert_eq!(roles(&tenant.ca, &[(3, "Pat"), (11, "sysadmin")]), Ok("sysadmin".into()));
+    assert_eq!(roles(&tenant.ca, &[(3, "Pat"), (10, "globex")]), Err(Code::WrongOrganization));
+    assert_eq!(roles(&tenant.ca, &[(3, "Pat"), (10, TENANT), (11, "office-mgr")]), Err(Code::NotOnRoster));
+    assert_eq!(roles(&tenant.ca, &[(3, "Mallory"), (10, TENANT)]), Err(Code::NotOnRoster));
 }
 
 #[test]

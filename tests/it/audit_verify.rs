@@ -1,6 +1,7 @@
 //! `audit verify`, against someone who holds the database and the log's key.
 
 mod honest;
+mod relabelled;
 
 use rcgen::SigningKey;
 use serde_json::{Value, json};
@@ -232,9 +233,9 @@ fn kept(tenant: &Tenant, checkpoint: &str) -> String {
     tenant.write("kept", checkpoint).to_str().unwrap().into()
 }
 
-/// Checks that the broker's log so far verifies.
+/// Checks that the broker's log so far verifies, and explains all that is in it.
 #[track_caller]
 pub fn passes(tenant: &Tenant, api: &Api) {
     let forger = Forger::new(tenant, api);
-    forger.verify(&forger.lines, &[]).exits(0);
+    assert_eq!(forger.verify(&forger.lines, &[]).exits(0).json()["unexplained"], json!([]));
 }

@@ -33,6 +33,7 @@ mod receipts;
 mod released;
 mod replicas;
 mod revocation;
+mod rules;
 mod signers;
 mod tokens;
 mod transport;

@@ -45,7 +45,7 @@ pub struct Args {
 pub fn verifier_key(given: &str) -> Result<VerifierKey> {
     let path = Path::new(given);
     let text = if path.is_file() { files::read_text(path, limits::OPEN_BODY_BYTES)? } else { given.into() };
-    text.parse().map_err(anyhow::Error::msg)
+    Ok(text.parse()?)
 }
 
 fn checkpoint(path: &Path, key: &VerifierKey) -> Result<Checkpoint> {
@@ -66,12 +66,35 @@ pub fn run(args: &Args) -> Result<()> {
         output::print_json(flaw)?;
     }
     let findings = outcome.context("the log does not hold")?;
+    warn_of_unexplained(&findings);
     if args.json { output::print_json(&findings) } else { report(&findings, args) }
+}
+
+fn warn_of_unexplained(findings: &Findings) {
+    for found in &findings.unexplained {
+        let request = text::quote(&found.request);
+        output::warn(format!(
+            "entry {} is a `{}` of request {request}, and the log shows no cause",
+            found.seq, found.event
+        ));
+    }
+    let unlisted = findings.unexplained_count - findings.unexplained.len() as u64;
+    if unlisted > 0 {
+        output::warn(format!("so it is with {unlisted} later entries"));
+    }
 }
 
 fn report(findings: &Findings, args: &Args) -> Result<()> {
     let policy = |digest: Option<Digest>| digest.map(|digest| digest.to_string()).unwrap_or_default();
     let unpinned = if args.first_policy.is_some() { "" } else { " (taken on trust; pin it with --first-policy)" };
+    let rules = match findings.rules_since {
+        Some(seq) => format!("today's, from entry {seq} on"),
+        None => "those of release 0.1 only, as it has no `policy.rules`".into(),
+    };
+    let unexplained = match findings.unexplained_count {
+        0 => "none".into(),
+        count => format!("{count}; ask whoever runs the broker about the entries named above"),
+    };
     let rows = [
         ("Entries", findings.entries.to_string()),
         ("Requests", findings.requests.to_string()),
@@ -84,7 +107,11 @@ fn report(findings: &Findings, args: &Args) -> Result<()> {
             "Only added to",
             if args.since.is_some() { "yes" } else { "not checked; keep this checkpoint for --since" }.into(),
         ),
+        ("Rules", rules),
+        ("Unexplained", unexplained),
     ];
+    let newer = format!("{}, of a newer release", findings.passed_over);
+    let rows = rows.into_iter().chain((findings.passed_over > 0).then_some(("Passed over", newer)));
     let table = output::table("  ", rows.map(|(label, value)| [label.into(), value]));
     output::print(format_args!("The log of {} holds.\n{table}", text::escape(&findings.tenant)))
 }

@@ -139,8 +139,15 @@ fn describe(client: &Client, status: &PolicyStatus) -> Result<String> {
     let crl = |crl: &CrlStatus| {
         let next = crl.next_update.map(|next| format!(", next due {next}")).unwrap_or_default();
         let age = if crl.current { "current" } else { "STALE" };
-        format!("{}: {age}, issued {}{next}", crl.issuer, crl.this_update)
+        let kind = if crl.delta { " (delta)" } else { "" };
+        format!("{}{kind}: {age}, issued {}{next}", crl.issuer, crl.this_update)
     };
+    for crl in status.crls.iter().filter(|crl| crl.lacks_delta) {
+        output::warn(format!(
+            "{} lists its newest revocations in a delta CRL, which the broker does not have; add it under `crls`",
+            crl.issuer
+        ));
+    }
     let crls = if status.crls.is_empty() { vec!["none".into()] } else { status.crls.iter().map(crl).collect() };
     let sections = [
         ("Tenant", vec![status.tenant.clone()]),

@@ -19,7 +19,7 @@ pub struct Comparison<'a> {
 
 impl<'a> Comparison<'a> {
     fn change(self) -> Change<'a> {
-        Change::new(self.from.policy(), self.to.policy())
+        self.from.change_to(self.to.policy())
     }
 
     /// Whatever loosens comes first, so that it cannot hide among harmless edits.

@@ -9,10 +9,10 @@ use crate::protocol::{Challenge, Digest, LogHead, Timestamp};
 pub struct Packed {
     /// An earlier challenge that agrees with this one in all but the fields below and the request's id.
     like: Arc<Challenge>,
-    pub digest: Digest,
+    digest: Digest,
     nonce: Box<str>,
     issued_at: Timestamp,
-    pub expires_at: Timestamp,
+    expires_at: Timestamp,
     log_size: u64,
     log_root: Box<[u8]>,
 }
@@ -42,10 +42,6 @@ impl Packer {
 }
 
 impl Packed {
-    pub fn operation(&self) -> &String {
-        &self.like.operation
-    }
-
     pub fn unpack(&self, request: &str) -> Challenge {
         Challenge {
             request: request.into(),

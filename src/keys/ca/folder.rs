@@ -58,6 +58,16 @@ pub struct Issued {
     pub revoked: Option<Revocation>,
 }
 
+impl Issued {
+    /// Doing it again keeps the first date, and can only make the reason graver.
+    fn revoke(&mut self, reason: Reason, now: Timestamp) {
+        let revocation = self.revoked.get_or_insert(Revocation { at: now.whole_seconds(), reason });
+        if reason == Reason::KeyCompromise || revocation.reason == Reason::Superseded {
+            revocation.reason = reason;
+        }
+    }
+}
+
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Revocation {
@@ -152,11 +162,12 @@ impl CaFolder {
     ) -> Result<Certificate> {
         let end = self.certificate.not_after;
         ensure!(now < end, "the CA expired at {end}; create a new one");
-        let is_compromised = |issued: &Issued| {
-            issued.certificate.key.secret_id == key.0.secret_id
-                && issued.revoked.is_some_and(|revoked| revoked.reason == Reason::KeyCompromise)
-        };
-        ensure!(!self.issued().iter().any(is_compromised), "this key was revoked as compromised; enrol a new one");
+        let of_this_key = self.issued().iter().filter(|issued| issued.certificate.key.secret_id == key.0.secret_id);
+        let mut reasons = of_this_key.filter_map(|issued| Some(issued.revoked?.reason));
+        ensure!(
+            !reasons.any(|reason| reason == Reason::KeyCompromise),
+            "this key was revoked as compromised; enrol a new one"
+        );
         let organization = self.certificate.subject.organizations.first().context("the CA's certificate has no O")?;
         let holder = Holder { name, role, organization };
         let certificate = self.signer()?.issue(&holder, &key.info()?, now, lifetime.min(now.until(end)))?;
@@ -166,22 +177,30 @@ impl CaFolder {
         Ok(certificate)
     }
 
-    /// Revokes and publishes. Doing it again keeps the first date, and can only make the reason a compromise.
-    pub fn revoke(&mut self, certificate: &Certificate, reason: Reason, now: Timestamp) -> Result<()> {
-        let issued = self.index.certificates.iter_mut().find(|issued| issued.certificate == *certificate);
-        let revocation = match issued {
-            Some(issued) => issued.revoked.get_or_insert(Revocation { at: now.whole_seconds(), reason }),
+    /// Revokes and publishes, and gives the other certificates that went with it: unless it is only superseded, all that
+    /// this CA issued for the same key.
+    pub fn revoke(&mut self, certificate: &Certificate, reason: Reason, now: Timestamp) -> Result<Vec<Certificate>> {
+        if !self.issued().iter().any(|issued| issued.certificate == *certificate) {
+            ensure!(
+                certificate.is_issued_by(&self.certificate) && *certificate != self.certificate,
+                "this CA did not issue the certificate ({}); `ca list` shows its own",
+                certificate.subject
+            );
             // An index restored from a backup may lack it, and it must be revocable all the same.
-            None if certificate.is_issued_by(&self.certificate) && *certificate != self.certificate => {
-                self.index.certificates.push(Issued { certificate: certificate.clone(), revoked: None });
-                return self.revoke(certificate, reason, now);
-            }
-            None => bail!("this CA did not issue the certificate ({}); `ca list` shows its own", certificate.subject),
-        };
-        if reason == Reason::KeyCompromise {
-            revocation.reason = reason;
+            self.index.certificates.push(Issued { certificate: certificate.clone(), revoked: None });
         }
-        self.publish(None, now)
+        let mut others = Vec::new();
+        for issued in &mut self.index.certificates {
+            let has_same_key = issued.certificate.key.secret_id == certificate.key.secret_id;
+            if issued.certificate == *certificate {
+                issued.revoke(reason, now);
+            } else if has_same_key && reason != Reason::Superseded {
+                others.extend(issued.revoked.is_none().then(|| issued.certificate.clone()));
+                issued.revoke(reason, now);
+            }
+        }
+        self.publish(None, now)?;
+        Ok(others)
     }
 
     /// Writes a new CRL. `valid_for` is kept for the later ones.

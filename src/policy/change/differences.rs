@@ -10,6 +10,7 @@ use std::fmt;
 use std::hash::Hash;
 
 use pins::Pins;
+pub use pins::unpinned_keys;
 use schemars::JsonSchema;
 use serde::Serialize;
 

@@ -12,9 +12,12 @@ pub use differences::{Difference, Effect, Subject};
 use super::check::People;
 use super::{
     ADD_ADMIN, ANY_ROLE, CHANGE_OPERATIONS, CHANGE_POLICY, Policy, Quorum, RECOVER_POLICY, REMOVE_ADMIN,
-    ROTATE_INTERMEDIATE, Rule, Sensitivity, Terms, Who, names,
+    ROTATE_INTERMEDIATE, RosterEntry, Rule, Sensitivity, Terms, Who, names,
 };
 use crate::protocol::{Code, Refusal, Span, text};
+
+/// The shortest `window` or `valid_for` that a change may bring into a rule which changes need.
+const SHORTEST_SPAN: Span = Span::minutes(1);
 
 impl Policy {
     /// The rule of `change_policy`: the policy's own, or else a founder and a sysadmin within five minutes.
@@ -54,11 +57,25 @@ pub struct Change<'a> {
     from: &'a Policy,
     to: &'a Policy,
     pub differences: Vec<Difference>,
+    /// The entries that it removes.
+    removed: Vec<RosterEntry>,
 }
 
 impl<'a> Change<'a> {
     pub fn new(from: &'a Policy, to: &'a Policy) -> Self {
-        Self { from, to, differences: differences::between(from, to) }
+        let differences = differences::between(from, to);
+        let removed = differences.iter().filter_map(|difference| match (&difference.subject, difference.effect) {
+            (Subject::Admin(entry), Effect::Removed) => Some(entry.clone()),
+            _ => None,
+        });
+        Self { from, to, removed: removed.collect(), differences }
+    }
+
+    /// Takes the loss of an attested key for a removal, as that of a `key` is. Else swapping an attestation would shut
+    /// an admin out without the rule of `remove_admin`.
+    pub fn counting_attested_keys(mut self) -> Self {
+        self.removed.extend(differences::unpinned_keys(self.from, self.to));
+        self
     }
 
     /// What it takes to make this change as `operation`. `all_pinned` is whether every key of the old roster is pinned.
@@ -83,6 +100,26 @@ impl<'a> Change<'a> {
         }
     }
 
+    /// Refuses to leave people too little time for the next change, since undoing that would need the same rule.
+    pub fn check_time_to_sign(&self) -> Result<(), Refusal> {
+        let spans = |rule: &Rule| [("window", rule.window), ("valid_for", rule.valid_for)];
+        for name in CHANGE_OPERATIONS.into_iter().chain([ADD_ADMIN, REMOVE_ADMIN]) {
+            let Some(new) = self.to.operations.get(name) else { continue };
+            let old = self.from.operations.get(name).map(spans);
+            for (key, span) in spans(new) {
+                // What was short already may stay, or no other change could be made.
+                let was_as_short = old.iter().flatten().any(|(old_key, before)| *old_key == key && *before <= span);
+                if span < SHORTEST_SPAN && !was_as_short {
+                    return Err(Code::InvalidPolicy.because(format!(
+                        "`{name}` would have a `{key}` of {span}, which could lock everyone out of changing the \
+                         policy; make it {SHORTEST_SPAN} or longer"
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn widens_trust(&self) -> bool {
         self.differences.iter().any(Difference::could_let_others_sign)
     }
@@ -91,9 +128,9 @@ impl<'a> Change<'a> {
     pub fn guarding_operations(&self) -> Vec<&'a str> {
         let guards = self.differences.iter().filter_map(|difference| match (&difference.subject, difference.effect) {
             (Subject::Operation(name), Effect::Looser | Effect::Removed) => Some(name.as_str()),
-            (Subject::Admin(_), Effect::Removed) => Some(REMOVE_ADMIN),
             _ => None,
         });
+        let guards = guards.chain((!self.removed.is_empty()).then_some(REMOVE_ADMIN));
         let guards: BTreeSet<&str> = guards.chain(self.widens_trust().then_some(ADD_ADMIN)).collect();
         let defined = guards.into_iter().filter_map(|name| Some(self.from.operations.get_key_value(name)?.0.as_str()));
         defined.filter(|name| *name != CHANGE_POLICY).collect()
@@ -111,11 +148,7 @@ impl<'a> Change<'a> {
         let alters_operators = self.differences.iter().any(|difference| difference.subject == Subject::OperatorTrust);
         terms.operator_cosign |= alters_operators && operations.values().any(|rule| rule.operator_cosign);
         terms.operator_cosign &= !self.from.operator_ca.is_empty();
-        let removed = self.differences.iter().filter_map(|difference| match (&difference.subject, difference.effect) {
-            (Subject::Admin(entry), Effect::Removed) => Some(entry.clone()),
-            _ => None,
-        });
-        Terms { cannot_cancel: removed.collect(), ..terms }
+        Terms { cannot_cancel: self.removed.clone(), ..terms }
     }
 
     fn narrow_terms(&self, operation: &str, all_pinned: bool) -> Result<Terms, Refusal> {

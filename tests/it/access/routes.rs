@@ -8,7 +8,8 @@ use crate::console::browser;
 use crate::credentials::with_role;
 use crate::harness::*;
 
-const OPEN: [&str; 12] = [
+const OPEN: [&str; 13] = [
+    "GET /v1/recoveries/{id}/challenge",
     "GET /",
     "GET /console/{file}",
     "POST /v1/console/session",

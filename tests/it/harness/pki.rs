@@ -42,7 +42,7 @@ pub fn leaf(name: &str, role: &str, organization: &str) -> CertificateParams {
 }
 
 impl Ca {
-    fn params(name: &str) -> CertificateParams {
+    pub fn params(name: &str) -> CertificateParams {
         let mut params = named(&[(DnType::CommonName, name)]);
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];

@@ -12,7 +12,7 @@ use crate::protocol::{Digest, text};
 const SERIAL_OID: &str = "1.3.6.1.4.1.41482.3.7";
 const POLICIES_OID: &str = "1.3.6.1.4.1.41482.3.8";
 
-/// What a policy's attestations claim. It decides nothing: a policy whose attestations do not verify is refused.
+/// What a policy's attestations claim. They are not verified here: a policy whose attestations do not verify is refused.
 #[derive(Default)]
 pub struct Pins {
     by_serial: HashMap<u32, Digest>,
@@ -34,6 +34,18 @@ impl Pins {
     pub fn key(&self, entry: &RosterEntry) -> Option<Digest> {
         entry.key.or_else(|| self.by_serial.get(&entry.serial?).copied())
     }
+}
+
+/// The entries that stay on the roster, yet lose the key that an attestation pinned for them. Each comes with that key.
+pub fn unpinned_keys(from: &Policy, to: &Policy) -> Vec<RosterEntry> {
+    let old_pins = Pins::of(from);
+    let new_pins = Pins::of(to);
+    let staying: HashSet<_> = to.roster.iter().map(identity).collect();
+    let with_lost_key = |entry: &RosterEntry| {
+        let key = old_pins.key(entry).filter(|key| new_pins.key(entry) != Some(*key))?;
+        Some(RosterEntry { key: Some(key), ..entry.clone() })
+    };
+    from.roster.iter().filter(|entry| staying.contains(&identity(entry))).filter_map(with_lost_key).collect()
 }
 
 pub fn between(from: &Policy, old_pins: &Pins, to: &Policy, new_pins: &Pins) -> Vec<(Effect, String)> {

@@ -231,3 +231,27 @@ fn what_an_attestation_pins_or_unpins_is_said_by_name() {
         assert!(lines.contains(&line), "no {line} in {lines:#?}");
     }
 }
+
+#[test]
+fn taking_an_attested_key_away_is_a_removal() {
+    let rule = "remove_admin: {sensitivity: high, sigs_required: 1, role: any, delay: 3d}";
+    let roster = crate::testing::ROSTER.replace("12345679", "7");
+    let unpinned = Tenant::new().policy(&format!("operations: {{{rule}}}{roster}"));
+    let attest = || {
+        let AttestedDevice { maker, device, slot } = attested_device(7);
+        let pin = slot.key.pin;
+        (Policy { attestations: vec![device, slot], attestation_ca: vec![maker], ..unpinned.clone() }, pin)
+    };
+    let (attested, pin) = attest();
+    let (replaced, _) = attest();
+    let from = Authority::new(TENANT, attested.clone()).unwrap();
+    for to in [&replaced, &unpinned] {
+        let terms = from.change_terms(to, "change_policy").unwrap();
+        assert_eq!(terms.delay, crate::protocol::Span::days(3));
+        assert_eq!(terms.cannot_cancel.iter().map(|entry| entry.key).collect::<Vec<_>>(), [Some(pin)]);
+        let as_released = from.clone().with_edition(crate::trust::Edition::First);
+        assert!(as_released.change_terms(to, "change_policy").unwrap().delay.is_zero());
+    }
+    let first_pin = Authority::new(TENANT, unpinned).unwrap().change_terms(&attested, "change_policy").unwrap();
+    assert!(first_pin.delay.is_zero());
+}

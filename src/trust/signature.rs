@@ -1,4 +1,3 @@
-use super::{Authority, Identity, Occasion};
 use crate::protocol::{Code, Refusal};
 use crate::x509::Certificate;
 
@@ -41,38 +40,4 @@ pub fn check_key_kind(certificate: &Certificate) -> Result<(), Refusal> {
         return Err(Code::UntrustedCertificate.because(format!("the certificate's key must be {kinds}")));
     }
     Ok(())
-}
-
-/// A person whose signature counts. Only verification makes one.
-#[derive(Clone, Debug)]
-pub struct Signer {
-    identity: Identity,
-    certificate: Certificate,
-}
-
-impl Signer {
-    pub fn admin(signature: &VerifiedSignature, authority: &Authority, occasion: Occasion) -> Result<Self, Refusal> {
-        let certificate = signature.certificate.clone();
-        Ok(Self { identity: authority.admin(&certificate, occasion)?, certificate })
-    }
-
-    pub fn operator(signature: &VerifiedSignature, authority: &Authority, occasion: Occasion) -> Result<Self, Refusal> {
-        let certificate = signature.certificate.clone();
-        Ok(Self { identity: authority.operator(&certificate, occasion)?, certificate })
-    }
-
-    pub fn either(signature: &VerifiedSignature, authority: &Authority, occasion: Occasion) -> Result<Self, Refusal> {
-        let certificate = signature.certificate.clone();
-        Ok(Self { identity: authority.admin_or_operator(&certificate, occasion)?, certificate })
-    }
-
-    pub fn identity(&self) -> &Identity {
-        &self.identity
-    }
-
-    /// Whether the two are one person or hold one key, and so have one vote between them.
-    pub fn overlaps(&self, other: &Self) -> bool {
-        self.identity.person == other.identity.person
-            || self.certificate.key.secret_id == other.certificate.key.secret_id
-    }
 }

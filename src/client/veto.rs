@@ -1,0 +1,34 @@
+//! Cancelling a recovery with a key that cannot sign in.
+
+use anyhow::{Result, ensure};
+
+use super::{Client, request_path, session};
+use crate::judge;
+use crate::protocol::base64::Bytes;
+use crate::protocol::wire::SignatureSubmission;
+use crate::protocol::{Challenge, Decision};
+use crate::request::RequestView;
+
+impl Client {
+    /// The challenge of the live recovery with this whole id. A cancel of it can stop a recovery, and nothing else.
+    pub fn recovery_challenge(&self, id: &str) -> Result<Challenge> {
+        request_path(id)?;
+        let challenge: Challenge =
+            self.transport.send(self.transport.get(&format!("/v1/recoveries/{id}/challenge")))?;
+        session::check_tenant(&challenge.tenant, self.options.tenant.as_deref())?;
+        ensure!(
+            challenge.v == Challenge::VERSION && challenge.request == id && judge::is_recovery(&challenge),
+            "the broker's challenge is not that of a recovery with the id {id}, so do not sign it"
+        );
+        Ok(challenge)
+    }
+
+    pub fn cancel_recovery(&self, challenge: &Challenge) -> Result<RequestView> {
+        let key = self.key()?;
+        let signature = Bytes(key.sign(&challenge.signed_bytes(Decision::Cancel))?);
+        let certificate = key.certificate().to_pem();
+        let submission = SignatureSubmission { decision: Decision::Cancel, certificate, signature };
+        let path = request_path(&challenge.request)? + "/signatures";
+        self.transport.send(self.transport.post(&path, &submission))
+    }
+}
