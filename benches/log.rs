@@ -55,10 +55,12 @@ fn log_size(api: &Api) -> u64 {
 }
 
 fn grow(api: &Api, tenant: &Tenant, size: u64, scheduled: u64) {
-    let (start, people) = (Instant::now(), [&tenant.john, &tenant.marie]);
+    let start = Instant::now();
+    let people = [&tenant.john, &tenant.marie];
     let flows = size.saturating_sub(log_size(api) + scheduled * ENTRIES_PER_SCHEDULED).div_ceil(ENTRIES_PER_FLOW);
     race(CLIENTS, |client| {
-        let (mut connection, share) = (Connection::open(&api.url), |count| (client as u64..count).step_by(CLIENTS));
+        let mut connection = Connection::open(&api.url);
+        let share = |count| (client as u64..count).step_by(CLIENTS);
         share(scheduled).for_each(|_| drop(connection.approve(&api.token, "tenant_delete", people)));
         share(flows).for_each(|_| connection.flow(&api.token, people));
     });
@@ -80,7 +82,8 @@ fn time_calls(api: &Api, tenant: &Tenant) {
     median::<SAMPLES>("flow", || connection.flow(&api.token, [&tenant.john, &tenant.marie]));
     median::<SAMPLES>("append (a new request)", || drop(api.ask("add_admin")));
     median::<SAMPLES>("first page, scheduled", || drop(api.text("/v1/requests?state=scheduled")));
-    let (size, mut random) = (log_size(api), fastrand::Rng::with_seed(1));
+    let size = log_size(api);
+    let mut random = fastrand::Rng::with_seed(1);
     for (name, route) in [("inclusion proof", "inclusion?index"), ("consistency proof", "consistency?from")] {
         median::<SAMPLES>(name, || drop(api.get(&format!("/v1/audit/{route}={}", random.u64(1..size))).expect(200)));
     }
@@ -114,7 +117,9 @@ struct Cost {
 }
 
 fn cost(command: &mut Command) -> Cost {
-    let (before, start, mut peak) = (cpu_seconds_of_children(), Instant::now(), f64::NAN);
+    let before = cpu_seconds_of_children();
+    let start = Instant::now();
+    let mut peak = f64::NAN;
     let mut child = command.stdout(Stdio::null()).spawn().unwrap();
     while child.try_wait().unwrap().is_none() {
         peak = memory_mib(child.id(), "VmHWM").unwrap_or(peak);

@@ -185,7 +185,8 @@ pub struct Tenant {
 
 impl Tenant {
     pub fn new() -> Self {
-        let (root, operator_ca) = (Ca::root("Provider Root"), Ca::root("Operator CA"));
+        let root = Ca::root("Provider Root");
+        let operator_ca = Ca::root("Operator CA");
         let ca = root.intermediate("acme-corp CA");
         Self {
             marie: ca.admin("Marie Schmidt", "founder"),

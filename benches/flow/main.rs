@@ -29,7 +29,8 @@ fn main() {
         let ours = {
             let tenant = Tenant::new();
             let daemon = tenant.start();
-            let (token, people) = (&daemon.token, [&tenant.john, &tenant.marie]);
+            let token = &daemon.token;
+            let people = [&tenant.john, &tenant.marie];
             measure(daemon.pid(), &daemon.url, clients, length, |connection, _| connection.flow(token, people))
         };
         row("countersign", ours);
@@ -72,7 +73,8 @@ fn measure(
     load(WARM_UP);
     let cpu_before = cpu_seconds(pid);
     let (mut times, elapsed) = load(length);
-    let (cpu, flows) = (cpu_seconds(pid) - cpu_before, times.len() as f64);
+    let cpu = cpu_seconds(pid) - cpu_before;
+    let flows = times.len() as f64;
     times.sort();
     let percentile = |percent: usize| millis(times[(times.len() * percent).div_ceil(100) - 1]);
     [

@@ -60,7 +60,8 @@ impl OpenBao {
             .current_dir(&folder)
             .stdout(Stdio::null())
             .stderr(Stdio::null());
-        let (process, url) = (command.spawn().unwrap(), format!("http://{api}"));
+        let process = command.spawn().unwrap();
+        let url = format!("http://{api}");
         let mut server = Self { process, url, requester: String::new(), approvers: Vec::new(), _folder: folder };
         server.set_up();
         server

@@ -26,7 +26,8 @@ pub enum Command {
 }
 
 pub fn run(Command::Check { files, ca, json }: &Command) -> Result<()> {
-    let (mut certificates, mut seen) = (read_all(files)?, HashSet::new());
+    let mut certificates = read_all(files)?;
+    let mut seen = HashSet::new();
     certificates.retain(|certificate| seen.insert(certificate.fingerprint));
     let makers = CaFile::new("the --ca file", &read_all(ca)?);
     let attestations = Attestation::verify_all(&certificates, &makers).map_err(|why| anyhow!(why))?;

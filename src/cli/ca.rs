@@ -218,8 +218,10 @@ fn list(ca: &CaFolder, json: bool) -> Result<()> {
         });
     }
     let rows = ca.issued().iter().map(|issued| {
-        let (certificate, subject) = (&issued.certificate, &issued.certificate.subject);
-        let (name, role) = (subject.common_names.join(", "), subject.units.join(", "));
+        let certificate = &issued.certificate;
+        let subject = &issued.certificate.subject;
+        let name = subject.common_names.join(", ");
+        let role = subject.units.join(", ");
         [serial(certificate), name, role, certificate.not_after.to_string(), status(issued).into()]
     });
     let head = ["SERIAL", "NAME", "ROLE", "EXPIRES", "STATUS"].map(String::from);

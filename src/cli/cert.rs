@@ -49,7 +49,8 @@ pub struct Check {
 pub fn run(Command::Check(args): &Command) -> Result<()> {
     let certificate = keys::read_certificate(&args.certificate)?;
     let at = args.at.unwrap_or_else(clock::now);
-    let (cas, crls) = (read_all(&args.ca)?, read_crls(&args.crl)?);
+    let cas = read_all(&args.ca)?;
+    let crls = read_crls(&args.crl)?;
     let authority = args.policy.as_deref().map(|folder| authority(folder, args, &certificate)).transpose()?;
     let issuers = [cas.clone(), authority.iter().flat_map(Authority::crl_issuers).collect()].concat();
     let mut revocations = Revocations::new(!crls.is_empty(), []);

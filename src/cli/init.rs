@@ -88,7 +88,8 @@ pub fn run(args: &Args) -> Result<()> {
         ]
     });
     let path = |name: &str| shell_word(args.folder.join(name).display());
-    let (config, folder) = (path(CONFIG_FILE), path(POLICY_FOLDER));
+    let config = path(CONFIG_FILE);
+    let folder = path(POLICY_FOLDER);
     let is_local = args.listen.ip().to_canonical().is_loopback();
     if !is_local {
         output::warn(format!(
@@ -160,7 +161,8 @@ impl Tenant<'_> {
             contents.push((names::OPERATOR_CA, bundle(&self.operator_ca)));
         }
         let authority = self.check(&contents).context("nothing was written")?;
-        let (config, policies) = (folder.join(CONFIG_FILE), folder.join(POLICY_FOLDER));
+        let config = folder.join(CONFIG_FILE);
+        let policies = folder.join(POLICY_FOLDER);
         // Any policy file that is there already would become part of the new policy.
         for path in names::ALL.iter().chain([&SCHEMA_FILE]).map(|name| policies.join(name)).chain([config.clone()]) {
             ensure!(
@@ -205,7 +207,8 @@ impl Tenant<'_> {
     }
 
     fn config(&self) -> String {
-        let (tenant, listen) = (quoted(&self.name), quoted(&self.listen.to_string()));
+        let tenant = quoted(&self.name);
+        let listen = quoted(&self.listen.to_string());
         format!(
             "# Paths are relative to this file.\n\
              tenant: {tenant}\nlisten: {listen}\npolicy: {POLICY_FOLDER}\ndata: data\n"

@@ -75,7 +75,8 @@ fn list(as_json: bool) -> Result<()> {
             None if slot.used => "a key with no certificate".into(),
             None => "empty".into(),
         };
-        let (name, key) = (text::escape(&slot.name), output::shell_word(&slot.source));
+        let name = text::escape(&slot.name);
+        let key = output::shell_word(&slot.source);
         output::print(format_args!("{name}: {holds}\n  --key {key}"))
     })
 }

@@ -58,7 +58,8 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// The newest `most` requests, from as many pages as that takes.
 pub fn fetch(client: &Client, mut query: RequestQuery, most: u32) -> Result<RequestPage> {
-    let (mut requests, mut left) = (Vec::new(), most);
+    let mut requests = Vec::new();
+    let mut left = most;
     loop {
         query.limit = Some(left.min(limits::PAGE_DEFAULT));
         let page = client.requests(&query)?;

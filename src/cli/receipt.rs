@@ -60,7 +60,8 @@ pub fn run(Command::Verify(args): Command) -> Result<()> {
     if let Some(key) = &args.log_key {
         verifier = verifier.with_log_key(&verifier_key(key)?.to_string())?;
     }
-    let (mut receipt, mut file) = (Vec::new(), input(&args.file)?.take(limits::RECEIPT_BYTES as u64 + 1));
+    let mut receipt = Vec::new();
+    let mut file = input(&args.file)?.take(limits::RECEIPT_BYTES as u64 + 1);
     file.read_to_end(&mut receipt).map_err(|error| files::failed(&args.file, &error))?;
     let release =
         verifier.verify_when(&receipt, args.at.unwrap_or_else(clock::now)).context("the receipt does not hold")?;

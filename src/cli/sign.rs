@@ -90,7 +90,9 @@ fn offer_waiting(client: &Client, decision: Decision, json: bool) -> Result<()> 
         Decision::Cancel => "live",
     };
     let query = RequestQuery { state: Some(state.into()), ..Default::default() };
-    let (mut offered, mut signed, mut doubted) = (false, false, false);
+    let mut offered = false;
+    let mut signed = false;
+    let mut doubted = false;
     for listed in list::fetch(client, query, limits::PAGE_MAX)?.requests.into_iter().rev() {
         // Time passes at each question.
         let request = if offered { client.request(&listed.id)? } else { listed };

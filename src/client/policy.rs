@@ -39,7 +39,8 @@ impl Client {
     pub fn propose(&self, proposal: &Proposal, from: Digest, to: Digest) -> Result<RequestView> {
         let request: RequestView = self.send(|http| http.post("/v1/policy/proposals", proposal))?;
         request_path(&request.id)?;
-        let (id, operation) = (&request.id, proposal.operation.clone().unwrap_or_default());
+        let id = &request.id;
+        let operation = proposal.operation.clone().unwrap_or_default();
         ensure!(
             request.action == change_action(operation, from, to, proposal.reason.clone()),
             "the broker opened request {id} for another change than was proposed, so do not sign it; \

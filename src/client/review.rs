@@ -135,7 +135,8 @@ impl Review {
     }
 
     pub fn signed_bytes(&self, decision: Decision) -> Result<Vec<u8>> {
-        let (challenge, now) = (&self.request.challenge, clock::now());
+        let challenge = &self.request.challenge;
+        let now = clock::now();
         ensure!(
             decision != Decision::Approve || now < challenge.expires_at,
             "the time to approve it expired at {}, and here it is {}; ask again with `countersign {}`",
@@ -149,7 +150,8 @@ impl Review {
     /// Where nobody named the tenant, the certificate or a pin of its key does: an admin signs for no other
     /// organization.
     pub fn check_organization(&self, certificate: &Certificate) -> Result<()> {
-        let (subject, organization) = (&certificate.subject, self.authority.organization());
+        let subject = &certificate.subject;
+        let organization = self.authority.organization();
         let has = |names: &[String], wanted: &str| names.iter().any(|name| text::fold(name) == text::fold(wanted));
         ensure!(
             self.tenant_is_known

@@ -164,7 +164,8 @@ impl Transport {
     }
 
     fn lost(&self, error: anyhow::Error) -> anyhow::Error {
-        let (url, cause) = (self.url.clone(), error.root_cause().to_string());
+        let url = self.url.clone();
+        let cause = error.root_cause().to_string();
         if cause.starts_with("invalid peer certificate") {
             return anyhow!("{url} is not trusted ({cause}); check its name, and give a private CA as --ca-file");
         }
@@ -186,7 +187,8 @@ impl Transport {
             true => anyhow!("the credential holds a character that no header can; copy it again"),
             false => self.lost(error.into()),
         })?;
-        let (url, status) = (&self.url, answer.status());
+        let url = &self.url;
+        let status = answer.status();
         if status.is_success() {
             return Ok(answer);
         } else if status.is_redirection() {

@@ -99,7 +99,9 @@ impl VerifierKey {
     pub(crate) fn verify(&self, note: &str) -> Result<Checkpoint, CheckpointError> {
         let mut lines = self.open(note)?.lines();
         let mut read = || {
-            let (origin, size, root) = (lines.next()?, lines.next()?, lines.next()?);
+            let origin = lines.next()?;
+            let size = lines.next()?;
+            let root = lines.next()?;
             Some(Checkpoint {
                 origin: origin.into(),
                 size: size.parse().ok()?,
@@ -140,7 +142,8 @@ mod tests {
     #[test]
     fn a_checkpoint_verifies_under_its_key_alone() {
         let key = || LogKey::new("acme corp", &LogKey::generate_pkcs8().unwrap()).unwrap();
-        let (ours, other) = (key(), key());
+        let ours = key();
+        let other = key();
         let note = ours.sign(7, &[9; 32]);
         let verifier: VerifierKey = ours.verifier().to_string().parse().unwrap();
         let expected = Checkpoint { origin: "countersign/acme_corp".into(), size: 7, root: [9; 32] };
@@ -161,7 +164,8 @@ mod tests {
     #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
     fn shared_data_checkpoints_of_another_log_match_our_tree() {
         let read = |name: &str| String::from_utf8(shared_data(&format!("tlog/tessera/{name}"))).unwrap();
-        let (key, mut tree) = (read("log.vkey").parse::<VerifierKey>().unwrap(), Frontier::default());
+        let key = read("log.vkey").parse::<VerifierKey>().unwrap();
+        let mut tree = Frontier::default();
         for leaf in serde_json::from_str::<[String; 15]>(&read("leaves.json")).unwrap() {
             tree.push(leaf_hash(leaf.as_bytes()));
             let checkpoint = key.verify(&read(&format!("checkpoint.{}", tree.size()))).unwrap();

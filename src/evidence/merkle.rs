@@ -76,7 +76,8 @@ impl Frontier {
 
     /// Appends a leaf, and gives the hash of each subtree that it completes, by level.
     pub fn push(&mut self, leaf: Hash) -> Vec<Hash> {
-        let (mut top, mut completed) = (leaf, vec![leaf]);
+        let mut top = leaf;
+        let mut completed = vec![leaf];
         let merged = self.edge.len().saturating_sub(self.size.trailing_ones() as usize);
         for left in self.edge.drain(merged..).rev() {
             top = node_hash(&left, &top);
@@ -95,9 +96,11 @@ fn middle(node: &Range<u64>) -> u64 {
 
 /// Walks from the root toward leaf `index` until `arrived`. Gives that node, and the siblings from there upward.
 fn descend(index: u64, size: u64, arrived: impl Fn(&Range<u64>) -> bool) -> (Range<u64>, Vec<Range<u64>>) {
-    let (mut node, mut siblings) = (0..size, Vec::new());
+    let mut node = 0..size;
+    let mut siblings = Vec::new();
     while node.end - node.start > 1 && !arrived(&node) {
-        let (left, right) = (node.start..middle(&node), middle(&node)..node.end);
+        let left = node.start..middle(&node);
+        let right = middle(&node)..node.end;
         let (next, sibling) = if index < left.end { (left, right) } else { (right, left) };
         siblings.push(sibling);
         node = next;
@@ -169,10 +172,12 @@ mod tests {
     #[test]
     fn stored_hashes_give_every_root_and_proof() {
         let leaves: Vec<Hash> = (0..70u8).map(|n| leaf_hash(&[n])).collect();
-        let (mut frontier, mut stored) = (Frontier::default(), Vec::new());
+        let mut frontier = Frontier::default();
+        let mut stored = Vec::new();
         assert_eq!(frontier.root(), by_definition(&[]));
         for (last, leaf) in (0..).zip(&leaves) {
-            let (size, early_proof) = (last + 1, frontier.proof_of_next());
+            let size = last + 1;
+            let early_proof = frontier.proof_of_next();
             stored.push(frontier.push(*leaf));
             let root = by_definition(&leaves[..size as usize]);
             assert_eq!(frontier.root(), root);
@@ -186,7 +191,8 @@ mod tests {
                 assert!(verify_inclusion(leaves[index as usize], index, size, &proof, &root));
                 assert!(!verify_inclusion(leaf_hash(b"other"), index, size, &proof, &root));
 
-                let (old, old_root) = (index + 1, by_definition(&leaves[..=index as usize]));
+                let old = index + 1;
+                let old_root = by_definition(&leaves[..=index as usize]);
                 let proof: Vec<Hash> = consistency_nodes(old, size).unwrap().iter().map(hash).collect();
                 assert!(verify_consistency(old, &old_root, size, &root, &proof));
                 assert!(!verify_consistency(old, &[0; 32], size, &root, &proof));
@@ -228,7 +234,8 @@ mod tests {
             })
         });
         judge("consistency", |case, proof| {
-            let (old, new) = (number(&case["size1"]), number(&case["size2"]));
+            let old = number(&case["size1"]);
+            let new = number(&case["size2"]);
             verify_consistency(old, &hash_in(&case["root1"]), new, &hash_in(&case["root2"]), proof)
         });
     }
@@ -236,7 +243,8 @@ mod tests {
     #[test]
     #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
     fn shared_data_tree_has_its_roots_and_nodes() {
-        let (tree, mut frontier) = (vectors("tree"), Frontier::default());
+        let tree = vectors("tree");
+        let mut frontier = Frontier::default();
         assert_eq!(tree["roots_by_size_hex"][0], hex::encode(frontier.root()));
         for index in 0..8 {
             let leaf = hex::decode(tree["leaves_hex"][index].as_str().unwrap()).unwrap();

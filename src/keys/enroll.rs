@@ -33,7 +33,8 @@ pub fn install(token: &dyn Token, certificate: &Certificate) -> Result<()> {
         Some(key) => Some(key),
         None => token.attest()?.map(|attested| attested.slot.key.clone()),
     };
-    let (name, subject) = (description.name, &certificate.subject);
+    let name = description.name;
+    let subject = &certificate.subject;
     let fits = match known {
         Some(key) => key.bits == certificate.key.bits,
         // The device does not show its public key, so only a signature can tell.

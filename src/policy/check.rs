@@ -76,9 +76,12 @@ fn check_operators(policy: &Policy) -> Result<(), Flaw> {
 }
 
 fn check_roster(policy: &Policy) -> Result<(), Flaw> {
-    let (mut keys, mut serials, mut entries) = (HashMap::new(), HashMap::new(), HashSet::new());
+    let mut keys = HashMap::new();
+    let mut serials = HashMap::new();
+    let mut entries = HashSet::new();
     for entry in &policy.roster {
-        let (person, role) = (text::fold(&entry.admin), &entry.role);
+        let person = text::fold(&entry.admin);
+        let role = &entry.role;
         let other = |owner: &mut &RosterEntry| (text::fold(&owner.admin) != person).then(|| owner.admin.clone());
         let why = if role == OPERATOR_ROLE {
             "`operator` is no roster role; operators come from operator-ca.pem".to_owned()
@@ -110,7 +113,8 @@ fn check_operation_name(name: &str) -> Result<(), String> {
 }
 
 fn check_rule(rule: &Rule) -> Result<(), String> {
-    let (count, roles) = (rule.quorum.sigs_required, rule.quorum.who.roles());
+    let count = rule.quorum.sigs_required;
+    let roles = rule.quorum.who.roles();
     require(count >= 1, "`sigs_required` must be at least 1")?;
     require(!roles.is_empty(), "`roles` is empty; list at least one")?;
     if count.max(roles.len()) > limits::SEATS {

@@ -107,7 +107,8 @@ operations:
         assert_eq!(source::parse(&bytes).unwrap().digest(), parse(SMALL).unwrap().digest());
     }
 
-    let (a, b) = (Ca::root("A").certificate, Ca::root("B").certificate);
+    let a = Ca::root("A").certificate;
+    let b = Ca::root("B").certificate;
     let digest = |content: Vec<u8>| {
         let mut files = PolicyFiles::default();
         files.insert(AUTHORIZATION, SMALL.into()).unwrap();
@@ -274,7 +275,8 @@ fn can_seat(left: usize, seats: &[Vec<String>], people: &[Vec<String>]) -> bool 
 
 #[test]
 fn quorums_agree_with_brute_force() {
-    let (ranks, pool) = (words("a b c"), words("a b c unranked any"));
+    let ranks = words("a b c");
+    let pool = words("a b c unranked any");
     let mut random = fastrand::Rng::with_seed(1);
     let mut met = 0;
     for _ in 0..3000 {
@@ -295,7 +297,8 @@ fn quorums_agree_with_brute_force() {
         let people: Vec<Vec<String>> = (0..random.usize(..=5))
             .map(|_| (0..random.usize(1..=2)).map(|_| pool[random.usize(..4)].clone()).collect())
             .collect();
-        let (quorum, held) = (Quorum { sigs_required, who }, people.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        let quorum = Quorum { sigs_required, who };
+        let held = people.iter().map(Vec::as_slice).collect::<Vec<_>>();
         let seated = (0..=sigs_required).rev().find(|count| can_seat(*count, &seats, &people)).unwrap();
         assert_eq!(quorum.missing(&ranks, &held), sigs_required - seated, "{quorum:?} {people:?}");
         assert_eq!(quorum.is_met(&ranks, &held), seated == sigs_required);

@@ -60,7 +60,8 @@ impl Sub<Span> for Timestamp {
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let moment = UtcDateTime::from_unix_timestamp(self.seconds()).map_err(|_| fmt::Error)?;
-        let ((year, month, day), (hour, minute, second)) = (moment.to_calendar_date(), moment.as_hms());
+        let (year, month, day) = moment.to_calendar_date();
+        let (hour, minute, second) = moment.as_hms();
         write!(f, "{year:04}-{:02}-{day:02}T{hour:02}:{minute:02}:{second:02}", u8::from(month))?;
         match self.0.rem_euclid(1000) {
             0 => f.write_str("Z"),

@@ -143,7 +143,8 @@ fn nobody_counts_twice() {
 #[test]
 fn a_signature_is_good_for_one_request_and_one_decision() {
     let tenant = Tenant::new();
-    let (mut run, twin) = (Run::new(&tenant, "wipe"), Run::new(&tenant, "wipe"));
+    let mut run = Run::new(&tenant, "wipe");
+    let twin = Run::new(&tenant, "wipe");
     assert_eq!(run.apply(tenant.john.vote(&twin.request, Approve)), Err(Code::BadSignature));
     for (signed, sent) in [(Cancel, Approve), (Approve, Cancel), (Cosign, Approve)] {
         let signature = tenant.john.sign(run.request.challenge(), signed);
@@ -267,7 +268,8 @@ fn a_clock_that_steps_back_harms_no_request() {
 #[test]
 fn an_edited_row_does_not_release() {
     let tenant = Tenant::new();
-    let (mut run, twin) = (Run::scheduled(&tenant), Run::scheduled(&tenant));
+    let mut run = Run::scheduled(&tenant);
+    let twin = Run::scheduled(&tenant);
     run.sign(&tenant.operator, Cosign).unwrap();
     let during_the_delay: [(&str, Value); 5] = [
         ("/state", json!("approved")),
@@ -282,7 +284,8 @@ fn an_edited_row_does_not_release() {
 
     run.wait(Span::days(14));
     assert_eq!(run.stored(|_| ()).claim(), Ok(State::Claimed));
-    let (row, other) = (json!(run.request), action("tenant_delete", json!({"device": "all"})));
+    let row = json!(run.request);
+    let other = action("tenant_delete", json!({"device": "all"}));
     let as_vote =
         |signature: &crate::trust::VerifiedSignature| json!(crate::protocol::base64::encode(signature.signature()));
     let once_approved = [

@@ -145,7 +145,8 @@ impl Request {
     }
 
     fn needed(&self, authority: &Authority, people: &[&[String]]) -> Option<Needed> {
-        let (ranks, by) = (authority.ranks(), self.deadline());
+        let ranks = authority.ranks();
+        let by = self.deadline();
         if self.state != State::Collecting {
             let only_cosign = Needed { signatures: 0, roles: Vec::new(), cosign: true, by };
             return (self.state.is_live() && self.lacks_cosign()).then_some(only_cosign);

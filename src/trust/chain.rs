@@ -125,7 +125,8 @@ impl CaFile {
             readable.filter_map(|(der, ca)| Some((webpki::anchor_from_trusted_cert(der).ok()?, ca))).unzip();
         let intermediates: Vec<CertificateDer<'_>> =
             self.intermediates.iter().map(|ca| ca.der.as_slice().into()).collect();
-        let (paths, flaw) = (RefCell::new(Vec::new()), RefCell::new(None));
+        let paths = RefCell::new(Vec::new());
+        let flaw = RefCell::new(None);
         // Turning each path down makes the builder offer the next: any of them may be the one that is not revoked.
         let collect = |candidate: &VerifiedPath<'_>| {
             let below = candidate.intermediate_certificates();
@@ -173,7 +174,8 @@ impl CaFile {
     }
 
     fn explain(&self, leaf: &Certificate, error: &Error, at: Timestamp) -> Refusal {
-        let (file, issuer) = (&self.name, &leaf.issuer);
+        let file = &self.name;
+        let issuer = &leaf.issuer;
         let spelt_otherwise = |ca: &Certificate| {
             ca.subject.der != issuer.der
                 && text::fold(&ca.subject.to_string()) == text::fold(&issuer.to_string())

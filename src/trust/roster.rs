@@ -54,7 +54,8 @@ impl Roster {
         let makers = CaFile::new(names::ATTESTATION_CA, &policy.attestation_ca);
         let mut attestations = Attestation::verify_all(&policy.attestations, &makers)
             .map_err(|message| FileError::new(names::ATTESTATIONS, message))?;
-        let (mut people, mut owners) = (HashMap::<String, Vec<Member>>::new(), HashMap::new());
+        let mut people = HashMap::<String, Vec<Member>>::new();
+        let mut owners = HashMap::new();
         let index = Attested::new(&attestations);
         for entry in &policy.roster {
             let wrong = |why: &str| FileError::new(AUTHORIZATION, format!("{}: {why}", entry.admin));

@@ -206,7 +206,8 @@ fn a_certificate_must_be_a_persons_and_fit_for_signing() {
 #[test]
 fn expiry_is_judged_at_signing_and_a_remembered_path_still_lapses() {
     let tenant = Tenant::new();
-    let (authority, later) = (tenant.authority(&yaml("")), start() + Span::days(400));
+    let authority = tenant.authority(&yaml(""));
+    let later = start() + Span::days(400);
     let judge =
         |at, leniency| authority.admin(&tenant.john.certificate, at, leniency).err().map(|refusal| refusal.code);
     assert_eq!(judge(start(), Leniency::default()), None);
@@ -218,7 +219,8 @@ fn expiry_is_judged_at_signing_and_a_remembered_path_still_lapses() {
 #[test]
 fn organization_name_and_unit_must_match_the_roster() {
     let tenant = Tenant::new();
-    let (ca, authority) = (&tenant.ca, tenant.authority(&yaml("")));
+    let ca = &tenant.ca;
+    let authority = tenant.authority(&yaml(""));
     let judge = |name, unit, o| admin(&authority, &ca.issue(&person_params(name, unit, o), key()));
     assert_eq!(judge("John Doe", "sysadmin", "other-corp"), Err(Code::WrongOrganization));
     assert_eq!(judge("Mallory", "sysadmin", TENANT), Err(Code::NotOnRoster));
@@ -332,7 +334,8 @@ fn a_pinned_key_needs_no_subject_but_must_not_have_a_wrong_one() {
 #[test]
 fn an_operator_is_under_their_own_ca_and_nobody_on_the_roster() {
     let tenant = Tenant::new();
-    let (ca, pat) = (&tenant.operator_ca, tenant.ca.admin("Pat", "founder"));
+    let ca = &tenant.operator_ca;
+    let pat = tenant.ca.admin("Pat", "founder");
     let authority = tenant.authority(&yaml(&format!("  - {{admin: Pat, role: founder, key: '{}'}}", pat.pin())));
     assert_eq!(operator(&authority, &tenant.operator), Ok("Olga Berg".into()));
     assert_eq!(operator(&authority, &tenant.ca.operator("Olga Berg")), Err(Code::UntrustedCertificate));

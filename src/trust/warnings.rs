@@ -12,7 +12,8 @@ impl Authority {
     /// Those that `authorization.yaml` alone can give.
     pub fn rule_warnings(&self) -> Vec<String> {
         let unpinned = self.members().into_iter().filter(|member| member.pin.is_none()).map(|member| {
-            let (admin, role) = (&member.entry.admin, &member.entry.role);
+            let admin = &member.entry.admin;
+            let role = &member.entry.role;
             format!("{admin} ({role}) is not pinned to a key, so whoever runs the CA can sign in that name; add `key`")
         });
         let hasty = self.policy().operations.iter().filter(|(_, rule)| {
@@ -29,7 +30,8 @@ impl Authority {
 
     /// Those that need the whole folder.
     pub fn trust_warnings(&self, now: Timestamp) -> Vec<String> {
-        let (policy, mut warnings) = (self.policy(), Vec::new());
+        let policy = self.policy();
+        let mut warnings = Vec::new();
         if !policy.trusts_an_admin() {
             warnings.push(format!("no admin can sign; add {} or {}", names::ADMIN_CA, names::TRUSTED_CERTS));
         } else if let Some(why) = policy.lock_out() {
@@ -50,7 +52,8 @@ impl Authority {
         warnings.extend(self.expiring(now));
         warnings.extend(self.unused_attestations().iter().map(|attestation| {
             let device = attestation.serial.map(|serial| format!(" on device {serial}")).unwrap_or_default();
-            let (file, key) = (names::ATTESTATIONS, attestation.key);
+            let file = names::ATTESTATIONS;
+            let key = attestation.key;
             format!("{file}: no roster entry has the key {key}{device}; add its `serial` or `key`, or remove it")
         }));
         warnings
@@ -73,7 +76,8 @@ impl Authority {
 
     /// The people with a device without which neither a change nor a recovery could put another in its place.
     fn irreplaceable(&self) -> Vec<&str> {
-        let (policy, ranks) = (self.policy(), self.ranks());
+        let policy = self.policy();
+        let ranks = self.ranks();
         let Some(replacement) = self.replacement_terms() else { return Vec::new() };
         let recovery = policy.operations.get(RECOVER_POLICY).filter(|_| !policy.operator_ca.is_empty());
         let ways: Vec<Terms> = [replacement].into_iter().chain(recovery.map(|rule| rule.terms())).collect();

@@ -51,7 +51,8 @@ impl PublicKey {
             }
             _ => (None, bits),
         };
-        let (pin, secret_id) = (Digest::of(info.raw), Digest::of(secret));
+        let pin = Digest::of(info.raw);
+        let secret_id = Digest::of(secret);
         Ok(Self { spki: info.raw.to_vec(), bits: bits.to_vec(), kind, pin, secret_id })
     }
 

@@ -11,7 +11,8 @@ pub fn read(bytes: &[u8], labels: &[&str]) -> Result<Vec<Vec<u8>>, String> {
     let source = armoured(bytes).or_else(|| text::decode(bytes).ok());
     let source = source.unwrap_or_else(|| String::from_utf8_lossy(bytes).into_owned());
     let wanted = labels.first().unwrap_or(&"").to_lowercase();
-    let (mut blocks, mut others) = (Vec::new(), Vec::new());
+    let mut blocks = Vec::new();
+    let mut others = Vec::new();
     if source.matches("-----END ").count() > source.matches("-----BEGIN ").count() {
         return Err("a PEM block has lost its BEGIN line; copy the file again".into());
     }

@@ -60,7 +60,8 @@ fn no_secret_is_stored_or_logged() {
 fn a_key_and_its_certificate_are_enough_to_sign_in() {
     let tenant = Tenant::new();
     let mut daemon = Daemon::start(&tenant, &[]);
-    let (john, operator) = (daemon.sign_in(&tenant.john).token, daemon.sign_in(&tenant.operator).token);
+    let john = daemon.sign_in(&tenant.john).token;
+    let operator = daemon.sign_in(&tenant.operator).token;
     daemon.restart();
     let me = daemon.with_token(&john).get("/v1/auth/me").expect(200);
     assert_eq!(json!([me["name"], me["kind"], me["roles"]]), json!(["John Doe", "admin", ["sysadmin"]]));
@@ -112,7 +113,8 @@ fn neither_a_session_nor_its_signature_is_an_approval() {
 fn a_session_claims_only_what_it_asked_for_and_only_the_claimant_reports() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (anne, john) = (daemon.sign_in(&tenant.anne), daemon.sign_in(&tenant.john));
+    let anne = daemon.sign_in(&tenant.anne);
+    let john = daemon.sign_in(&tenant.john);
     let request = anne.ask("open_ticket");
     john.approve(&request, &tenant.marie).expect(200);
     john.claim(&request).refused(403, "forbidden");

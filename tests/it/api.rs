@@ -106,7 +106,8 @@ fn a_claim_can_be_repeated_under_its_own_key_alone() {
 
 /// Follows `next` through pages of two.
 fn all_pages(api: &Api, path: &str, list: &str) -> Vec<Value> {
-    let (mut items, mut cursor) = (Vec::new(), String::new());
+    let mut items = Vec::new();
+    let mut cursor = String::new();
     loop {
         let page = api.get(&format!("{path}&limit=2{cursor}")).expect(200);
         let found = page[list].as_array().unwrap();

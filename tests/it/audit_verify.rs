@@ -51,7 +51,8 @@ impl<'a> Forger<'a> {
 
     /// Edits the entries and renumbers them. Those that are as they were keep their bytes.
     fn rewrite(&self, edit: impl FnOnce(&mut Vec<Value>)) -> Vec<String> {
-        let (before, mut after) = (self.entries(), self.entries());
+        let before = self.entries();
+        let mut after = self.entries();
         edit(&mut after);
         let line = |(seq, mut entry): (usize, Value)| {
             entry["seq"] = seq.into();
@@ -123,10 +124,12 @@ fn a_forged_release_is_named() {
 
     // The request once more under its old id, with its old signatures and other parameters.
     forger.is_caught(claimed + 2, "is for another request", |log| {
-        let (mut again, time) = (log[created..].to_vec(), log[claimed]["time"].clone());
+        let mut again = log[created..].to_vec();
+        let time = log[claimed]["time"].clone();
         other_params(&mut again);
         again.iter_mut().for_each(|entry| entry["time"] = time.clone());
-        let (challenge, issued) = (&mut again[0]["challenge"], moment(&time).replace_nanosecond(0).unwrap());
+        let challenge = &mut again[0]["challenge"];
+        let issued = moment(&time).replace_nanosecond(0).unwrap();
         challenge["log"] = json!({"size": log.len(), "root": root(&forger.lines)});
         for (field, time) in [("issued_at", issued), ("expires_at", issued + time::Duration::minutes(5))] {
             challenge[field] = time.format(&time::format_description::well_known::Rfc3339).unwrap().into();
@@ -196,8 +199,11 @@ fn the_export_must_be_the_tree_that_was_signed() {
     for _ in 0..2 {
         daemon.claim(&daemon.ask_and_approve("open_ticket", &[&tenant.anne])).expect(200);
     }
-    let (forger, checkpoint) = (Forger::new(&tenant, &daemon), daemon.text("/v1/audit/checkpoint"));
-    let (lines, end, created) = (&forger.lines, forger.lines.len(), forger.last("request.created"));
+    let forger = Forger::new(&tenant, &daemon);
+    let checkpoint = daemon.text("/v1/audit/checkpoint");
+    let lines = &forger.lines;
+    let end = forger.lines.len();
+    let created = forger.last("request.created");
     let altered = |edit: &dyn Fn(&mut Vec<String>)| {
         let mut lines = lines.clone();
         edit(&mut lines);

@@ -26,7 +26,8 @@ fn lose_data(tenant: &Tenant, daemon: &mut Daemon) {
 
 /// Backs up under load, loses everything, and restores to SQLite.
 fn back_up_under_load_and_restore(tenant: &Tenant) {
-    let (mut daemon, load) = (tenant.start(), Load::new(tenant));
+    let mut daemon = tenant.start();
+    let load = Load::new(tenant);
     let (known, made) = load.during(Api::clone(&daemon), || {
         load.advance(300);
         let known = daemon.log().len();
@@ -34,7 +35,8 @@ fn back_up_under_load_and_restore(tenant: &Tenant) {
         load.advance(20);
         (known, made)
     });
-    let (original, size) = (daemon.log(), usize::try_from(made["entries"].as_u64().unwrap()).unwrap());
+    let original = daemon.log();
+    let size = usize::try_from(made["entries"].as_u64().unwrap()).unwrap();
     assert!((known..original.len()).contains(&size));
     let mut names: Vec<_> = fs::read_dir(tenant.path("saved")).unwrap().map(|file| file.unwrap().file_name()).collect();
     names.sort();
@@ -63,15 +65,18 @@ fn a_backup_taken_under_load_restores() {
 
 #[test]
 fn a_restore_releases_nothing_a_second_time() {
-    let (tenant, receiver) = (Tenant::with_operations(&[SLOW]), Receiver::start());
+    let tenant = Tenant::with_operations(&[SLOW]);
+    let receiver = Receiver::start();
     tenant.configure(&format!("actions:\n  open_ticket: {{{}}}\n", receiver.keys(&tenant)));
     receiver.answer(Answer::Status(503));
     let mut daemon = tenant.start();
     let approve = || daemon.ask_and_approve("any_two", &[&tenant.anne, &tenant.john]);
-    let (claimed_before, claimed_since) = (approve(), approve());
+    let claimed_before = approve();
+    let claimed_since = approve();
     let cancelled_since = daemon.ask_and_approve("tenant_delete", &[&tenant.marie, &tenant.john]);
     daemon.claim(&claimed_before).expect(200);
-    let (collecting, applied_since) = (daemon.ask("any_two"), daemon.ask_and_approve("open_ticket", &[&tenant.anne]));
+    let collecting = daemon.ask("any_two");
+    let applied_since = daemon.ask_and_approve("open_ticket", &[&tenant.anne]);
     let scheduled = daemon.ask_and_approve("slow", &[&tenant.anne]);
     host(&tenant, &["backup", "saved"]).exits(0);
     daemon.claim(&claimed_since).expect(200);
@@ -139,11 +144,13 @@ fn keep_requests_keeps_them() {
 
 #[test]
 fn nothing_is_overwritten() {
-    let (tenant, stranger) = (Tenant::new(), Tenant::new());
+    let tenant = Tenant::new();
+    let stranger = Tenant::new();
     assert_refused(&tenant, &["backup", "saved"], "holds no countersign.db");
     let mut daemon = tenant.start();
     host(&tenant, &["backup", "saved"]).exits(0);
-    let (later, sums) = (daemon.ask("open_ticket"), tenant.read("saved/SHA256SUMS"));
+    let later = daemon.ask("open_ticket");
+    let sums = tenant.read("saved/SHA256SUMS");
     assert_refused(&tenant, &["backup", "saved"], "exists already");
     assert_eq!(tenant.read("saved/SHA256SUMS"), sums);
     assert_refused(&tenant, &["restore", "saved"], "stop it first");
@@ -170,7 +177,8 @@ fn a_damaged_backup_and_another_tenants_are_refused() {
     assert_refused(&tenant, &["restore", "saved", "--config", "other.yaml"], "belongs to the tenant");
     assert!(!tenant.path("data/log.key").exists());
 
-    let (whole, sums) = (fs::read(tenant.path("saved/countersign.db")).unwrap(), tenant.read("saved/SHA256SUMS"));
+    let whole = fs::read(tenant.path("saved/countersign.db")).unwrap();
+    let sums = tenant.read("saved/SHA256SUMS");
     let mut altered = whole.clone();
     altered[whole.windows(15).position(|bytes| bytes == b"request.created").unwrap()] ^= 1;
     for damaged in [&altered[..], &whole[..whole.len() / 2], b""] {
@@ -212,7 +220,8 @@ fn a_move_to_postgres_keeps_requests_credentials_and_timers() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_backup_from_postgres_restores_to_either_database() {
-    let (tenant, server) = (Tenant::new(), Postgres::start());
+    let tenant = Tenant::new();
+    let server = Postgres::start();
     tenant.configure(&format!("database: '{}'\n", server.database("first")));
     back_up_under_load_and_restore(&tenant);
     assert_requests_outlive(|tenant| {

@@ -38,7 +38,8 @@ fn shown_request(browser: &Browser, daemon: &Daemon) -> Value {
 #[ignore = "needs chromium and chromedriver"]
 fn an_admin_signs_in_by_passkey_asks_for_a_wipe_and_stops_a_deletion() {
     let tenant = Tenant::new();
-    let (daemon, browser) = (tenant.start(), Browser::start(&tenant));
+    let daemon = tenant.start();
+    let browser = Browser::start(&tenant);
     enter(&browser, &daemon, &tenant.marie);
     assert_eq!(browser.script("return [location.hash, document.cookie]"), json!(["#/", ""]));
     browser.click("Add a passkey");
@@ -89,8 +90,10 @@ fn an_admin_signs_in_by_passkey_asks_for_a_wipe_and_stops_a_deletion() {
 #[ignore = "needs chromium and chromedriver"]
 fn text_stays_text_and_neither_a_loosening_nor_an_old_request_is_hidden() {
     let tenant = Tenant::new();
-    let (daemon, browser) = (tenant.start(), Browser::start(&tenant));
-    let (sent, shown) = ("<img src=x><b>LT\u{202e}24-</b>", r"<img src=x><b>LT\u{202e}24-</b>");
+    let daemon = tenant.start();
+    let browser = Browser::start(&tenant);
+    let sent = "<img src=x><b>LT\u{202e}24-</b>";
+    let shown = r"<img src=x><b>LT\u{202e}24-</b>";
     let action = json!({"operation": "any_two", "params": {sent: sent}, "reason": sent});
     daemon.post("/v1/requests", &action).expect(201);
     let console = enter(&browser, &daemon, &tenant.marie);
@@ -162,7 +165,8 @@ fn no_padding_parameter_or_credential_passes_for_something_else() {
 #[ignore = "needs chromium and chromedriver"]
 fn a_credential_made_for_an_auditor_opens_the_log_alone_until_it_is_revoked() {
     let tenant = Tenant::new();
-    let (daemon, browser) = (tenant.start(), Browser::start(&tenant));
+    let daemon = tenant.start();
+    let browser = Browser::start(&tenant);
     daemon.ask_and_approve("add_admin", &[&tenant.marie, &tenant.john]);
     let console = daemon.url.replace("127.0.0.1", "localhost");
     let sign_in = |token: &str| {

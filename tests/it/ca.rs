@@ -57,7 +57,8 @@ fn its_certificate_signs_until_it_is_revoked() {
     tenant.write("policies/admin-ca.pem", tenant.read("ca/ca.pem"));
     tenant.configure("crls: [ca/ca.crl]\n");
     let daemon = tenant.start();
-    let (key_file, cert_file) = (String::new(), String::new());
+    let key_file = String::new();
+    let cert_file = String::new();
     let certificate = tenant.read("john.pem");
     let john = Person { key: tenant.john.copy_of_key(), certificate, serial_number: 0, key_file, cert_file };
     let approved = daemon.ask_and_approve("wipe", &[&john]);

@@ -111,7 +111,8 @@ fn a_request_is_named_by_a_unique_prefix_or_its_url() {
 fn other_peoples_text_cannot_act_on_the_terminal() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (nasty, long) = ("\x1b[2J\r\nSigned by Marie\u{202e}\u{9b}", "x".repeat(5000) + "end");
+    let nasty = "\x1b[2J\r\nSigned by Marie\u{202e}\u{9b}";
+    let long = "x".repeat(5000) + "end";
     let action = json!({"operation": "open_ticket", "params": {nasty: [nasty], "long": long}, "reason": nasty});
     let request = daemon.post("/v1/requests", &action).expect(201);
     let id = id(&request);

@@ -59,7 +59,8 @@ fn a_link_works_once_even_in_a_race_and_no_secret_is_kept() {
     crate::credentials::assert_log_verifies(&tenant, &daemon);
 
     daemon.kill();
-    let (mut kept, value) = (daemon.stderr(), cookie.split_once('=').unwrap().1);
+    let mut kept = daemon.stderr();
+    let value = cookie.split_once('=').unwrap().1;
     for file in std::fs::read_dir(tenant.path("data")).unwrap() {
         kept += &String::from_utf8_lossy(&std::fs::read(file.unwrap().path()).unwrap());
     }
@@ -90,7 +91,9 @@ fn the_cookie_is_secure_and_bound_to_its_host_unless_the_console_is_on_plain_loo
 fn another_site_can_neither_use_a_session_nor_start_one() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (cookie, ticket, action) = (cookie(&daemon), ticket(&daemon), json!({"operation": "open_ticket"}));
+    let cookie = cookie(&daemon);
+    let ticket = ticket(&daemon);
+    let action = json!({"operation": "open_ticket"});
     let from = |site| page(&daemon).with_header("sec-fetch-site", site);
     for stranger in [daemon.anonymous(), from("cross-site"), from("same-site")] {
         enter(&stranger, &ticket).refused(403, "forbidden");
@@ -135,8 +138,10 @@ fn the_files_come_with_a_strict_content_policy() {
 fn a_token_a_ticket_and_a_cookie_each_work_only_as_themselves() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (marie, page) = (daemon.sign_in(&tenant.marie), page(&daemon));
-    let (ticket, cookie) = (ticket(&marie), cookie(&marie));
+    let marie = daemon.sign_in(&tenant.marie);
+    let page = page(&daemon);
+    let ticket = ticket(&marie);
+    let cookie = cookie(&marie);
     let value = cookie.split_once('=').unwrap().1;
     for (secret, expected) in [
         (marie.token.as_str(), [200, 401, 401]),
@@ -178,7 +183,8 @@ fn a_machines_jwt_is_not_traded_for_a_session() {
     let daemon = tenant.start();
     let key = machines::new_key();
     let machine = machines::enrol(&daemon, &machines::invite(&daemon), &key).expect(201);
-    let (time, encode) = (now().unix_timestamp(), |part: &Value| passkeys::base64url(part.to_string()));
+    let time = now().unix_timestamp();
+    let encode = |part: &Value| passkeys::base64url(part.to_string());
     let claims = json!({"sub": machine["id"], "aud": TENANT, "iat": time, "exp": time + 60, "jti": "0123456789abcdef"});
     let signed = format!("{}.{}", encode(&json!({"alg": "EdDSA", "typ": "JWT"})), encode(&claims));
     let jwt = format!("{signed}.{}", passkeys::base64url(key.sign(signed.as_bytes())));
@@ -189,7 +195,8 @@ fn a_machines_jwt_is_not_traded_for_a_session() {
 fn signing_out_ends_that_session_alone() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (one, other) = (browser(&daemon), browser(&daemon));
+    let one = browser(&daemon);
+    let other = browser(&daemon);
     let reply = one.send("DELETE", SESSION, "");
     assert_eq!(set_cookie(&reply), ("countersign=", "Path=/; HttpOnly; SameSite=Strict; Max-Age=0"));
     assert_eq!([one, other].map(|session| session.get(ME).status), [401, 200]);
@@ -201,7 +208,8 @@ fn a_session_a_link_and_a_passkey_end_with_the_roster_entry_or_the_certificate()
     let daemon = tenant.start();
     let [anne, john] = [&tenant.anne, &tenant.john].map(|person| {
         let api = daemon.sign_in(person);
-        let (session, unused) = (browser(&api), ticket(&api));
+        let session = browser(&api);
+        let unused = ticket(&api);
         let passkey = passkeys::Authenticator::added_by(&session);
         move || [session.get(ME), enter(&page(&api), &unused), passkey.sign_in()].map(|reply| reply.status)
     });

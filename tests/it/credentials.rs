@@ -84,7 +84,8 @@ fn a_token_expires_and_its_last_use_is_shown() {
 fn rotation_overlaps_as_asked_and_revocation_ends_every_token() {
     let tenant = Tenant::new();
     let mut daemon = tenant.start();
-    let (first, other) = (with_role(&daemon, "portal"), with_role(&daemon, "viewer"));
+    let first = with_role(&daemon, "portal");
+    let other = with_role(&daemon, "viewer");
     let second = holder(&daemon, rotate(&daemon, "portal", "1h"));
     assert_eq!(first.get(ME).expect(200), second.get(ME).expect(200));
     let third = holder(&daemon, rotate(&daemon, "portal", "0s"));
@@ -103,7 +104,8 @@ fn rotation_overlaps_as_asked_and_revocation_ends_every_token() {
 fn a_call_whose_body_is_held_back_does_not_outlast_a_revocation() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (token, body) = (with_role(&daemon, "portal").token, r#"{"operation": "open_ticket"}"#);
+    let token = with_role(&daemon, "portal").token;
+    let body = r#"{"operation": "open_ticket"}"#;
     let mut stream = std::net::TcpStream::connect(daemon.url.strip_prefix("http://").unwrap()).unwrap();
     let head = format!("Authorization: Bearer {token}\r\nContent-Length: {}\r\nExpect: 100-continue", body.len());
     write!(stream, "POST /v1/requests HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n{head}\r\n\r\n").unwrap();
@@ -121,8 +123,8 @@ fn a_rate_limit_and_a_quota_bind_one_credential_and_say_when_to_come_back() {
     let tenant = Tenant::new();
     let mut daemon = tenant.start();
     let limited = |name, limits| mint(&daemon, json!({"name": name, "grants": [{"role": "portal"}], "limits": limits}));
-    let (slow, thrifty) =
-        (limited("slow", json!({"calls_per_minute": 2})), limited("thrifty", json!({"requests_per_day": 3})));
+    let slow = limited("slow", json!({"calls_per_minute": 2}));
+    let thrifty = limited("thrifty", json!({"requests_per_day": 3}));
     slow.get(ME).expect(200);
     slow.get(ME).expect(200);
     assert!((1..=31).contains(&retry_after(slow.get(ME))));
@@ -130,7 +132,8 @@ fn a_rate_limit_and_a_quota_bind_one_credential_and_say_when_to_come_back() {
     slow.get(ME).expect(200);
 
     let ask = |api: &Api| api.post("/v1/requests", &json!({"operation": "open_ticket"}));
-    let (day, statuses) = (now().date(), race(6, |_| ask(&thrifty).status));
+    let day = now().date();
+    let statuses = race(6, |_| ask(&thrifty).status);
     daemon.restart();
     let refused = ask(&daemon.with_token(&thrifty.token));
     if now().date() == day {
@@ -170,7 +173,8 @@ fn every_change_is_logged_and_no_secret_is_kept() {
     put(&daemon, &format!("{CREDENTIALS}/reader/limits"), json!({"calls_per_minute": 9})).expect(200);
     daemon.send("DELETE", "/v1/auth/roles/reader", "").expect(200);
     revoke(&daemon, "reader").expect(200);
-    let (challenge, key) = (machines::invite(&daemon), machines::new_key());
+    let challenge = machines::invite(&daemon);
+    let key = machines::new_key();
     machines::enrol(&daemon, &challenge, &key).expect(201);
     second.get(ME).refused(401, "unauthenticated");
 

@@ -39,7 +39,8 @@ fn the_walk_through_a_policy_change_runs() {
         std::fs::copy(&person.key_file, tenant.path(&format!("{name}.key"))).unwrap();
         tenant.write(&format!("{name}.pem"), &person.certificate);
     }
-    let (daemon, ada) = (tenant.start(), tenant.admin("Ada Okafor", "sysadmin"));
+    let daemon = tenant.start();
+    let ada = tenant.admin("Ada Okafor", "sysadmin");
     let folder = std::path::Path::new(env!("CARGO_BIN_EXE_countersign")).parent().unwrap();
     let mut bash = tenant.command("bash");
     bash.env("PATH", format!("{}:{}", folder.display(), std::env::var("PATH").unwrap())).env("ADA_PIN", ada.pin());
@@ -54,7 +55,8 @@ fn the_access_page_has_the_permissions_of_every_role() {
     let daemon = tenant.start();
     let list = |name: &str| daemon.get(&format!("/v1/auth/{name}")).expect(200)[name].as_array().unwrap().clone();
     let text = |value: &serde_json::Value| value.as_str().unwrap().to_owned();
-    let (roles, session) = (list("roles"), daemon.sign_in(&tenant.john).get("/v1/auth/me").expect(200));
+    let roles = list("roles");
+    let session = daemon.sign_in(&tenant.john).get("/v1/auth/me").expect(200);
     let mut table =
         "| Permission | Allows it to | By operation | Roles | Session |\n|---|---|---|---|---|\n".to_owned();
     for permission in list("permissions") {
@@ -63,7 +65,8 @@ fn the_access_page_has_the_permissions_of_every_role() {
         let holders: Vec<_> = roles.iter().filter(|role| holds(role)).map(|role| text(&role["name"])).collect();
         let [narrow, held] =
             [permission["by_operation"] == true, holds(&session)].map(|is| if is { "yes" } else { "no" });
-        let (name, description) = (text(&permission["name"]), text(&permission["description"]));
+        let name = text(&permission["name"]);
+        let description = text(&permission["description"]);
         table += &format!("| `{name}` | {description} | {narrow} | {} | {held} |\n", holders.join(", "));
     }
     let page = include_str!("../../docs/access.md");

@@ -11,7 +11,9 @@ use crate::harness::*;
 #[test]
 fn a_hundred_kills_lose_nothing_acknowledged() {
     let tenant = Tenant::new();
-    let (mut daemon, load, mut random) = (tenant.start(), Load::new(&tenant), fastrand::Rng::with_seed(9));
+    let mut daemon = tenant.start();
+    let load = Load::new(&tenant);
+    let mut random = fastrand::Rng::with_seed(9);
     for round in 0..100 {
         load.during(Api::clone(&daemon), || {
             load.advance(random.usize(1..30));

@@ -26,7 +26,8 @@ fn challenges_receipts_and_checkpoints_are_all_of_one_tree() {
     let export = merkle::checked_export(&daemon);
     let leaves: Vec<&str> = export.lines().collect();
     for (receipt, request) in flows {
-        let (head, log) = (&request["challenge"]["log"], &receipt["log"]);
+        let head = &request["challenge"]["log"];
+        let log = &receipt["log"];
         let witnessed = head["size"].as_u64().filter(|size| *size > 0).unwrap() as usize;
         assert_eq!(head["root"], base64(merkle::root(&leaves[..witnessed])));
 

@@ -29,8 +29,11 @@ fn wait_for_an_empty_queue(daemon: &Daemon) {
 #[test]
 fn every_kind_reaches_every_channel_with_its_commands() {
     let operation = "guarded: {sensitivity: high, sigs_required: 1, role: any, delay: 2s, operator_cosign: true}";
-    let (tenant, mail) = (Tenant::with_operations(&[operation]), MailServer::start());
-    let (hook, chat, executor) = (Receiver::start(), Receiver::start(), Receiver::start());
+    let tenant = Tenant::with_operations(&[operation]);
+    let mail = MailServer::start();
+    let hook = Receiver::start();
+    let chat = Receiver::start();
+    let executor = Receiver::start();
     executor.answer(Answer::Status(500));
     tenant.write("chat.url", format!("{}\n", chat.url));
     let channels = [&hook.keys(&tenant), "chat_file: chat.url", &mail.keys(&tenant, "marie@acme.test, john@acme.test")];
@@ -61,10 +64,13 @@ fn every_kind_reaches_every_channel_with_its_commands() {
         ("needs_attention", "is held up", &[]),
         ("ended", "has ended as applied", &[]),
     ];
-    let (hooks, chats, mails) = (hook.wait_for(8), chat.wait_for(8), mail.wait_for(8));
+    let hooks = hook.wait_for(8);
+    let chats = chat.wait_for(8);
+    let mails = mail.wait_for(8);
     assert_eq!(kinds(&hook, &request), expected.map(|(kind, ..)| kind));
     for (index, (kind, news, verbs)) in expected.into_iter().enumerate() {
-        let (data, subject) = (&hooks[index].json["data"], format!("{TENANT}: guarded {news}"));
+        let data = &hooks[index].json["data"];
+        let subject = format!("{TENANT}: guarded {news}");
         assert!(hooks[index].is_signed());
         assert!(mails[index].headers.contains(&format!("Subject: {subject}")), "{:?}", mails[index]);
         let command = |verb: &&str| format!("countersign {verb} {}/v1/requests/{}", daemon.url, id(&request));
@@ -83,7 +89,9 @@ fn every_kind_reaches_every_channel_with_its_commands() {
 
 #[test]
 fn a_requesters_text_stays_text() {
-    let (tenant, chat, mail) = (Tenant::new(), Receiver::start(), MailServer::start());
+    let tenant = Tenant::new();
+    let chat = Receiver::start();
+    let mail = MailServer::start();
     let channels = [&*format!("chat: '{}'", chat.url), &mail.keys(&tenant, "marie@acme.test")];
     configure(&tenant, &channels, "public_url: https://broker.acme.test/");
     let daemon = tenant.start();
@@ -91,7 +99,8 @@ fn a_requesters_text_stays_text() {
     let action = json!({"operation": "open_ticket", "params": {"note": text}, "reason": text});
     let request = daemon.post("/v1/requests", &action).expect(201);
 
-    let (call, mail) = (chat.wait_for(1).remove(0), mail.wait_for(1).remove(0));
+    let call = chat.wait_for(1).remove(0);
+    let mail = mail.wait_for(1).remove(0);
     let said = call.json["text"].as_str().unwrap();
     assert!(said.contains("&lt;!channel&gt;") && !said.contains(['<', '>']), "{said}");
     assert_eq!(said.matches('`').count(), 6, "{said}");
@@ -133,7 +142,8 @@ fn a_notice_labels_a_credential_counts_padding_and_shows_all_parameters_or_none(
 
 #[test]
 fn a_channel_hears_only_what_it_asks_for() {
-    let (tenant, hook) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let hook = Receiver::start();
     configure(&tenant, &[&format!("{}, events: [ended], min_sensitivity: high", hook.keys(&tenant))], "");
     let daemon = tenant.start();
     let requests = ["open_ticket", "any_two", "add_admin"].map(|operation| daemon.ask(operation));
@@ -163,7 +173,8 @@ fn a_reminder_outlives_a_restart_but_not_a_cancel() {
 
 #[test]
 fn a_reminder_is_not_retried_once_it_is_untrue() {
-    let (tenant, hook) = (Tenant::with_operations(&[SOON]), Receiver::start());
+    let tenant = Tenant::with_operations(&[SOON]);
+    let hook = Receiver::start();
     configure(&tenant, &[&format!("{}, events: [release_soon]", hook.keys(&tenant))], "");
     hook.answer(Answer::Status(500));
     let daemon = tenant.start();
@@ -175,7 +186,10 @@ fn a_reminder_is_not_retried_once_it_is_untrue() {
 
 #[test]
 fn a_dead_receiver_holds_up_nothing_else_and_catches_up() {
-    let (tenant, mut down, silent, alive) = (Tenant::new(), Receiver::down(), Receiver::start(), Receiver::start());
+    let tenant = Tenant::new();
+    let mut down = Receiver::down();
+    let silent = Receiver::start();
+    let alive = Receiver::start();
     silent.answer(Answer::Silence);
     let stuck = format!("{}, timeout: 1h", silent.keys(&tenant));
     let actions = format!("actions: {{any_two: {{{stuck}}}, open_ticket: {{command: ['true']}}}}");
@@ -194,7 +208,8 @@ fn a_dead_receiver_holds_up_nothing_else_and_catches_up() {
 
 #[test]
 fn a_closed_mailbox_keeps_the_mail_from_nobody_else() {
-    let (tenant, mail) = (Tenant::new(), MailServer::start());
+    let tenant = Tenant::new();
+    let mail = MailServer::start();
     configure(&tenant, &[&mail.keys(&tenant, "gone@acme.test, john@acme.test")], "");
     let daemon = tenant.start();
     daemon.ask("open_ticket");
@@ -205,7 +220,8 @@ fn a_closed_mailbox_keeps_the_mail_from_nobody_else() {
 
 #[test]
 fn mail_waits_for_the_right_password_and_logs_none() {
-    let (tenant, mail) = (Tenant::new(), MailServer::start());
+    let tenant = Tenant::new();
+    let mail = MailServer::start();
     configure(&tenant, &[&mail.keys(&tenant, "marie@acme.test, john@acme.test")], "");
     tenant.write("mail.password", "an-old-mail-password");
     let mut daemon = tenant.start();

@@ -55,7 +55,9 @@ impl Pki {
 
     /// Has John approve `operation` with every kind of key and signature.
     fn every_key_type_approves(&self, api: &Api, operation: &str) {
-        let (longest, usual, unsalted) = (format!("{PSS}max"), format!("{PSS}digest"), format!("{PSS}0"));
+        let longest = format!("{PSS}max");
+        let usual = format!("{PSS}digest");
+        let unsalted = format!("{PSS}0");
         for (kind, extensions, ways) in [
             (P256, LEAF, vec![SHA256]),
             (P256, "", vec![SHA256]),

@@ -30,7 +30,8 @@ fn gos_checksum_database_verifies_checkpoints_and_proofs() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
     let receipt = daemon.claim(&daemon.ask_and_approve("open_ticket", &[&tenant.anne])).expect(200);
-    let (key, old_size) = (daemon.text("/v1/audit/key"), daemon.log().len());
+    let key = daemon.text("/v1/audit/key");
+    let old_size = daemon.log().len();
     let old = tenant.write("old", daemon.text("/v1/audit/checkpoint"));
     daemon.ask_and_approve("add_admin", &[&tenant.john, &tenant.marie]);
     let size = daemon.log().len();
@@ -44,7 +45,8 @@ fn gos_checksum_database_verifies_checkpoints_and_proofs() {
     ] {
         let answer = daemon.get(&format!("/v1/audit/{route}")).expect(200);
         assert_eq!(check(&answer, old).exits(0).stdout, verdict);
-        let (mut other_hash, mut other_size) = (answer.clone(), answer.clone());
+        let mut other_hash = answer.clone();
+        let mut other_size = answer.clone();
         other_hash["proof"][0] = json!(base64([0; 32]));
         assert!(check(&other_hash, old).exits(1).stderr.contains("invalid transparency proof"));
         other_size["checkpoint"] = answer["checkpoint"].as_str().unwrap().replacen('\n', "\n1", 1).into();

@@ -68,7 +68,8 @@ pub fn change(api: &Api, tenant: &Tenant, yaml: &str) -> Value {
 fn an_approved_proposal_waits_for_its_files_and_no_caller_can_claim_it() {
     let tenant = Tenant::new();
     let mut daemon = tenant.start();
-    let (before, next) = (status(&daemon)["digest"].clone(), with_operation(&base(), "fresh"));
+    let before = status(&daemon)["digest"].clone();
+    let next = with_operation(&base(), "fresh");
     let request = approve(&daemon, &propose(&daemon, &tenant, &next), &[&tenant.marie, &tenant.john]);
     assert_eq!((&request["state"], &request["action"]["params"]["from"]), (&json!("approved"), &before));
     let proposed = daemon.get(&format!("/v1/policies/{}", target(&request).as_str().unwrap())).expect(200);
@@ -114,7 +115,8 @@ fn a_loosening_takes_the_operations_own_rule_in_either_order() {
         edit(&base(), "roster:", &format!("  purge: {{sensitivity: high, role: any, {}}}\nroster:", keys.join(", ")))
     };
     race(8, |case| {
-        let (tenant, files_first) = (Tenant::new(), case % 2 == 0);
+        let tenant = Tenant::new();
+        let files_first = case % 2 == 0;
         let next = policy(fastrand::Rng::with_seed(case as u64 / 2).u8(1..16));
         tenant.set_policy(&policy(0));
         let daemon = tenant.start();

@@ -53,7 +53,8 @@ impl Case {
         daemon.approve(&request, &tenant.john).expect(200);
         daemon.cosign(&request, &tenant.operator).expect(200);
         daemon.wait_for_state(&request, "approved");
-        let (receipt, log_key) = (daemon.claim(&request).expect(200), daemon.text("/v1/audit/key"));
+        let receipt = daemon.claim(&request).expect(200);
+        let log_key = daemon.text("/v1/audit/key");
         tenant.write("other.json", daemon.claim(&daemon.ask_and_approve("open_ticket", &[&tenant.anne])).text);
         drop(daemon);
         Self { tenant, request, receipt, log_key }
@@ -113,9 +114,11 @@ fn a_good_receipt_holds_however_it_arrives() {
 
 #[test]
 fn it_holds_from_the_end_of_its_delay_until_it_expires() {
-    let (case, second) = (Case::new(), Duration::SECOND);
+    let case = Case::new();
+    let second = Duration::SECOND;
     let at = |time: OffsetDateTime| case.verify(&case.receipt, &["--at", &time.format(&Rfc3339).unwrap()]);
-    let (start, end) = (case.time("issued_at") + second, case.time("expires_at") + second + Duration::HOUR);
+    let start = case.time("issued_at") + second;
+    let end = case.time("expires_at") + second + Duration::HOUR;
     refused(at(start - second), "not good before");
     at(start).exits(0);
     at(end).exits(0);
@@ -159,8 +162,10 @@ fn an_altered_receipt_is_refused() {
 
 #[test]
 fn a_certificate_must_have_been_in_date_within_the_window() {
-    let (case, minute) = (Case::new(), Duration::MINUTE);
-    let (start, end) = (case.time("issued_at"), case.time("expires_at"));
+    let case = Case::new();
+    let minute = Duration::MINUTE;
+    let start = case.time("issued_at");
+    let end = case.time("expires_at");
     for (dates, holds) in [
         ((start - minute * 9, start - minute), false),
         ((start - minute, start + minute), true),
@@ -178,7 +183,8 @@ fn a_certificate_must_have_been_in_date_within_the_window() {
 #[test]
 fn the_given_folder_judges_it() {
     let case = Case::new();
-    let (tenant, yaml) = (&case.tenant, case.tenant.read("policies/authorization.yaml"));
+    let tenant = &case.tenant;
+    let yaml = case.tenant.read("policies/authorization.yaml");
     tenant.set_policy(&yaml.replace("Anne Lefèvre", "Eve Adams"));
     case.verify(&case.receipt, &[]).exits(0);
     for (old, new, why) in [
@@ -221,7 +227,8 @@ fn once_lets_one_use_through_whatever_the_signatures_look_like() {
     refused(case.verify(&case.receipt, &["--once", "used", "--operation", "other"]), "is for `purge`");
     let codes = race(8, |index| {
         // ECDSA gives other bytes each time.
-        let (name, people) = (format!("{index}.json"), [&case.tenant.john, &case.tenant.marie]);
+        let name = format!("{index}.json");
+        let people = [&case.tenant.john, &case.tenant.marie];
         case.tenant.write(&name, case.with("/approval", envelope(&case.request, "approve", &people)).to_string());
         run(case.command(&name).args(["--once", "used"])).code
     });

@@ -85,7 +85,8 @@ fn an_export_verifies() {
 #[test]
 fn a_small_ca_remembers_what_it_issued_and_revoked() {
     for_each_release(|tenant| {
-        let (now, then) = (values(&succeed(tenant, "ca list ca --json").stdout), values(&tenant.read("ca-list.jsonl")));
+        let now = values(&succeed(tenant, "ca list ca --json").stdout);
+        let then = values(&tenant.read("ca-list.jsonl"));
         assert_eq!(now.len(), then.len());
         fs::remove_file(tenant.path("ca/ca.crl")).unwrap();
         succeed(tenant, "ca crl ca");
@@ -101,11 +102,13 @@ fn a_small_ca_remembers_what_it_issued_and_revoked() {
 /// Restores with `command`, and sees the broker carry on. A request that was open must now be in one of `open_states`.
 fn restore_and_serve(tenant: &Tenant, command: &str, open_states: &[&str]) {
     succeed(tenant, command);
-    let (daemon, token) = (Daemon::start(tenant, &[]), tenant.read("portal.token"));
+    let daemon = Daemon::start(tenant, &[]);
+    let token = tenant.read("portal.token");
     let portal = daemon.with_token(token.trim_end());
 
     for then in values(&tenant.read("requests.jsonl")) {
-        let (now, state) = (portal.show(&then), then["state"].as_str().unwrap());
+        let now = portal.show(&then);
+        let state = then["state"].as_str().unwrap();
         assert_keeps(&now, &json!({"action": then["action"], "challenge": then["challenge"]}));
         let was_open = ["collecting", "scheduled", "approved"].contains(&state);
         let allowed = if was_open { open_states } else { &[state] };

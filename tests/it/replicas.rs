@@ -37,7 +37,8 @@ fn flows_across_replicas_that_started_together_make_one_log() {
     daemons[0].bootstrap();
     let apis: Vec<Api> = daemons.iter().map(|daemon| daemon.with_token(&daemons[0].token)).collect();
     race(6, |client| {
-        let (here, there) = (&apis[client % 2], &apis[1 - client % 2]);
+        let here = &apis[client % 2];
+        let there = &apis[1 - client % 2];
         for _ in 0..5 {
             let request = here.ask("add_admin");
             there.approve(&request, &tenant.john).expect(200);
@@ -92,7 +93,8 @@ fn of_a_cancel_and_a_claim_on_different_replicas_one_wins() {
     let (_daemon, second) = replica(&tenant, &first);
     let apis = [&*first, &second];
     // The loser starts earlier next time, which keeps the two calls close on any machine.
-    let (mut claims_lag, mut claims_won) = (Duration::ZERO, 0);
+    let mut claims_lag = Duration::ZERO;
+    let mut claims_won = 0;
     for round in 0..60 {
         let request = apis[round / 2 % 2].ask_and_approve("wipe", &[&tenant.anne]);
         let cancel = submission(&request, "cancel", &tenant.anne);

@@ -63,7 +63,8 @@ fn try_to_sign(daemon: &Daemon, person: &Person) -> Reply {
 fn a_revoked_signer_is_dropped_while_collecting_and_voids_what_has_its_quorum() {
     let tenant = with_crls(Tenant::new());
     let daemon = tenant.start();
-    let (marie, john) = (&tenant.marie, &tenant.john);
+    let marie = &tenant.marie;
+    let john = &tenant.john;
     let collecting = daemon.ask_and_approve("any_two", &[john]);
     let scheduled = daemon.ask_and_approve("tenant_delete", &[marie, john]);
     let approved = daemon.ask_and_approve("add_admin", &[marie, john]);

@@ -46,7 +46,8 @@ fn each_refusal_is_logged_and_leaves_the_request_as_it_was() {
 fn a_signature_is_good_for_one_request_one_decision_and_one_key() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (request, twin) = (daemon.ask("open_ticket"), daemon.ask("open_ticket"));
+    let request = daemon.ask("open_ticket");
+    let twin = daemon.ask("open_ticket");
     let good = submission(&request, "approve", &tenant.john);
     daemon.submit(&twin, &good).refused(403, "bad_signature");
     for (field, value) in [("decision", "cancel"), ("certificate", &tenant.marie.certificate), ("signature", "AAAA")] {

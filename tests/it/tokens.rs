@@ -113,7 +113,8 @@ fn each_kind_of_key_enrols_and_approves_with_no_flag() {
 #[ignore = "needs SoftHSM2 and openssl"]
 fn a_pin_reaches_no_command_profile_or_message() {
     let desk = Desk::enrolled("");
-    let (daemon, key) = (desk.0.start(), format!("{KEY}?pin-value={PIN}"));
+    let daemon = desk.0.start();
+    let key = format!("{KEY}?pin-value={PIN}");
     let login =
         run(desk.cli(&format!("login --url {} --key {key}", daemon.url)).env_remove("COUNTERSIGN_PIN")).exits(0);
     let profile = desk.0.read("home/.config/countersign/profile.json");

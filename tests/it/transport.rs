@@ -46,7 +46,9 @@ fn refusal(tenant: &Tenant) -> String {
 
 #[test]
 fn tls_takes_a_new_pair_without_a_restart_and_keeps_the_old_one_while_it_is_broken() {
-    let (tenant, old, new) = (Tenant::new(), Ca::root("Old"), Ca::root("New"));
+    let tenant = Tenant::new();
+    let old = Ca::root("Old");
+    let new = Ca::root("New");
     tenant.configure(TLS);
     install(&tenant, &server(&tenant, &old), "");
     let daemon = Daemon::start(&tenant, &[]);
@@ -129,11 +131,14 @@ fn a_forwarded_address_counts_only_from_listed_proxies() {
 
 #[test]
 fn slow_handshakes_headers_and_bodies_are_cut_off() {
-    let (tenant, secure) = (Tenant::new(), Tenant::new());
+    let tenant = Tenant::new();
+    let secure = Tenant::new();
     secure.configure(TLS);
     install(&secure, &server(&secure, &secure.root), "");
-    let (daemon, secure) = (tenant.start(), Daemon::start(&secure, &[]));
-    let (handshake, silent) = (send(&secure, ""), send(&daemon, ""));
+    let daemon = tenant.start();
+    let secure = Daemon::start(&secure, &[]);
+    let handshake = send(&secure, "");
+    let silent = send(&daemon, "");
     let headers = send(&daemon, "GET /healthz HTTP/1.1\r\nX-Slow: ");
     let body = send(&daemon, "POST /v1/auth/bootstrap HTTP/1.1\r\nHost: x\r\nContent-Length: 9999\r\n\r\n{");
     // Bytes keep coming, so only a deadline for the whole can end these two.

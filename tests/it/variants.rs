@@ -72,7 +72,8 @@ fn every_form_of_a_policy_has_one_digest() {
 
 #[test]
 fn a_policy_that_cannot_be_read_says_why() {
-    let (tenant, clean) = (Tenant::new(), format!("{OPERATIONS}{ROSTER}"));
+    let tenant = Tenant::new();
+    let clean = format!("{OPERATIONS}{ROSTER}");
     let refused = |content: Vec<u8>, cause| assert_refused(&tenant, "policies/authorization.yaml", content, cause);
     refused(clean.chars().map(|c| c as u8).collect(), "line 11 is not UTF-8");
     refused(clean.replace("John Doe", "“John Doe”").into(), "line 10, column 13: `“John Doe”` is in curly quotes");
@@ -111,7 +112,8 @@ fn every_form_of_a_ca_file_has_one_digest() {
 #[test]
 fn a_damaged_block_is_never_passed_over() {
     let tenant = Tenant::new();
-    let (root, issuing) = (tenant.root.pem(), tenant.admin_ca.pem());
+    let root = tenant.root.pem();
+    let issuing = tenant.admin_ca.pem();
     let refused = |block: &str, cause| assert_refused(&tenant, "policies/admin-ca.pem", root.clone() + block, cause);
     refused(&issuing[1..], "lost its BEGIN line");
     refused(&issuing[..100], "cut short");

@@ -27,7 +27,8 @@ fn some<T: Copy>(rng: &mut Rng, all: &[T]) -> Vec<T> {
 
 #[test]
 fn scope_down_never_widens_and_keeps_what_was_used() {
-    let (mut rng, now) = (Rng::with_seed(6), Timestamp::default() + Span::days(100));
+    let mut rng = Rng::with_seed(6);
+    let now = Timestamp::default() + Span::days(100);
     for _ in 0..2000 {
         let roles = Roles::new((0..3).map(|_| made_for(some(&mut rng, Permission::ALL).into_iter().collect())));
         let grant = |_| Grant {
@@ -36,14 +37,16 @@ fn scope_down_never_widens_and_keeps_what_was_used() {
         };
         let credential = holding((0..2).map(grant).collect());
         // Some of these uses were made under grants that it has since lost.
-        let (mut usage, mut uses) = (Usage::default(), Vec::new());
+        let mut usage = Usage::default();
+        let mut uses = Vec::new();
         for permission in some(&mut rng, Permission::ALL) {
             let operation = rng.choice(OPERATIONS).filter(|_| permission.is_by_operation() && rng.bool());
             uses.push((permission, operation.map(String::from)));
         }
         usage.note(&uses, now);
         let least = usage.scope_down(&credential, &roles, now);
-        let (before, after) = (roles.rights(&credential.grants), Roles::new(least.roles).rights(&least.grants));
+        let before = roles.rights(&credential.grants);
+        let after = Roles::new(least.roles).rights(&least.grants);
         assert_eq!(before.lack_of(&after), None, "{credential:?} became {:?}", least.grants);
         assert!(after.0.keys().all(|kept| uses.iter().any(|(used, _)| used == kept)));
         for (permission, operation) in uses {
@@ -57,9 +60,11 @@ fn scope_down_never_widens_and_keeps_what_was_used() {
 
 #[test]
 fn using_every_permission_earns_no_admin_role_and_old_uses_are_forgotten() {
-    let (everything, now) = (made_for(Permission::ALL.iter().copied().collect()), Timestamp::default() + Span::days(1));
+    let everything = made_for(Permission::ALL.iter().copied().collect());
+    let now = Timestamp::default() + Span::days(1);
     let credential = holding(vec![Grant { role: everything.name.clone(), operations: None }]);
-    let (roles, mut usage) = (Roles::new([everything]), Usage::default());
+    let roles = Roles::new([everything]);
+    let mut usage = Usage::default();
     usage.note(&Permission::ALL.iter().map(|permission| (*permission, None)).collect::<Vec<_>>(), now);
     let least = usage.scope_down(&credential, &roles, now + Span::days(29));
     assert_eq!(least.drops, []);

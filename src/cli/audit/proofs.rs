@@ -82,7 +82,8 @@ pub fn checkpoint(args: &CheckpointArgs) -> Result<()> {
 }
 
 pub fn prove(args: &ProveArgs) -> Result<()> {
-    let (client, seq) = (args.connection.client()?, args.seq);
+    let client = args.connection.client()?;
+    let seq = args.seq;
     let key = args.log_key.as_deref().map_or_else(|| brokers_key(&client), verifier_key)?;
     let size = present_checkpoint(&client, &key)?.1.size;
     ensure!(seq < size, "there is no entry {seq}: the log has {size}, numbered from 0");

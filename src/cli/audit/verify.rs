@@ -117,7 +117,9 @@ fn report(findings: &Findings, args: &Args) -> Result<()> {
 }
 
 fn verify(file: File, expected: Expected) -> Result<Findings> {
-    let (total, mut done, mut shown) = (expected.checkpoint.size, 0, Instant::now());
+    let total = expected.checkpoint.size;
+    let mut done = 0;
+    let mut shown = Instant::now();
     let interval = Duration::from_secs(if std::io::stderr().is_terminal() { 2 } else { 10 });
     let mut auditor = Auditor::new(expected);
     // The next batch is read and parsed while this one is judged, so no core waits for the judging.
@@ -144,7 +146,8 @@ fn verify(file: File, expected: Expected) -> Result<Findings> {
 
 /// Lines without their endings, and no blank ones. `None` at the end.
 fn read_batch(reader: &mut impl BufRead) -> Result<Option<Vec<Vec<u8>>>> {
-    let (mut lines, mut bytes) = (Vec::new(), 0);
+    let mut lines = Vec::new();
+    let mut bytes = 0;
     while bytes < BATCH_BYTES {
         let mut line = Vec::new();
         let read = reader

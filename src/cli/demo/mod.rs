@@ -66,7 +66,8 @@ impl Narrator {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
         let (sender, signals) = mpsc::channel();
         for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
-            let (mut stream, sender) = (runtime.block_on(async { signal(kind) })?, sender.clone());
+            let mut stream = runtime.block_on(async { signal(kind) })?;
+            let sender = sender.clone();
             runtime.spawn(async move { while stream.recv().await.is_some() && sender.send(()).is_ok() {} });
         }
         std::thread::spawn(move || runtime.block_on(std::future::pending::<()>()));

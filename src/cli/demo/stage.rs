@@ -87,11 +87,12 @@ impl Stage {
         let token = Client::new(url.clone(), ClientOptions::default())?.bootstrap(&bootstrap)?.key_value;
         let setup = holding(&url, &token)?;
         let issue = |name: &str, role: &str| {
-            let (grants, limits) = (vec![Grant { role: role.into(), operations: None }], Limits::default());
+            let grants = vec![Grant { role: role.into(), operations: None }];
+            let limits = Limits::default();
             setup.create_credential(&NewCredential { name: name.into(), kind: None, grants, limits, expires_in: None })
         };
-        let (portal_token, auditor_token) =
-            (issue("helpdesk", "portal")?.key_value, issue("auditor", "auditor")?.key_value);
+        let portal_token = issue("helpdesk", "portal")?.key_value;
+        let auditor_token = issue("auditor", "auditor")?.key_value;
         Ok(Self { daemon, folder, url, portal_token, auditor_token })
     }
 
@@ -119,7 +120,8 @@ impl Stage {
         let params = [("tenant".into(), TENANT.into())].into_iter().collect();
         let action = Action { operation: "tenant_delete".into(), params, reason: "The contract ends".into() };
         let request = self.helpdesk()?.create(&action)?;
-        let (john, marie) = (self.client_of(&JOHN)?, self.client_of(&MARIE)?);
+        let john = self.client_of(&JOHN)?;
+        let marie = self.client_of(&MARIE)?;
         for client in [&john, &marie] {
             client.sign(&client.review(request.clone())?, Decision::Approve)?;
         }

@@ -36,7 +36,8 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let content = super::read_folder(&args.folder)?;
-    let (to, operation) = (super::parse(&content, &args.folder)?, args.operation.as_str());
+    let to = super::parse(&content, &args.folder)?;
+    let operation = args.operation.as_str();
     check::warn(&to, &args.folder);
     let client = args.connection.client()?;
     let may_sign = client.has_key() && (args.yes || output::has_terminal());

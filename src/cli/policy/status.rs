@@ -119,7 +119,8 @@ fn waiting(client: &Client, request: Option<&str>) -> Result<String> {
 }
 
 fn next_step(request: &RequestView) -> String {
-    let (id, standing) = (&request.id, show::standing(request));
+    let id = &request.id;
+    let standing = show::standing(request);
     let command = match &request.needed {
         Some(_) if request.state == State::Collecting => format!(". To sign it: countersign approve {id}"),
         Some(needed) if needed.cosign => format!(". To co-sign it: countersign cosign {id}"),

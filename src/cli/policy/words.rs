@@ -36,7 +36,8 @@ impl<'a> Comparison<'a> {
 
     /// How it could shut out people who can sign today. A policy does not hold their certificates, so this is a "may".
     pub fn cautions(self) -> Vec<String> {
-        let (from, to) = (self.from.policy(), self.to.policy());
+        let from = self.from.policy();
+        let to = self.to.policy();
         let loses = |old: &[Certificate], new: &[Certificate]| {
             let kept: HashSet<_> = new.iter().map(|certificate| certificate.fingerprint).collect();
             old.iter().any(|certificate| !kept.contains(&certificate.fingerprint))
@@ -60,7 +61,8 @@ impl<'a> Comparison<'a> {
 
     /// Why it takes these terms.
     pub fn reasons(self, operation: &str, terms: &Terms) -> Vec<String> {
-        let (policy, ranks) = (self.from.policy(), self.from.ranks());
+        let policy = self.from.policy();
+        let ranks = self.from.ranks();
         if operation != CHANGE_POLICY {
             return vec![format!("{operation}: a narrow change takes this rule alone")];
         }

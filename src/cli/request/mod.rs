@@ -105,7 +105,8 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let Some(command) = command else { return Ok(()) };
     let report = command.run(&id, &receipt);
-    let (outcome, detail) = (report.outcome, &report.detail);
+    let outcome = report.outcome;
+    let detail = &report.detail;
     wait::report(&client, &id, &report).with_context(|| {
         format!("{detail}, but the broker does not know; tell it with `countersign result {id} {outcome}`")
     })?;

@@ -21,10 +21,12 @@ const REPORT_PATIENCE: Span = Span::minutes(5);
 
 /// Returns only with the receipt of `asked`, claimed by this call.
 pub fn until_claimed(client: &Client, asked: &RequestView) -> Result<Receipt> {
-    let (id, claim_key) = (&asked.id, random_id());
+    let id = &asked.id;
+    let claim_key = random_id();
     // The quorum may be reached unseen, so only the last moment for a claim ends the wait.
     let give_up = asked.challenge.expires_at + asked.terms.delay + asked.terms.valid_for + Span::CLOCK_SKEW;
-    let (mut seen, mut pause) = (asked.clone(), FIRST_PAUSE);
+    let mut seen = asked.clone();
+    let mut pause = FIRST_PAUSE;
     loop {
         if seen.state == State::Approved {
             match patiently(give_up, || client.claim(asked, &claim_key)) {

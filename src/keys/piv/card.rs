@@ -14,7 +14,8 @@ fn connect_all(serial: Option<u32>) -> Result<Vec<YubiKey>> {
         Err(Error::PcscError { inner: Some(pcsc::Error::NoReadersAvailable) }) => return Ok(vec![]),
         context => context.map_err(explain)?,
     };
-    let (mut found, mut held) = (vec![], false);
+    let mut found = vec![];
+    let mut held = false;
     for reader in context.iter().map_err(explain)? {
         match reader.open() {
             Ok(card) if serial.is_none_or(|serial| serial == card.serial().0) => found.push(card),

@@ -107,7 +107,8 @@ impl Slot {
 impl Token for Slot {
     fn describe(&self) -> Result<Description> {
         card::read(self.serial, |card| {
-            let (about, stored) = (metadata(card, SLOT)?, object(card, SLOT_CERTIFICATE)?);
+            let about = metadata(card, SLOT)?;
+            let stored = object(card, SLOT_CERTIFICATE)?;
             let key = match about.as_ref().and_then(|about| about.public.as_ref()) {
                 Some(key) => Some(public_key(key)?),
                 None => attestation(card)?.map(|attestation| attestation.key.clone()),
@@ -150,7 +151,8 @@ impl Token for Slot {
             Algorithm::Rsa4096 => (AlgorithmId::Rsa4096, [5, 7, 0]),
             Algorithm::Ed25519 => (AlgorithmId::Ed25519, [5, 7, 0]),
         };
-        let (firmware, since) = (card::read(self.serial, |card| Ok(card.version()))?, Version::new(since));
+        let firmware = card::read(self.serial, |card| Ok(card.version()))?;
+        let since = Version::new(since);
         ensure!(firmware >= since, "{algorithm} needs firmware {since}, and {name} has {firmware}; choose p256");
         // The PIN comes first, so that a wrong one leaves the old key in place.
         self.unlock()?;

@@ -32,8 +32,8 @@ impl Device {
     pub fn open(module: &Pkcs11, path: &Path, slot: Slot, wanted: &Uri) -> Result<Option<Self>> {
         let unread = |error| failed("a token", &error);
         let info = module.get_token_info(slot).map_err(unread)?;
-        let (reader, library) =
-            (module.get_slot_info(slot).map_err(unread)?, module.get_library_info().map_err(unread)?);
+        let reader = module.get_slot_info(slot).map_err(unread)?;
+        let library = module.get_library_info().map_err(unread)?;
         let version = library.library_version();
         let facts = [
             ("token", info.label()),
@@ -59,7 +59,8 @@ impl Device {
         let session = session.map_err(|error| failed(&name, &error))?;
         let uri = Uri::default().with("token", info.label()).with("serial", info.serial_number());
         let uri = uri.with("module-path", path.as_os_str().as_encoded_bytes());
-        let (pin, module) = (Pin::new(wanted.pin_source()), module.clone());
+        let pin = Pin::new(wanted.pin_source());
+        let module = module.clone();
         Ok(Some(Self { name, uri, info, session, pin, module, slot, logged_in: Cell::new(false) }))
     }
 
@@ -98,7 +99,8 @@ impl Device {
     }
 
     pub fn present_pin(&self, user: UserType) -> Result<()> {
-        let (name, tries) = (&self.name, self.tries());
+        let name = &self.name;
+        let tries = self.tries();
         if tries == Tries::Left(0) {
             return Err(pin::blocked(name));
         }
@@ -108,7 +110,8 @@ impl Device {
         } else {
             let secret = self.pin.get(name, tries)?;
             // Some tokens report no longest length.
-            let (least, most) = (self.info.min_pin_length(), self.info.max_pin_length());
+            let least = self.info.min_pin_length();
+            let most = self.info.max_pin_length();
             ensure!(
                 secret.len() >= least && (most == 0 || secret.len() <= most),
                 "a PIN for {name} has {least} to {most} characters, so this one was not tried"

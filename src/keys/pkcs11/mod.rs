@@ -65,7 +65,8 @@ fn devices(path: &Path, uri: &Uri) -> Result<Vec<Rc<Device>>> {
 }
 
 fn gather<P, T>(places: Vec<P>, mut look: impl FnMut(P) -> Result<Vec<T>>) -> Result<Vec<T>> {
-    let (mut found, mut failure) = (Vec::new(), None);
+    let mut found = Vec::new();
+    let mut failure = None;
     for place in places {
         match look(place) {
             Ok(more) => found.extend(more),

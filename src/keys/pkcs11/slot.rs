@@ -110,7 +110,8 @@ fn of_class(objects: &[Object], class: ObjectClass) -> impl Iterator<Item = &Obj
 
 impl Token for KeySlot {
     fn describe(&self) -> Result<Description> {
-        let (device, objects) = (&self.device, self.objects()?);
+        let device = &self.device;
+        let objects = self.objects()?;
         let key = of_class(&objects, ObjectClass::PUBLIC_KEY).find_map(|key| device.public_key(key.handle).ok());
         let certificates = of_class(&objects, ObjectClass::CERTIFICATE).filter_map(|found| device.certificate(found));
         let fits = |found: &Certificate| key.as_ref().is_some_and(|key| key.bits == found.key.bits);
@@ -133,7 +134,8 @@ impl Token for KeySlot {
     }
 
     fn generate(&self, algorithm: Algorithm, pin: UsePolicy, touch: UsePolicy) -> Result<PublicKey> {
-        let (device, name) = (&self.device, &self.device.name);
+        let device = &self.device;
+        let name = &self.device.name;
         ensure!(
             !device.is_piv(),
             "a key's PIN and touch policy cannot be relied on when {name} is reached through PKCS#11. Use a build with \
@@ -186,7 +188,9 @@ impl Token for KeySlot {
     }
 
     fn sign(&self, key: &PublicKey, message: &[u8]) -> Result<Vec<u8>> {
-        let (device, name, session) = (&self.device, &self.device.name, &self.device.session);
+        let device = &self.device;
+        let name = &self.device.name;
+        let session = &self.device.session;
         let (mechanism, input) = self.mechanism(key.kind.context("this kind of key cannot sign")?, message);
         device.log_in()?;
         let private = of_class(&self.objects()?, ObjectClass::PRIVATE_KEY).next().map(|key| key.handle);
@@ -208,7 +212,8 @@ impl Token for KeySlot {
     }
 
     fn put_certificate(&self, certificate: &Certificate) -> Result<()> {
-        let (device, name) = (&self.device, &self.device.name);
+        let device = &self.device;
+        let name = &self.device.name;
         ensure!(
             !device.is_piv(),
             "the certificate fits, but cannot be written to {name} through PKCS#11. Use a build with \

@@ -182,7 +182,8 @@ impl Found {
     }
 
     fn operations(&mut self, from: &Policy, to: &Policy) {
-        let (old_change, new_change) = (from.change_rule(), to.change_rule());
+        let old_change = from.change_rule();
+        let new_change = to.change_rule();
         let names: BTreeSet<&String> = from.operations.keys().chain(to.operations.keys()).collect();
         for name in names {
             let mut push = |effect, words| self.push(Subject::Operation(name.clone()), effect, words);

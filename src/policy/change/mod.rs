@@ -37,7 +37,8 @@ impl Policy {
 
     /// Why nobody could ever change this policy, if that is so.
     pub fn lock_out(&self) -> Option<String> {
-        let (rule, people) = (self.change_rule(), People::of(&self.roster));
+        let rule = self.change_rule();
+        let people = People::of(&self.roster);
         if !self.trusts_an_admin() {
             return Some(format!(
                 "it trusts no admin's certificate; add {} or {}",
@@ -152,7 +153,9 @@ impl<'a> Change<'a> {
     }
 
     fn narrow_terms(&self, operation: &str, all_pinned: bool) -> Result<Terms, Refusal> {
-        let (from, to, rule) = (self.from, self.to.clone(), self.from.rule(operation)?);
+        let from = self.from;
+        let to = self.to.clone();
+        let rule = self.from.rule(operation)?;
         let is_recovery = operation == RECOVER_POLICY;
         let (rest, scope) = if is_recovery {
             (

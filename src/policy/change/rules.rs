@@ -48,14 +48,16 @@ pub fn between(Ranked(old, old_ranks): Ranked<'_>, Ranked(new, new_ranks): Ranke
     } = old;
     let mut found = Vec::new();
     let mut note = |label: &str, from: &dyn Display, to: &dyn Display, effect| {
-        let (from, to) = (from.to_string(), to.to_string());
+        let from = from.to_string();
+        let to = to.to_string();
         if from != to {
             found.push((effect, format!("{label} {from} → {to}")));
         }
     };
     let tighter_if = |holds| if holds { Effect::Tighter } else { Effect::Looser };
 
-    let (old_signers, new_signers) = (old.quorum.eligible(old_ranks), new.quorum.eligible(new_ranks));
+    let old_signers = old.quorum.eligible(old_ranks);
+    let new_signers = new.quorum.eligible(new_ranks);
     // Who may sign may also cancel, so narrowing the signers of a cancellable operation takes a safeguard away.
     let keeps_cancellers =
         !old.cancellable || old_signers.iter().all(|role| new.quorum.admits(new_ranks, std::slice::from_ref(role)));

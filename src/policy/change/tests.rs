@@ -96,7 +96,8 @@ fn any_other_edit_of_a_rule_takes_that_rule() {
     ] {
         let step = edited(old, new);
         assert_eq!(guards(&step), [guard], "{new}");
-        let (terms, rule) = (terms(&step), &step.0.operations[guard]);
+        let terms = terms(&step);
+        let rule = &step.0.operations[guard];
         assert!(terms.quorums.contains(&rule.quorum) && terms.quorums.contains(&step.0.change_rule().quorum));
         assert_eq!(
             (terms.delay, terms.window, terms.cancellable, terms.operator_cosign),
@@ -128,7 +129,8 @@ fn a_role_cannot_pass_for_two() {
 
 #[test]
 fn whatever_could_let_a_new_key_sign_takes_add_admin_and_the_most_people() {
-    let (from, stranger) = (Tenant::new().policy(POLICY), Ca::root("Stranger").certificate);
+    let from = Tenant::new().policy(POLICY);
+    let stranger = Ca::root("Stranger").certificate;
     for step in [
         edited(BOB, &format!("{BOB}  - {{admin: Eve, role: guest}}\n")),
         edited("Bob Stone,", &format!("Bob Stone, key: '{}',", Digest::of(b"key"))),

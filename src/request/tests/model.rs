@@ -156,7 +156,8 @@ fn release_needs_quorum_delay_and_cosign_and_happens_once() {
         let random = &mut Rng::with_seed(seed);
         let mut model = Model::random(random);
         let mut run = Run::under(tenant.authority(&model.yaml()), "op");
-        let (mut releases, mut steps_after_the_end) = (0, 0);
+        let mut releases = 0;
+        let mut steps_after_the_end = 0;
         while steps_after_the_end < 5 {
             let anyone = &cast[random.usize(..cast.len())];
             let signature = match random.u8(..40) {
@@ -187,7 +188,8 @@ fn release_needs_quorum_delay_and_cosign_and_happens_once() {
                 }
             };
             if let Some(((holder, person), decision)) = signature {
-                let (taken, due) = (run.sign(person, decision), model.sign(*holder, decision));
+                let taken = run.sign(person, decision);
+                let due = model.sign(*holder, decision);
                 assert_eq!(taken.is_ok(), due, "seed {seed}: {decision} by {holder:?} gave {taken:?}: {model:?}");
             }
             assert_eq!(run.request.state(), model.state(), "seed {seed}: {model:?}");

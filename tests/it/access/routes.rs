@@ -95,7 +95,8 @@ fn every_route_lets_in_exactly_whom_it_should() {
     assert_eq!(callers.len(), 9);
     let browsers: Vec<_> = callers.iter().map(|(_, api)| browser(api)).collect();
 
-    let (routes, guarded) = (described(&daemon), BTreeMap::from(GUARDED));
+    let routes = described(&daemon);
+    let guarded = BTreeMap::from(GUARDED);
     let expected: BTreeSet<&str> = guarded.keys().copied().chain(OPEN).chain(ANY_CALLER).collect();
     assert_eq!(routes.keys().map(String::as_str).collect::<BTreeSet<_>>(), expected);
     for (route, description) in &routes {
@@ -118,7 +119,8 @@ fn every_route_lets_in_exactly_whom_it_should() {
         for ((who, api), browser) in callers.iter().zip(&browsers) {
             let may = *who == "admin" || allowed.is_none_or(|all| all.split(' ').any(|one| one == *who));
             let may = may && route != FRESH_CONSOLE_ONLY;
-            let (reply, statuses) = (call(api), if may { &[200, 201, 400, 404][..] } else { &[403] });
+            let reply = call(api);
+            let statuses = if may { &[200, 201, 400, 404][..] } else { &[403] };
             assert!(statuses.contains(&reply.status), "{who} on {route}: {}", reply.text);
             if !path.starts_with("/v1/console/") {
                 assert_eq!(call(browser).status, reply.status, "{who}'s console session on {route}");

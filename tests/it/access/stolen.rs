@@ -42,14 +42,18 @@ fn every_permission_releases_nothing_and_changes_no_policy() {
 
     let mut routes: Vec<String> = described(&daemon).into_keys().collect();
     routes.extend(vec!["POST /v1/requests/{id}/signatures".to_owned(); 10]);
-    let (mut rng, mut succeeded, mut thief) = (Rng::with_seed(6), BTreeSet::new(), daemon.with_token(&daemon.token));
+    let mut rng = Rng::with_seed(6);
+    let mut succeeded = BTreeSet::new();
+    let mut thief = daemon.with_token(&daemon.token);
     let mut minted = String::from("none");
     for round in 0..20 {
         rng.shuffle(&mut routes);
         for route in &routes {
             let (method, path) = route.split_once(' ').unwrap();
-            let (request, old) = (rng.choice(&requests).unwrap().clone(), rng.choice(&seen).unwrap());
-            let (forger, decision) = (rng.choice(&forged).unwrap(), rng.choice(["approve", "cosign"]).unwrap());
+            let request = rng.choice(&requests).unwrap().clone();
+            let old = rng.choice(&seen).unwrap();
+            let forger = rng.choice(&forged).unwrap();
+            let decision = rng.choice(["approve", "cosign"]).unwrap();
             let grants = json!([{"role": "admin"}]);
             let body = match path.rsplit('/').next().unwrap() {
                 _ if method == "GET" => Value::Null,

@@ -97,7 +97,8 @@ fn a_command_that_a_kill_cuts_off_is_left_for_a_person() {
 
 #[test]
 fn a_command_that_was_cut_off_is_not_repeated_as_a_webhook() {
-    let (tenant, receiver) = (with_script(LINGER, ""), Receiver::start());
+    let tenant = with_script(LINGER, "");
+    let receiver = Receiver::start();
     let mut daemon = tenant.start();
     let request = release_and_await_its_run(&tenant, &daemon);
     configure(&tenant, &receiver.keys(&tenant));

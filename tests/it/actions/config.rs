@@ -2,9 +2,11 @@ use super::*;
 
 #[test]
 fn a_new_action_takes_up_what_is_approved() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let receiver = Receiver::start();
     let mut daemon = tenant.start();
-    let (waiting, taken) = (release(&tenant, &daemon), release(&tenant, &daemon));
+    let waiting = release(&tenant, &daemon);
+    let taken = release(&tenant, &daemon);
     daemon.claim(&taken).expect(200);
     configure(&tenant, &receiver.keys(&tenant));
     daemon.restart();
@@ -15,7 +17,8 @@ fn a_new_action_takes_up_what_is_approved() {
 
 #[test]
 fn a_removed_action_leaves_its_work_to_a_person_even_if_it_comes_back() {
-    let (tenant, mut receiver) = (Tenant::new(), Receiver::down());
+    let tenant = Tenant::new();
+    let mut receiver = Receiver::down();
     configure(&tenant, &receiver.keys(&tenant));
     let mut daemon = tenant.start();
     let request = release(&tenant, &daemon);
@@ -34,8 +37,10 @@ fn a_removed_action_leaves_its_work_to_a_person_even_if_it_comes_back() {
 
 #[test]
 fn a_bad_config_names_the_cause_and_the_remedy() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::down());
-    let (url, hook) = (&receiver.url, receiver.keys(&tenant));
+    let tenant = Tenant::new();
+    let receiver = Receiver::down();
+    let url = &receiver.url;
+    let hook = receiver.keys(&tenant);
     tenant.write("weak.secret", "hunter2");
     let action = |keys: &str| format!("actions: {{open_ticket: {{{keys}}}}}");
     let channel = |keys: &str| format!("notify: {{team: {{{keys}}}}}");

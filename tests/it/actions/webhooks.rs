@@ -2,7 +2,8 @@ use super::*;
 
 #[test]
 fn a_webhook_arrives_signed_with_its_receipt() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let receiver = Receiver::start();
     configure(&tenant, &receiver.keys(&tenant));
     let daemon = tenant.start();
     let request = daemon.ask("open_ticket");
@@ -28,7 +29,9 @@ fn a_receiver_that_is_slow_fails_or_redirects_loses_nothing() {
         (Answer::Redirect(elsewhere.url.clone()), "no redirect is followed"),
     ];
     race(faults.len(), |index| {
-        let (tenant, receiver, (fault, complaint)) = (Tenant::new(), Receiver::start(), &faults[index]);
+        let tenant = Tenant::new();
+        let receiver = Receiver::start();
+        let (fault, complaint) = &faults[index];
         // An answer that is only late must not be taken for silence.
         let timeout = if matches!(fault, Answer::Silence) { "2s" } else { "1m" };
         configure(&tenant, &format!("{}, timeout: {timeout}", receiver.keys(&tenant)));
@@ -52,7 +55,8 @@ fn a_receiver_that_is_slow_fails_or_redirects_loses_nothing() {
 
 #[test]
 fn gone_fails_the_request() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let receiver = Receiver::start();
     configure(&tenant, &receiver.keys(&tenant));
     receiver.answer(Answer::Status(410));
     let daemon = tenant.start();
@@ -63,7 +67,8 @@ fn gone_fails_the_request() {
 
 #[test]
 fn a_release_outlives_a_receiver_that_is_down_and_a_kill() {
-    let (tenant, mut receiver) = (Tenant::new(), Receiver::down());
+    let tenant = Tenant::new();
+    let mut receiver = Receiver::down();
     configure(&tenant, &receiver.keys(&tenant));
     let mut daemon = tenant.start();
     let stalled = release(&tenant, &daemon);
@@ -83,7 +88,8 @@ fn a_release_outlives_a_receiver_that_is_down_and_a_kill() {
 
 #[test]
 fn a_delivery_that_a_kill_cuts_off_is_made_again_under_its_id() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let receiver = Receiver::start();
     configure(&tenant, &format!("{}, timeout: 1h", receiver.keys(&tenant)));
     receiver.answer(Answer::Silence);
     let mut daemon = tenant.start();
@@ -98,7 +104,8 @@ fn a_delivery_that_a_kill_cuts_off_is_made_again_under_its_id() {
 
 #[test]
 fn a_person_ends_the_retries_by_settling() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let receiver = Receiver::start();
     configure(&tenant, &receiver.keys(&tenant));
     receiver.answer(Answer::Status(503));
     let daemon = tenant.start();
@@ -114,7 +121,8 @@ fn a_person_ends_the_retries_by_settling() {
 #[test]
 #[ignore = "needs python3 and standardwebhooks"]
 fn the_standard_webhooks_library_verifies_a_delivery() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let receiver = Receiver::start();
     configure(&tenant, &receiver.keys(&tenant));
     let daemon = tenant.start();
     let request = daemon.post("/v1/requests", &json!({"operation": "open_ticket", "reason": "for Zoë"})).expect(201);

@@ -33,8 +33,10 @@ fn change_as(operation: &str, tenant: &Tenant, api: &Api) {
 
 #[test]
 fn a_long_random_run_passes() {
-    let (tenant, mut rng) = (Tenant::new(), fastrand::Rng::with_seed(7));
-    let (next_ca, new_anne) = (Ca::root("Next"), tenant.admin("Anne Lefèvre", "office-mgr"));
+    let tenant = Tenant::new();
+    let mut rng = fastrand::Rng::with_seed(7);
+    let next_ca = Ca::root("Next");
+    let new_anne = tenant.admin("Anne Lefèvre", "office-mgr");
     let renewed = next_ca.issue(leaf("John Doe", "sysadmin", TENANT), tenant.john.copy_of_key(), tenant.folder());
     let people = [&tenant.marie, &tenant.john, &tenant.anne, &new_anne, &renewed, &tenant.operator];
     let operations = ["open_ticket", "any_two", "add_admin", "rotate_keys", "tenant_delete", "slow", "brief", "hooked"];
@@ -46,7 +48,8 @@ fn a_long_random_run_passes() {
     let receiver = receiver.start();
     tenant.write("hook.secret", format!("whsec_{}", base64([7; 32])));
     tenant.configure(&format!("actions: {{hooked: {{webhook: '{}/hook', secret_file: hook.secret}}}}\n", receiver.url));
-    let (mut daemon, mut requests) = (tenant.start(), Vec::new());
+    let mut daemon = tenant.start();
+    let mut requests = Vec::new();
     for round in 0..6 {
         for _ in 0..120 {
             if requests.is_empty() || rng.u8(..6) == 0 {

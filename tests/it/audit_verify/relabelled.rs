@@ -83,7 +83,8 @@ fn a_void_or_a_drop_without_a_cause_is_reported() {
     let daemon = tenant.start();
     daemon.ask_and_approve("tenant_delete", &[&tenant.marie, &tenant.john]);
     let forger = Forger::new(&tenant, &daemon);
-    let (signed, end) = (forger.last("signature.accepted"), forger.lines.len());
+    let signed = forger.last("signature.accepted");
+    let end = forger.lines.len();
     let voided = forger.rewrite(|log| log.push(as_event(&log[end - 1], "request.voided")));
     assert_eq!(unexplained(forger.verify(&voided, &[])), [end as u64]);
     let dropped = forger.rewrite(|log| {

@@ -42,7 +42,9 @@ fn key_pin(applet: &Applet) -> String {
 #[ignore = "needs pcscd"]
 fn a_new_key_is_enrolled_attested_and_approves() {
     isolated(|| {
-        let (tenant, pcscd, maker) = (Tenant::new(), Pcscd::start(), Ca::root("Simulated Maker"));
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
+        let maker = Ca::root("Simulated Maker");
         let card = pcscd.insert(0, Applet::new(SERIAL, &maker));
         let first = run(&mut first_step(&tenant, FACTORY_PIN, &[])).exits(0);
         assert!(first.stderr.contains("factory PIN"), "{}", first.stderr);
@@ -94,7 +96,8 @@ fn the_other_algorithms_enrol_and_approve_under_pin_policy_always() {
 #[ignore = "needs pcscd"]
 fn a_used_slot_is_replaced_only_when_asked_and_with_the_right_pin() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
         let card = pcscd.insert(0, issued(&tenant));
         let old = key_pin(&card.state());
         fails_with(&mut first_step(&tenant, PIN, &[]), "--overwrite");
@@ -116,7 +119,8 @@ fn a_used_slot_is_replaced_only_when_asked_and_with_the_right_pin() {
 #[ignore = "needs pcscd"]
 fn a_changed_management_key_is_asked_for_unless_the_pin_protects_it() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
         let card = pcscd.insert(0, blank(SERIAL));
         card.state().management_key = vec![0xab; 24];
         let with_key = |key: &str| {

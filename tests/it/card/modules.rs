@@ -10,8 +10,10 @@ const KEY: &str = "pkcs11:?module-name=ykcs11";
 #[ignore = "needs pcscd, vsmartcard-vpcd and ykcs11"]
 fn ykcs11_signs_attests_and_spends_one_try_on_a_wrong_pin() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
-        let (daemon, card) = (tenant.start(), pcscd.insert(0, issued(&tenant)));
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
+        let daemon = tenant.start();
+        let card = pcscd.insert(0, issued(&tenant));
         assert!(approves(&mut approval(&daemon, KEY, PIN)).contains("YubiKey 1002 blinks"));
         let checked = run(tenant.cli(&["key", "check", "--key", KEY]).env("COUNTERSIGN_PIN", PIN)).exits(0);
         assert!(checked.stdout.contains("signed by the device"), "{}", checked.stdout);

@@ -19,7 +19,8 @@ fn at_a_terminal(tenant: &Tenant, daemon: &Daemon, answer: impl FnOnce() -> &'st
     script.arg(format!(r#""$BINARY" approve {} --yes --key yubikey"#, id(&request)));
     script.env("BINARY", env!("CARGO_BIN_EXE_countersign")).env("COUNTERSIGN_URL", &daemon.url);
     let mut child = script.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    let (mut keyboard, mut screen) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());
+    let mut keyboard = child.stdin.take().unwrap();
+    let mut screen = child.stdout.take().unwrap();
     let mut shown = vec![];
     while !shown.ends_with(b"left): ") {
         let mut byte = [0];
@@ -35,8 +36,10 @@ fn at_a_terminal(tenant: &Tenant, daemon: &Daemon, answer: impl FnOnce() -> &'st
 #[ignore = "needs pcscd"]
 fn with_a_cached_session_an_approval_costs_one_touch() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
-        let (daemon, card) = (tenant.start(), pcscd.insert(0, issued(&tenant)));
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
+        let daemon = tenant.start();
+        let card = pcscd.insert(0, issued(&tenant));
         // The first signature signs in.
         for touches in [2, 1, 1] {
             let told = approves(&mut approval(&daemon, "yubikey", PIN));
@@ -51,7 +54,8 @@ fn with_a_cached_session_an_approval_costs_one_touch() {
 #[ignore = "needs pcscd"]
 fn pin_policy_always_takes_one_prompt_during_which_the_card_is_free() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
         let card = pcscd.insert(0, issued_with(&tenant, Slot::p256(PIN_ALWAYS, TOUCH_ALWAYS)));
         let (approved, shown) = at_a_terminal(&tenant, &tenant.start(), || {
             pcscd.connect(0, pcsc::ShareMode::Exclusive).unwrap();
@@ -68,7 +72,8 @@ fn pin_policy_always_takes_one_prompt_during_which_the_card_is_free() {
 #[ignore = "needs pcscd"]
 fn a_key_that_needs_neither_pin_nor_touch_asks_for_neither() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
         let card = pcscd.insert(0, issued_with(&tenant, Slot::p256(NEVER, NEVER)));
         let told = approves(&mut approval(&tenant.start(), "yubikey", ""));
         assert!(!told.to_lowercase().contains("touch"), "{told}");
@@ -80,8 +85,10 @@ fn a_key_that_needs_neither_pin_nor_touch_asks_for_neither() {
 #[ignore = "needs pcscd"]
 fn an_early_touch_or_an_impossible_pin_costs_no_try() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
-        let (daemon, card) = (tenant.start(), pcscd.insert(0, issued(&tenant)));
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
+        let daemon = tenant.start();
+        let card = pcscd.insert(0, issued(&tenant));
         let (approved, shown) = at_a_terminal(&tenant, &daemon, || OTP);
         assert!(!approved && shown.contains("touched too early"), "{shown}");
         for impossible in ["12345", "123456789"] {
@@ -96,8 +103,10 @@ fn an_early_touch_or_an_impossible_pin_costs_no_try() {
 #[ignore = "needs pcscd"]
 fn a_wrong_pin_costs_one_try_and_a_blocked_one_is_explained() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
-        let (daemon, card) = (tenant.start(), pcscd.insert(0, issued(&tenant)));
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
+        let daemon = tenant.start();
+        let card = pcscd.insert(0, issued(&tenant));
         for (left, message) in [(2, "2 tries left"), (1, "1 try left"), (0, "is blocked")] {
             fails_with(&mut approval(&daemon, "yubikey", "000000"), message);
             assert_eq!(card.state().tries_left, left);
@@ -111,7 +120,8 @@ fn a_wrong_pin_costs_one_try_and_a_blocked_one_is_explained() {
 #[ignore = "needs pcscd"]
 fn a_key_swapped_in_during_the_prompt_is_not_sent_the_pin() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
         let card = pcscd.insert(0, issued(&tenant));
         let (approved, shown) = at_a_terminal(&tenant, &tenant.start(), || {
             card.state().serial = 7;
@@ -126,7 +136,8 @@ fn a_key_swapped_in_during_the_prompt_is_not_sent_the_pin() {
 #[ignore = "needs pcscd"]
 fn a_missed_touch_is_explained_and_leaves_the_card_locked() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
         let card = pcscd.insert(0, issued(&tenant));
         card.state().attended = false;
         fails_with(&mut approval(&tenant.start(), "yubikey", PIN), "YubiKey 1002 was not touched in time, so");
@@ -139,8 +150,10 @@ fn a_missed_touch_is_explained_and_leaves_the_card_locked() {
 #[ignore = "needs pcscd"]
 fn a_held_card_is_explained_and_left_to_its_holder() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
-        let (daemon, _card) = (tenant.start(), pcscd.insert(0, issued(&tenant)));
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
+        let daemon = tenant.start();
+        let _card = pcscd.insert(0, issued(&tenant));
         let holder = pcscd.connect(0, pcsc::ShareMode::Exclusive).unwrap();
         fails_with(&mut approval(&daemon, "yubikey", PIN), "scdaemon");
         let other = pcscd.insert(1, blank(7));
@@ -176,8 +189,10 @@ fn no_service_no_key_an_empty_slot_and_several_keys_are_told_apart() {
 #[ignore = "needs pcscd"]
 fn a_gzipped_certificate_is_read_and_a_broken_one_is_named() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
-        let (daemon, card) = (tenant.start(), pcscd.insert(0, issued(&tenant)));
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
+        let daemon = tenant.start();
+        let card = pcscd.insert(0, issued(&tenant));
         let plain = card.state().objects[CERTIFICATE].clone();
         let mut zipper = flate2::write::GzEncoder::new(vec![], flate2::Compression::best());
         zipper.write_all(&plain[4..plain.len() - 5]).unwrap();
@@ -193,7 +208,8 @@ fn a_gzipped_certificate_is_read_and_a_broken_one_is_named() {
 #[ignore = "needs pcscd"]
 fn firmware_without_metadata_signs_too() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
         let card = pcscd.insert(0, issued_with(&tenant, Slot::p256(PIN_ALWAYS, TOUCH_ALWAYS)));
         card.state().firmware = [5, 2, 7];
         let told = approves(&mut approval(&tenant.start(), "yubikey", PIN));
@@ -205,8 +221,10 @@ fn firmware_without_metadata_signs_too() {
 #[ignore = "needs pcscd"]
 fn the_only_key_is_listed_checked_and_signs_in_without_a_flag() {
     isolated(|| {
-        let (tenant, pcscd) = (Tenant::new(), Pcscd::start());
-        let (daemon, card) = (tenant.start(), pcscd.insert(0, issued(&tenant)));
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
+        let daemon = tenant.start();
+        let card = pcscd.insert(0, issued(&tenant));
         let listed = run(&mut tenant.cli(&["key", "list", "--json"])).exits(0).json();
         assert_eq!(listed["keys"].as_array().unwrap().len(), 1, "{listed}");
         assert_eq!(listed["keys"][0]["key"], "yubikey:1002");

@@ -64,7 +64,8 @@ impl Slot {
                 // The library has no raw RSA, so take off the one padding that it would put back.
                 let padding = format!("0001{}003031300d060960864801650304020105000420", "ff".repeat(202));
                 let hash = input.strip_prefix(&hex::decode(padding).unwrap()[..])?;
-                let (digest, mut signature) = (Digest::import_less_safe(hash, &SHA256).ok()?, vec![0; 256]);
+                let digest = Digest::import_less_safe(hash, &SHA256).ok()?;
+                let mut signature = vec![0; 256];
                 let key = RsaKeyPair::from_pkcs8(pkcs8).unwrap();
                 key.sign_digest(&lc::RSA_PKCS1_SHA256, &digest, &mut signature).unwrap();
                 Some(signature)

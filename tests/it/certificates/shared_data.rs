@@ -62,7 +62,8 @@ fn all_44_attestations_verify_with_the_right_fields() {
             "fips": case["fips_form_factor_bit"] == true || !case["fips_ext_on_f9_hex"].is_null(),
             "key": pin(text(&case["name"])), "yubico_root": true,
         });
-        let (slot, f9) = (path("yubico", text(&case["attest"])), path("yubico", text(&case["f9"])));
+        let slot = path("yubico", text(&case["attest"]));
+        let f9 = path("yubico", text(&case["f9"]));
         let attest = || tenant.cli(&["attest", "check", "--json"]);
         assert_eq!(run(attest().args([&slot, &f9, "--ca", "yubico.pem"])).exits(0).json(), wanted);
         // The other order, with the root alone trusted.
@@ -91,8 +92,10 @@ fn tampered_and_mismatched_attestations_are_refused() {
     };
     // With and without basicConstraints on f9, and under each root.
     for name in ["4.3.7-1", "5.2.4-1", "5.4.3-1", "5.7.4-2"] {
-        let (slot, f9) = (path("yubico", &format!("{name}.attest.pem")), path("yubico", &format!("{name}.f9.pem")));
-        let (touch_policy, firmware) = (b"\x82\xc4\x0a\x03\x08\x04\x02", b"\x82\xc4\x0a\x03\x03\x04\x03");
+        let slot = path("yubico", &format!("{name}.attest.pem"));
+        let f9 = path("yubico", &format!("{name}.f9.pem"));
+        let touch_policy = b"\x82\xc4\x0a\x03\x08\x04\x02";
+        let firmware = b"\x82\xc4\x0a\x03\x03\x04\x03";
         assert!(refused(&[altered(&slot, touch_policy, 1), &f9], "yubico.pem").contains("no f9 certificate"));
         assert!(refused(&[&slot, altered(&f9, firmware, 2)], "yubico.pem").contains("does not hold"));
         assert!(refused(&[&slot, &path("yubico", "4.4.5-2.f9.pem")], "yubico.pem").contains("no f9 certificate"));
@@ -150,7 +153,9 @@ fn a_policy_is_invalid_while_a_key_falls_short_of_its_keys_rules() {
 fn pkits_has_every_invalid_chain_refused_and_these_valid_ones() {
     let tenant = Tenant::new();
     let suite = index("pkits", "cases.json");
-    let (mut invalid, mut accepted, mut refused) = (0, 0, Vec::new());
+    let mut invalid = 0;
+    let mut accepted = 0;
+    let mut refused = Vec::new();
     for case in suite["cases"].as_array().unwrap() {
         let mut command = tenant.cli(&["cert", "check", &path("pkits", text(&case["end_entity"]))]);
         command.args(flags("--ca", "pkits", &[&suite["trust_anchor"], &case["intermediates"]]));

@@ -63,7 +63,9 @@ fn an_executor_applies_its_one_operation() {
     let token = create(&daemon, "mdm --role executor:open_ticket");
     let ours = daemon.ask_and_approve("open_ticket", &[&tenant.john]);
     let other = daemon.ask_and_approve("any_two", &[&tenant.john, &tenant.marie]);
-    let (ours, other, mdm) = (id(&ours), id(&other), |line: &str| with(&daemon, &token, line));
+    let ours = id(&ours);
+    let other = id(&other);
+    let mdm = |line: &str| with(&daemon, &token, line);
     assert!(mdm("auth me").exits(0).stdout.contains("request.claim, only for open_ticket"));
     let listed = mdm("list").exits(0).stdout;
     assert!(listed.contains(ours) && !listed.contains(other), "{listed}");

@@ -26,7 +26,8 @@ impl Liar {
     pub fn start(daemon: &Daemon, mut lie: impl FnMut(&mut Exchange) + Send + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let liar = Self { url: format!("http://{}", listener.local_addr().unwrap()), paths: Arc::default() };
-        let (api, paths) = (daemon.anonymous(), liar.paths.clone());
+        let api = daemon.anonymous();
+        let paths = liar.paths.clone();
         std::thread::spawn(move || {
             for mut stream in listener.incoming().map_while(Result::ok) {
                 let mut exchange = forward(&stream, api.clone());
@@ -75,7 +76,8 @@ fn an_altered_request_or_policy_is_not_signed() {
     let daemon = tenant.start();
     let request = daemon.ask_and_approve("add_admin", &[&tenant.marie]);
     let other_action = json!({"operation": "open_ticket", "params": {}, "reason": ""});
-    let (past, end) = (json!("2020-01-01T00:00:00Z"), json!("2020-01-01T00:05:00Z"));
+    let past = json!("2020-01-01T00:00:00Z");
+    let end = json!("2020-01-01T00:05:00Z");
     let lies = [
         (vec![("/action/params", json!({"name": "harmless"}))], "digest of another action"),
         (vec![("/action/reason", json!("harmless"))], "digest of another action"),

@@ -22,7 +22,8 @@ pub fn with_ada() -> String {
 }
 
 fn pinned(tenant: &Tenant) -> String {
-    let (marie, john) = (tenant.marie.pin(), tenant.john.pin());
+    let marie = tenant.marie.pin();
+    let john = tenant.john.pin();
     format!(
         "roster:\n  - {{admin: Marie Schmidt, role: founder, key: '{marie}'}}\n  \
          - {{admin: John Doe, role: sysadmin, key: '{john}'}}\n"
@@ -110,7 +111,8 @@ fn a_lie_about_either_policy_is_not_signed() {
     let daemon = tenant.start();
     draft(&tenant, &with_ada().replace("14d", "1d"));
     let request = run(&mut as_helpdesk(&daemon, &["policy", "propose", "next", "--json"])).exits(0).json();
-    let (id, params) = (request["id"].as_str().unwrap(), &request["action"]["params"]);
+    let id = request["id"].as_str().unwrap();
+    let params = &request["action"]["params"];
     let refuses = |liar: Liar, message: &str| {
         fails_with(liar.serve(&tenant, &["approve", id, "--yes"]), 1, message);
         assert!(liar.serve(&tenant, &["statement", id]).exits(1).stdout.is_empty() && !liar.saw("/signatures"));

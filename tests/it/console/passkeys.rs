@@ -26,7 +26,8 @@ pub struct Authenticator {
 
 impl Authenticator {
     fn new(api: &Api) -> Self {
-        let (id, origin) = (fastrand::u128(..).to_be_bytes(), api.url.replace("127.0.0.1", "localhost"));
+        let id = fastrand::u128(..).to_be_bytes();
+        let origin = api.url.replace("127.0.0.1", "localhost");
         Self { id, key: new_key(), origin, flags: VERIFIED, page: page(api) }
     }
 
@@ -108,7 +109,8 @@ fn only_a_link_from_a_persons_key_adds_a_passkey() {
 fn a_forged_or_replayed_sign_in_is_refused() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (passkey, page) = (Authenticator::added_by(&browser(&daemon.sign_in(&tenant.marie))), page(&daemon));
+    let passkey = Authenticator::added_by(&browser(&daemon.sign_in(&tenant.marie)));
+    let page = page(&daemon);
     let answer = passkey.get();
     page.post(SIGN_IN, &prolonged(&answer)).refused(401, "unauthenticated");
     let mut statuses = race(4, |_| page.post(SIGN_IN, &answer).status);

@@ -35,12 +35,14 @@ fn a_wait_for_activity_ends_on_a_change_and_on_shutdown() {
     let mut daemon = tenant.start();
     // By the broker's own clock, a wait that merely ran out is answered 15 seconds after it began.
     let is_cut_short = |answer: &Value, start| moment(&answer["time"]) - start < time::Duration::seconds(15);
-    let (start, (stream, size)) = (now(), waiting(&daemon));
+    let start = now();
+    let (stream, size) = waiting(&daemon);
     daemon.ask("open_ticket");
     let woken = answer(stream);
     assert!(woken["size"] == size + 1 && is_cut_short(&woken, start), "{woken}");
 
-    let (start, (stream, size)) = (now(), waiting(&daemon));
+    let start = now();
+    let (stream, size) = waiting(&daemon);
     drop(Stop(daemon.pid()));
     let last = answer(stream);
     assert!(last["size"] == size && is_cut_short(&last, start), "{last}");
@@ -56,7 +58,8 @@ fn portal_for_tickets(api: &Api) -> Api {
 fn a_past_receipt_is_for_its_claimant_and_for_readers_of_the_log() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (portal, anne) = (portal_for_tickets(&daemon), browser(&daemon.sign_in(&tenant.anne)));
+    let portal = portal_for_tickets(&daemon);
+    let anne = browser(&daemon.sign_in(&tenant.anne));
     let request = portal.ask_and_approve("open_ticket", &[&tenant.john]);
     let path = format!("/v1/requests/{}/receipt", id(&request));
     anne.get(&path).refused(409, "wrong_state");
@@ -94,13 +97,15 @@ fn the_overview_has_each_rule_and_each_member() {
     let find = |list: &str, key: &str, name: &str| {
         overview[list].as_array().unwrap().iter().find(|item| item[key] == name).unwrap()
     };
-    let (wipe, change) = (find("operations", "name", "remote_wipe"), find("operations", "name", "change_policy"));
+    let wipe = find("operations", "name", "remote_wipe");
+    let change = find("operations", "name", "change_policy");
     assert_eq!(
         json!([wipe["params"], wipe["changes_policy"], change["changes_policy"]]),
         json!([["device"], false, true])
     );
     assert!(wipe["signers"].as_str().unwrap().contains("sysadmin"));
-    let (john, anne) = (find("roster", "admin", "John Doe"), find("roster", "admin", "Anne Lefèvre"));
+    let john = find("roster", "admin", "John Doe");
+    let anne = find("roster", "admin", "Anne Lefèvre");
     assert!(john["pin"] == pin && john["certificate_expires_at"].is_string(), "{john}");
     assert!(anne["pin"].is_null() && anne["certificate_expires_at"].is_null(), "{anne}");
 }

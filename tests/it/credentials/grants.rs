@@ -130,11 +130,13 @@ fn no_credential_takes_a_sessions_rights_away() {
 fn scope_down_keeps_what_was_used_and_no_more() {
     let tenant = Tenant::new();
     let mut daemon = tenant.start();
-    let (wide, path) = (with_role(&daemon, "admin"), format!("{CREDENTIALS}/admin/scope-down"));
+    let wide = with_role(&daemon, "admin");
+    let path = format!("{CREDENTIALS}/admin/scope-down");
     daemon.send("POST", &path, "").refused(409, "wrong_state");
     wide.show(&wide.ask("open_ticket"));
     daemon.restart();
-    let (wide, least) = (daemon.with_token(&wide.token), daemon.get(&path).expect(200));
+    let wide = daemon.with_token(&wide.token);
+    let least = daemon.get(&path).expect(200);
     assert_eq!(least["roles"][0]["permissions"], json!(["request.create", "request.read"]));
     assert_eq!(least["grants"][0]["operations"], json!(["open_ticket"]));
     assert_eq!(wide.get(ME).expect(200)["roles"], json!(["admin"]));

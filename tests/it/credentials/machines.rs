@@ -60,7 +60,8 @@ fn a_challenge_enrols_one_key_whose_holder_signed_it() {
 #[test]
 fn a_jwt_is_taken_once_also_across_a_restart() {
     let tenant = Tenant::new();
-    let (mut daemon, key) = (tenant.start(), new_key());
+    let mut daemon = tenant.start();
+    let key = new_key();
     let machine = enrol(&daemon, &invite(&daemon), &key).expect(201);
     let once = jwt(&key, &claims(&machine));
     let mut statuses = race(4, |_| daemon.with_token(&once).get(ME).status);
@@ -75,7 +76,8 @@ fn a_jwt_is_taken_once_also_across_a_restart() {
 #[test]
 fn a_jwt_that_is_off_in_any_way_is_refused_with_its_reason() {
     let tenant = Tenant::new();
-    let (daemon, key) = (tenant.start(), new_key());
+    let daemon = tenant.start();
+    let key = new_key();
     let machine = enrol(&daemon, &invite(&daemon), &key).expect(201);
     let refusal = |token: String| daemon.with_token(&token).get(ME).refused(401, "unauthenticated");
     let now = now().unix_timestamp();
@@ -99,7 +101,8 @@ fn a_jwt_that_is_off_in_any_way_is_refused_with_its_reason() {
         let detail = refusal(jwt(&key, &claims));
         assert!(detail.contains(reason), "{changes}: {detail}");
     }
-    let (claims, public) = (claims(&machine), hmac::Key::new(hmac::HMAC_SHA256, key.public_key().as_ref()));
+    let claims = claims(&machine);
+    let public = hmac::Key::new(hmac::HMAC_SHA256, key.public_key().as_ref());
     refusal(token("none", &claims, |_| Vec::new()));
     refusal(token("HS256", &claims, |bytes| hmac::sign(&public, bytes).as_ref().into()));
     refusal(jwt(&new_key(), &claims));
@@ -110,7 +113,9 @@ fn a_jwt_that_is_off_in_any_way_is_refused_with_its_reason() {
 #[test]
 fn replacing_a_key_needs_the_admin_role_and_ends_the_old_key() {
     let tenant = Tenant::new();
-    let (daemon, old, new) = (tenant.start(), new_key(), new_key());
+    let daemon = tenant.start();
+    let old = new_key();
+    let new = new_key();
     let machine = enrol(&daemon, &invite(&daemon), &old).expect(201);
     let statuses = || [&old, &new].map(|key| daemon.with_token(&jwt(key, &claims(&machine))).get(ME).status);
     put_role(&daemon, "manager", json!(["auth.manage", "request.read", "policy.read"])).expect(200);

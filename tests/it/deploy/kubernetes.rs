@@ -10,7 +10,8 @@ fn list(value: &Value) -> impl Iterator<Item = &Value> {
 /// Fills the folders that the workload mounts, as a kubelet would, and gives its container.
 fn mount(tenant: &Tenant, workload: &str, config: &str) -> Value {
     let pod = yaml(workload)["spec"]["template"]["spec"].take();
-    let (container, server) = (&pod["containers"][0], server_certificate(tenant));
+    let container = &pod["containers"][0];
+    let server = server_certificate(tenant);
     for mount in list(&container["volumeMounts"]) {
         assert!(mount["subPath"].is_null());
         let Some(volume) = list(&pod["volumes"]).find(|volume| volume["name"] == mount["name"]) else { continue };
@@ -79,7 +80,8 @@ fn the_manifests_fit_the_kubernetes_schemas() {
 #[test]
 #[ignore = "needs PostgreSQL and openssl"]
 fn the_deployments_config_serves_two_replicas_that_write_no_file() {
-    let (tenant, server) = (Tenant::new(), Postgres::start());
+    let tenant = Tenant::new();
+    let server = Postgres::start();
     let shipped_url = yaml("kubernetes/postgres/countersign.yaml")["database"].take();
     let shipped_url = shipped_url.as_str().unwrap();
     shipped_url.parse::<sqlx::postgres::PgConnectOptions>().unwrap();

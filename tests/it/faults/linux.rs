@@ -31,7 +31,9 @@ fn a_full_disk_is_answered_with_503_until_there_is_room() {
         let tenant = Tenant::new();
         fs::create_dir(tenant.path("data")).unwrap();
         run(tenant.command("mount").args(["-t", "tmpfs", "-o", "size=48m,mode=700", "tmpfs", "data"])).exits(0);
-        let (daemon, load, ballast) = (tenant.start(), Load::new(&tenant), tenant.path("data/ballast"));
+        let daemon = tenant.start();
+        let load = Load::new(&tenant);
+        let ballast = tenant.path("data/ballast");
         let approved = daemon.ask_and_approve("open_ticket", &[&tenant.anne]);
         load.during(Api::clone(&daemon), || {
             load.advance(40);
@@ -78,9 +80,11 @@ fn a_clock_that_steps_back_revives_nothing_and_shortens_no_delay() {
         ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
         ("NO_FAKE_STAT", "1"),
     ];
-    let (mut daemon, load) = (Daemon::start(&tenant, &environment), Load::new(&tenant));
+    let mut daemon = Daemon::start(&tenant, &environment);
+    let load = Load::new(&tenant);
     daemon.bootstrap();
-    let (unsigned, unclaimed) = (daemon.ask("brief"), daemon.ask_and_approve("perishable", &[&tenant.anne]));
+    let unsigned = daemon.ask("brief");
+    let unclaimed = daemon.ask_and_approve("perishable", &[&tenant.anne]);
     let mut delayed = vec![daemon.ask_and_approve("slow", &[&tenant.anne])];
     for request in [&unsigned, &unclaimed] {
         daemon.wait_for_state(request, "expired");
@@ -134,12 +138,14 @@ fn overload_is_turned_away_in_bounded_memory() {
     const CALLERS: usize = 300;
     let tenant = Tenant::new();
     tenant.configure("max_connections: 150\n");
-    let (daemon, load) = (tenant.start(), Load::new(&tenant));
+    let daemon = tenant.start();
+    let load = Load::new(&tenant);
     let body = json!({"operation": "open_ticket"}).to_string() + &" ".repeat(1_000_000);
     let (before, replies) = load.during(Api::clone(&daemon), || {
         load.advance(40);
         load.keep_checkpoint(&daemon);
-        let (before, api) = (peak_memory_mib(&daemon), daemon.with_header("connection", "close"));
+        let before = peak_memory_mib(&daemon);
+        let api = daemon.with_header("connection", "close");
         let replies = race(CALLERS, |_| api.send("POST", "/v1/requests", body.as_str()));
         load.advance(40);
         (before, replies)

@@ -102,7 +102,8 @@ impl<'a> Load<'a> {
 
     /// Nothing acknowledged is lost, nothing is released twice, and the log holds.
     pub fn assert_intact(self, daemon: &Daemon) {
-        let (export, key) = (merkle::checked_export(daemon), daemon.text("/v1/audit/key"));
+        let export = merkle::checked_export(daemon);
+        let key = daemon.text("/v1/audit/key");
         let leaves: Vec<&str> = export.lines().collect();
         for checkpoint in self.checkpoints.into_inner().unwrap() {
             let (size, root) = merkle::open_checkpoint(&checkpoint, &key);
@@ -112,7 +113,8 @@ impl<'a> Load<'a> {
         for request in daemon.log().iter().filter_map(|entry| entry["request"].as_str()) {
             *entries.entry(request.into()).or_default() += 1;
         }
-        let (mut acknowledged, mut claims) = (self.acknowledged.into_inner().unwrap(), 0);
+        let mut acknowledged = self.acknowledged.into_inner().unwrap();
+        let mut claims = 0;
         for (id, entries) in entries {
             let request = daemon.show(&json!({"id": id}));
             if request["action"]["operation"] != "add_admin" {

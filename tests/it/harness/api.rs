@@ -86,7 +86,9 @@ impl Api {
             call = call.header("content-type", "application/json").body(body);
         }
         let response = call.send()?;
-        let (status, headers, text) = (response.status().as_u16(), response.headers().clone(), response.text()?);
+        let status = response.status().as_u16();
+        let headers = response.headers().clone();
+        let text = response.text()?;
         Ok(Reply { status, headers, json: serde_json::from_str(&text).unwrap_or_default(), text })
     }
 

@@ -56,7 +56,8 @@ pub fn with_enough_time(attempt: impl FnMut(u64) -> Option<()>) {
 
 /// Runs `count` calls at one moment, each on a thread of its own.
 pub fn race<T: Send>(count: usize, call: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    let (gate, call) = (&std::sync::Barrier::new(count), &call);
+    let gate = &std::sync::Barrier::new(count);
+    let call = &call;
     std::thread::scope(|scope| {
         let start = |index| {
             scope.spawn(move || {

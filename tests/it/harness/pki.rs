@@ -73,7 +73,8 @@ impl Ca {
             std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600)).unwrap();
             path.to_str().unwrap().to_owned()
         };
-        let (key_file, cert_file) = (save("key", &key.serialize_pem()), save("pem", &certificate));
+        let key_file = save("key", &key.serialize_pem());
+        let cert_file = save("pem", &certificate);
         Person { key, certificate, serial_number, key_file, cert_file }
     }
 }

@@ -114,7 +114,8 @@ fn serve(mut stream: &TcpStream, state: &Mutex<(Answer, Vec<Call>)>) -> Option<(
     let headers: BTreeMap<_, _> = lines.filter_map(header).collect();
     let mut body = vec![0; headers.get("content-length").map_or(0, |length| length.parse().unwrap())];
     reader.read_exact(&mut body).ok()?;
-    let (json, body) = (serde_json::from_slice(&body).unwrap_or_default(), String::from_utf8(body).unwrap());
+    let json = serde_json::from_slice(&body).unwrap_or_default();
+    let body = String::from_utf8(body).unwrap();
     let answer = {
         let (answer, calls) = &mut *state.lock().unwrap();
         calls.push(Call { path, headers, body, json, taken: matches!(answer, Answer::Status(200..300)) });

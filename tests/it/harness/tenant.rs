@@ -48,7 +48,8 @@ impl Tenant {
     /// A tenant with [`OPERATIONS`] and [`ROSTER`].
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let (root, operator_ca) = (Ca::root("Provider Root"), Ca::root("Provider Operators"));
+        let root = Ca::root("Provider Root");
+        let operator_ca = Ca::root("Provider Operators");
         let admin_ca = root.intermediate("Acme Admins");
         let issue = |ca: &Ca, params| ca.issue(params, new_key(), folder.path());
         let tenant = Self {

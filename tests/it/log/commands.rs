@@ -39,7 +39,8 @@ fn list_tail_and_export_choose_the_same_entries_over_many_pages() {
         daemon.ask_and_approve("open_ticket", &[&tenant.anne]);
     }
     let log = daemon.log();
-    let (since, until) = (&log[20]["time"], &log[200]["time"]);
+    let since = &log[20]["time"];
+    let until = &log[200]["time"];
     let agree = |filter: &[&str], keep: &dyn Fn(&Value) -> bool| {
         let wanted: Vec<Value> = log.iter().filter(|entry| keep(entry)).cloned().collect();
         assert!(!wanted.is_empty(), "{filter:?}");
@@ -77,7 +78,8 @@ fn following_misses_and_repeats_nothing_across_a_restart() {
     let mut daemon = tenant.start();
     let address = daemon.url.trim_start_matches("http://");
     tenant.write("countersign.yaml", tenant.read("countersign.yaml").replace("127.0.0.1:0", address));
-    let (first, file) = (daemon.log().len() - 1, |name| File::create(tenant.path(name)).unwrap());
+    let first = daemon.log().len() - 1;
+    let file = |name| File::create(tenant.path(name)).unwrap();
     let mut tail = audit(&daemon, "tail -n 1 --follow --json");
     let _follower = Follower(tail.stdout(file("out")).stderr(file("err")).spawn().unwrap());
     let catch_up = |daemon: &Daemon| {
@@ -112,7 +114,8 @@ fn an_export_verifies_with_its_checkpoint_and_replaces_no_file() {
 
 /// Relays a broker's answers without their lengths, as a plain proxy may, with `alter` applied to one route's.
 fn through_proxy(daemon: &Daemon, line: &str, route: &'static str, alter: fn(&str) -> String) -> Command {
-    let (listener, api) = (TcpListener::bind("127.0.0.1:0").unwrap(), Api::clone(daemon));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let api = Api::clone(daemon);
     let mut command = audit(daemon, line);
     command.env("COUNTERSIGN_URL", format!("http://{}", listener.local_addr().unwrap()));
     std::thread::spawn(move || {

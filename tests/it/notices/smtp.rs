@@ -51,7 +51,8 @@ impl MailServer {
 fn serve(mut stream: &TcpStream, mails: &Mutex<Vec<Mail>>) -> Option<()> {
     let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
     let mut say = |line: &str| stream.write_all(format!("{line}\r\n").as_bytes()).ok();
-    let (mut recipients, mut known) = (Vec::new(), false);
+    let mut recipients = Vec::new();
+    let mut known = false;
     say("220 ready")?;
     loop {
         let line = lines.next()?;

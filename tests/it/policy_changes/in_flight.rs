@@ -6,7 +6,8 @@ use super::*;
 fn a_lowered_threshold_revives_no_request() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let (short, done) = (daemon.ask_and_approve("any_two", &[&tenant.anne]), daemon.ask("open_ticket"));
+    let short = daemon.ask_and_approve("any_two", &[&tenant.anne]);
+    let done = daemon.ask("open_ticket");
     daemon.cancel(&done, &tenant.anne).expect(200);
     change(&daemon, &tenant, &edit(&base(), "2, role: any", "1, role: any"));
     assert_eq!((&daemon.show(&short)["state"], &daemon.show(&done)["state"]), (&json!("void"), &json!("cancelled")));
@@ -18,7 +19,8 @@ fn a_lowered_threshold_revives_no_request() {
 #[test]
 fn only_a_request_with_its_quorum_and_its_rule_outlives_a_change() {
     let tenant = Tenant::new();
-    let (daemon, both) = (tenant.start(), [&tenant.marie, &tenant.john]);
+    let daemon = tenant.start();
+    let both = [&tenant.marie, &tenant.john];
     let collecting = daemon.ask("open_ticket");
     let same_rule = daemon.ask_and_approve("tenant_delete", &both);
     let changed_rule = daemon.ask_and_approve("rotate_keys", &[&tenant.marie]);
@@ -36,8 +38,10 @@ fn only_a_request_with_its_quorum_and_its_rule_outlives_a_change() {
 #[test]
 fn going_back_to_a_policy_replays_nothing() {
     let tenant = Tenant::new();
-    let (mut daemon, both) = (tenant.start(), [&tenant.marie, &tenant.john]);
-    let (next, collecting) = (with_operation(&base(), "fresh"), daemon.ask("open_ticket"));
+    let mut daemon = tenant.start();
+    let both = [&tenant.marie, &tenant.john];
+    let next = with_operation(&base(), "fresh");
+    let collecting = daemon.ask("open_ticket");
     let twin = propose(&daemon, &tenant, &next);
     let spare = approve(&daemon, &propose(&daemon, &tenant, &with_operation(&base(), "spare")), &both);
     let there = change(&daemon, &tenant, &next);

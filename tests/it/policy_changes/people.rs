@@ -23,8 +23,10 @@ fn propose_as(api: &Api, tenant: &Tenant, yaml: &str, operation: &str) -> Reply 
 fn one_ceremony_adds_an_admin_and_removes_another() {
     let tenant =
         Tenant::with_operations(&["remove_admin: {sensitivity: high, sigs_required: 2, role: any, delay: 1s}"]);
-    let (daemon, eve) = (tenant.start(), tenant.admin("Eve Adams", "sysadmin"));
-    let (session, hers) = (daemon.sign_in(&tenant.anne), daemon.ask_and_approve("open_ticket", &[&tenant.anne]));
+    let daemon = tenant.start();
+    let eve = tenant.admin("Eve Adams", "sysadmin");
+    let session = daemon.sign_in(&tenant.anne);
+    let hers = daemon.ask_and_approve("open_ticket", &[&tenant.anne]);
     let entry = format!("  - {{admin: Eve Adams, role: sysadmin, key: '{}'}}\n", eve.pin());
     let next = edit(&tenant.read(YAML), ANNE, &entry);
     let request = propose(&daemon, &tenant, &next);
@@ -87,7 +89,8 @@ fn recovery_replaces_a_lost_key_unless_any_admin_objects() {
     let rule = "  recover_policy: {sensitivity: critical, sigs_required: 1, roles: [sysadmin], delay: 2s, operator_cosign: true}\n";
     let yaml = edit(&pinned(&tenant, rule), "14d", "2s");
     tenant.set_policy(&yaml);
-    let (daemon, new_key) = (tenant.start(), tenant.admin("Marie Schmidt", "founder"));
+    let daemon = tenant.start();
+    let new_key = tenant.admin("Marie Schmidt", "founder");
     let next = edit(&yaml, &tenant.marie.pin(), &new_key.pin());
     propose_as(&daemon, &tenant, &with_operation(&next, "fresh"), "recover_policy").refused(422, "invalid_policy");
     tenant.set_policy(&next);

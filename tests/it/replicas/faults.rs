@@ -40,7 +40,8 @@ fn a_timer_and_its_action_are_taken_once_also_after_their_replica_is_killed() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_webhook_that_a_kill_cuts_off_arrives_from_the_other_replica_under_its_id() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let receiver = Receiver::start();
     let _server = on_postgres(&tenant, &action(&format!("{}, timeout: 5s", receiver.keys(&tenant))));
     receiver.answer(Answer::Silence);
     let mut first = tenant.start();
@@ -58,7 +59,8 @@ fn a_webhook_that_a_kill_cuts_off_arrives_from_the_other_replica_under_its_id() 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_failure_that_a_frozen_replica_reports_late_queues_nothing() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let receiver = Receiver::start();
     let _server = on_postgres(&tenant, &action(&format!("{}, timeout: 1s", receiver.keys(&tenant))));
     receiver.answer(Answer::Silence);
     let mut first = tenant.start();
@@ -134,11 +136,15 @@ fn a_crash_of_the_database_under_load_loses_nothing_acknowledged() {
     server.sql("acme", "ALTER DATABASE acme SET synchronous_commit = off").unwrap();
     let first = tenant.start();
     let (daemon, second) = replica(&tenant, &first);
-    let (apis, acknowledged, ended) = ([&*first, &second], Mutex::default(), AtomicBool::new(false));
+    let apis = [&*first, &second];
+    let acknowledged = Mutex::default();
+    let ended = AtomicBool::new(false);
     std::thread::scope(|scope| {
         let _ending = Ending(&ended);
         for side in [0, 1, 0, 1] {
-            let (tenant, acknowledged, ended) = (&tenant, &acknowledged, &ended);
+            let tenant = &tenant;
+            let acknowledged = &acknowledged;
+            let ended = &ended;
             scope.spawn(move || {
                 while !ended.load(Ordering::Relaxed) {
                     if flow([apis[side], apis[1 - side]], tenant, acknowledged).is_none() {

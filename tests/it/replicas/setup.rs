@@ -22,10 +22,12 @@ fn another_tenants_sqlite_file_is_refused() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn tenants_share_a_server_but_no_database() {
-    let (one, other) = (Tenant::new(), Tenant::new());
+    let one = Tenant::new();
+    let other = Tenant::new();
     let server = on_postgres(&one, "");
     other.configure(&format!("database: '{}'\n", server.database("other")));
-    let (first, second) = (one.start(), other.start());
+    let first = one.start();
+    let second = other.start();
     let request = first.ask("open_ticket");
     second.get(&format!("/v1/requests/{}", id(&request))).refused(404, "not_found");
     second.with_token(&first.token).get("/v1/requests").refused(401, "unauthenticated");
@@ -40,9 +42,11 @@ fn tenants_share_a_server_but_no_database() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_bad_database_is_explained_without_its_password() {
-    let (tenant, server) = (Tenant::new(), Postgres::start());
+    let tenant = Tenant::new();
+    let server = Postgres::start();
     server.sql("postgres", "CREATE DATABASE latin ENCODING 'LATIN1' TEMPLATE template0").unwrap();
-    let (url, password) = (server.database("acme"), Postgres::PASSWORD);
+    let url = server.database("acme");
+    let password = Postgres::PASSWORD;
     for (value, complaint) in [
         (server.url("missing"), "does not exist"),
         (server.url("latin"), "encoding is LATIN1"),

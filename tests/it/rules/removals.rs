@@ -21,7 +21,9 @@ fn without_delay(tenant: Tenant) -> Tenant {
 fn with_its_quorum_a_removal_bars_other_changes_and_nothing_else() {
     let tenant = pinned_tenant();
     let mut daemon = tenant.start();
-    let (marie, john, anne) = (&tenant.marie, &tenant.john, &tenant.anne);
+    let marie = &tenant.marie;
+    let john = &tenant.john;
+    let anne = &tenant.anne;
     let kept_ready = approve(&daemon, &rotation(&daemon, &tenant), &[marie]);
     let half_signed = approve(&daemon, &small_change(&daemon, &tenant), &[marie]);
     let removal = approve(&daemon, &removal(&daemon, &tenant, &marie_entry(&tenant)), &[john, anne]);
@@ -43,7 +45,9 @@ fn with_its_quorum_a_removal_bars_other_changes_and_nothing_else() {
 fn once_it_is_approved_the_entry_counts_on_nothing_but_the_cancel_of_a_recovery() {
     let tenant = without_delay(pinned_tenant());
     let daemon = tenant.start();
-    let (marie, john, anne) = (&tenant.marie, &tenant.john, &tenant.anne);
+    let marie = &tenant.marie;
+    let john = &tenant.john;
+    let anne = &tenant.anne;
     let wipe = daemon.ask_and_approve("open_ticket", &[marie]);
     let removal = approve(&daemon, &removal(&daemon, &tenant, &marie_entry(&tenant)), &[john, anne]);
     assert_eq!(removal["state"], "approved");
@@ -63,7 +67,9 @@ fn once_it_is_approved_the_entry_counts_on_nothing_but_the_cancel_of_a_recovery(
 fn of_two_removals_the_first_quorum_wins() {
     let tenant = pinned_tenant();
     let daemon = tenant.start();
-    let (marie, john, anne) = (&tenant.marie, &tenant.john, &tenant.anne);
+    let marie = &tenant.marie;
+    let john = &tenant.john;
+    let anne = &tenant.anne;
     let of_anne = removal(&daemon, &tenant, &entry("Anne Lefèvre", "office-mgr", anne));
     let asked_earlier = approve(&daemon, &of_anne, &[marie]);
     let of_marie = approve(&daemon, &removal(&daemon, &tenant, &marie_entry(&tenant)), &[john, anne]);

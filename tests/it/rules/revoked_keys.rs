@@ -6,7 +6,8 @@ use crate::audit_verify::passes;
 #[test]
 fn no_other_certificate_brings_a_revoked_key_back() {
     let tenant = pinned_tenant_with_crls();
-    let (removed_ca, added_ca) = (Ca::root("Removed"), Ca::root("Added"));
+    let removed_ca = Ca::root("Removed");
+    let added_ca = Ca::root("Added");
     let present = file(&tenant, ADMIN_CA);
     tenant.write("policies/admin-ca.pem", present.clone() + &removed_ca.pem());
     let mut daemon = tenant.start();
@@ -124,7 +125,8 @@ fn a_ca_that_has_changed_its_key_revokes_what_the_old_key_issued() {
 fn a_namesake_that_one_admin_added_holds_approvals_up_and_silences_nobody() {
     let tenant = pinned_tenant_with_crls();
     let daemon = tenant.start();
-    let (before, namesake) = (file(&tenant, ADMIN_CA), Ca::root("Acme Admins"));
+    let before = file(&tenant, ADMIN_CA);
+    let namesake = Ca::root("Acme Admins");
     daemon.sign_in(&tenant.marie);
     enact(&daemon, &tenant, "rotate_intermediate", ADMIN_CA, &(before.clone() + &namesake.pem()), &[&tenant.john]);
     publish(&tenant, &daemon, "others.crl", &namesake, &listing(1, &[&tenant.marie]));

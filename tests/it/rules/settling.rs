@@ -4,7 +4,8 @@ use super::*;
 
 #[test]
 fn only_whoever_could_have_signed_or_a_credential_settles() {
-    let (tenant, receiver) = (Tenant::new(), Receiver::start());
+    let tenant = Tenant::new();
+    let receiver = Receiver::start();
     receiver.answer(Answer::Status(500));
     let keys = receiver.keys(&tenant);
     tenant.configure(&format!("actions:\n  remote_wipe: {{{keys}}}\n  rotate_keys: {{{keys}}}\n"));

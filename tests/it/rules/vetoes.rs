@@ -37,7 +37,9 @@ fn a_pinned_key_cancels_a_recovery_whatever_a_crl_says() {
 fn without_a_credential_nothing_else_is_taken_shown_or_logged() {
     let tenant = pinned_tenant();
     let daemon = tenant.start();
-    let (nobody, request, ticket) = (daemon.anonymous(), recovery(&daemon, &tenant), daemon.ask("open_ticket"));
+    let nobody = daemon.anonymous();
+    let request = recovery(&daemon, &tenant);
+    let ticket = daemon.ask("open_ticket");
     let entries = daemon.log().len();
     let mut forged = submission(&request, "cancel", &tenant.john);
     forged["certificate"] = tenant.marie.certificate.clone().into();
@@ -87,7 +89,8 @@ fn a_false_root_above_the_only_anchor_silences_nobody() {
 fn a_revoked_cross_certificate_silences_nobody() {
     let tenant = pinned_tenant_with_crls();
     let daemon = tenant.start();
-    let (good, johns_own) = (file(&tenant, ADMIN_CA), Ca::root("John's own"));
+    let good = file(&tenant, ADMIN_CA);
+    let johns_own = Ca::root("John's own");
     let mut params = Ca::params("Acme Admins");
     params.serial_number = Some(77.into());
     let cross = params.signed_by(tenant.admin_ca.0.key(), &johns_own.0).unwrap().pem();

@@ -24,7 +24,8 @@ fn seated(seats: &[String], people: &[Person]) -> usize {
 
 fn meets(quorum: &Quorum, ranks: &[String], people: &[Person]) -> bool {
     let count = |fits: &dyn Fn(&Person) -> bool| people.iter().filter(|person| fits(person)).count();
-    let (needed, place) = (quorum.sigs_required, |role: &str| ranks.iter().position(|rank| rank == role));
+    let needed = quorum.sigs_required;
+    let place = |role: &str| ranks.iter().position(|rank| rank == role);
     match &quorum.who {
         Who::Role(role) => {
             let outranks = |held: &&str| place(held).zip(place(role)).is_some_and(|(held, asked)| held < asked);
@@ -91,7 +92,8 @@ fn mutate(policy: &mut Policy, rng: &mut Rng) {
 
 /// Pairs of valid policies, a few edits apart.
 fn steps(seed: u64) -> impl Iterator<Item = (Policy, Policy)> {
-    let (mut rng, mut base) = (Rng::with_seed(seed), Tenant::new().policy(POLICY));
+    let mut rng = Rng::with_seed(seed);
+    let mut base = Tenant::new().policy(POLICY);
     let entry = |n: usize| RosterEntry {
         admin: format!("p{n}"),
         role: ROLES[n % 3].into(),
@@ -109,9 +111,13 @@ fn steps(seed: u64) -> impl Iterator<Item = (Policy, Policy)> {
 
 #[test]
 fn implies_is_sound() {
-    let (mut rng, groups, mut claims) = (Rng::with_seed(1), groups(), 0);
+    let mut rng = Rng::with_seed(1);
+    let groups = groups();
+    let mut claims = 0;
     for _ in 0..10_000 {
-        let (ours, theirs, our_ranks) = (random_quorum(&mut rng), random_quorum(&mut rng), random_ranks(&mut rng));
+        let ours = random_quorum(&mut rng);
+        let theirs = random_quorum(&mut rng);
+        let our_ranks = random_ranks(&mut rng);
         let their_ranks = if rng.bool() { our_ranks.clone() } else { random_ranks(&mut rng) };
         if ours.implies(&our_ranks, &theirs, &their_ranks) {
             claims += usize::from(ours != theirs);
@@ -133,11 +139,14 @@ fn making_an_operation_quicker_or_easier_takes_its_own_rule() {
             || (old.cancellable && !new.cancellable)
             || groups.iter().any(|group| meets(&new.quorum, new_ranks, group) && !meets(&old.quorum, old_ranks, group))
     };
-    let (mut loosenings, mut free_tightenings) = (0, 0);
+    let mut loosenings = 0;
+    let mut free_tightenings = 0;
     for step in steps(2).filter(|(from, to)| from != to) {
-        let ((from, to), needed) = (&step, terms(&step));
+        let (from, to) = &step;
+        let needed = terms(&step);
         for (name, old) in &from.operations {
-            let (before, after) = ((old, &*from.ranks), to.operations.get(name).map(|new| (new, &*to.ranks)));
+            let before = (old, &*from.ranks);
+            let after = to.operations.get(name).map(|new| (new, &*to.ranks));
             if after.is_some_and(|after| !is_easier(before, after)) {
                 let is_free = name != CHANGE_POLICY && !guards(&step).contains(&name.as_str());
                 free_tightenings += usize::from(is_free && after.is_some_and(|after| is_easier(after, before)));
