@@ -1,4 +1,5 @@
-//! Tells the tests whether the public test data lies beside the checkout, so that without it they show as ignored.
+//! Tells the tests whether the public test data lies beside the checkout, so that without it they
+//! show as ignored.
 
 fn main() {
     const DATA: &str = "../shared/data";

@@ -1,6 +1,11 @@
 //! What a long log with a tenth as many scheduled requests costs,
 //! against the real daemon: `cargo bench --bench log [-- ENTRIES…]`. Needs Linux's /proc.
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing
+)]
 
 #[path = "../tests/it/harness/mod.rs"]
 mod harness;
@@ -21,7 +26,9 @@ const IDLE: Duration = Duration::from_secs(10);
 const SAMPLES: usize = 201;
 
 fn main() {
-    let mut sizes: Vec<u64> = std::env::args().filter_map(|word| word.replace([',', '_'], "").parse().ok()).collect();
+    let mut sizes: Vec<u64> = std::env::args()
+        .filter_map(|word| word.replace([',', '_'], "").parse().ok())
+        .collect();
     if sizes.is_empty() {
         sizes = vec![100_000, 1_000_000];
     }
@@ -29,10 +36,18 @@ fn main() {
     let tenant = Tenant::new();
     let mut daemon = tenant.start();
     tenant.write("log.vkey", daemon.text("/v1/audit/key"));
-    println!("{} cores. Calls are medians of {SAMPLES}, over HTTP.", std::thread::available_parallelism().unwrap());
+    println!(
+        "{} cores. Calls are medians of {SAMPLES}, over HTTP.",
+        std::thread::available_parallelism().unwrap()
+    );
     let mut scheduled = 0;
     for size in sizes {
-        grow(&daemon, &tenant, size, size / 10 - std::mem::replace(&mut scheduled, size / 10));
+        grow(
+            &daemon,
+            &tenant,
+            size,
+            size / 10 - std::mem::replace(&mut scheduled, size / 10),
+        );
         println!("{scheduled} requests are scheduled");
         // Calls are timed on a disk that has caught up with the growing.
         assert!(Command::new("sync").status().unwrap().success());
@@ -45,26 +60,42 @@ fn main() {
         });
         let before = cpu_seconds(daemon.pid());
         std::thread::sleep(IDLE);
-        println!("  {:<24}{:.2} s of CPU in {IDLE:?}", "idle", cpu_seconds(daemon.pid()) - before);
+        println!(
+            "  {:<24}{:.2} s of CPU in {IDLE:?}",
+            "idle",
+            cpu_seconds(daemon.pid()) - before
+        );
         export_and_verify(&daemon, &tenant);
     }
 }
 
 fn log_size(api: &Api) -> u64 {
-    api.text("/v1/audit/checkpoint").lines().nth(1).unwrap().parse().unwrap()
+    api.text("/v1/audit/checkpoint")
+        .lines()
+        .nth(1)
+        .unwrap()
+        .parse()
+        .unwrap()
 }
 
 fn grow(api: &Api, tenant: &Tenant, size: u64, scheduled: u64) {
     let start = Instant::now();
     let people = [&tenant.john, &tenant.marie];
-    let flows = size.saturating_sub(log_size(api) + scheduled * ENTRIES_PER_SCHEDULED).div_ceil(ENTRIES_PER_FLOW);
+    let flows = size
+        .saturating_sub(log_size(api) + scheduled * ENTRIES_PER_SCHEDULED)
+        .div_ceil(ENTRIES_PER_FLOW);
     race(CLIENTS, |client| {
         let mut connection = Connection::open(&api.url);
         let share = |count| (client as u64..count).step_by(CLIENTS);
-        share(scheduled).for_each(|_| drop(connection.approve(&api.token, "tenant_delete", people)));
+        share(scheduled)
+            .for_each(|_| drop(connection.approve(&api.token, "tenant_delete", people)));
         share(flows).for_each(|_| connection.flow(&api.token, people));
     });
-    println!("\n{} entries, grown in {:.1?}", log_size(api), start.elapsed());
+    println!(
+        "\n{} entries, grown in {:.1?}",
+        log_size(api),
+        start.elapsed()
+    );
 }
 
 fn median<const COUNT: usize>(name: &str, mut call: impl FnMut()) {
@@ -79,25 +110,54 @@ fn median<const COUNT: usize>(name: &str, mut call: impl FnMut()) {
 
 fn time_calls(api: &Api, tenant: &Tenant) {
     let mut connection = Connection::open(&api.url);
-    median::<SAMPLES>("flow", || connection.flow(&api.token, [&tenant.john, &tenant.marie]));
+    median::<SAMPLES>("flow", || {
+        connection.flow(&api.token, [&tenant.john, &tenant.marie])
+    });
     median::<SAMPLES>("append (a new request)", || drop(api.ask("add_admin")));
-    median::<SAMPLES>("first page, scheduled", || drop(api.text("/v1/requests?state=scheduled")));
+    median::<SAMPLES>("first page, scheduled", || {
+        drop(api.text("/v1/requests?state=scheduled"))
+    });
     let size = log_size(api);
     let mut random = fastrand::Rng::with_seed(1);
-    for (name, route) in [("inclusion proof", "inclusion?index"), ("consistency proof", "consistency?from")] {
-        median::<SAMPLES>(name, || drop(api.get(&format!("/v1/audit/{route}={}", random.u64(1..size))).expect(200)));
+    for (name, route) in [
+        ("inclusion proof", "inclusion?index"),
+        ("consistency proof", "consistency?from"),
+    ] {
+        median::<SAMPLES>(name, || {
+            drop(
+                api.get(&format!("/v1/audit/{route}={}", random.u64(1..size)))
+                    .expect(200),
+            )
+        });
     }
 }
 
 fn export_and_verify(daemon: &Daemon, tenant: &Tenant) {
-    let mut export = daemon.cli(&["audit", "export", "--out", "log.jsonl", "--checkpoint", "checkpoint"]);
+    let mut export = daemon.cli(&[
+        "audit",
+        "export",
+        "--out",
+        "log.jsonl",
+        "--checkpoint",
+        "checkpoint",
+    ]);
     let Cost { wall, peak, .. } = cost(export.env("COUNTERSIGN_TOKEN", &daemon.token));
     let mib = std::fs::metadata(tenant.path("log.jsonl")).unwrap().len() >> 20;
     let daemons = memory_mib(daemon.pid(), "VmHWM").unwrap();
-    println!("  {:<24}{wall:.2?} for {mib} MiB; peak RSS: daemon {daemons:.1} MiB, client {peak:.1} MiB", "export");
+    println!(
+        "  {:<24}{wall:.2?} for {mib} MiB; peak RSS: daemon {daemons:.1} MiB, client {peak:.1} MiB",
+        "export"
+    );
 
-    let Cost { wall, cpu, peak } =
-        cost(&mut tenant.cli(&["audit", "verify", "log.jsonl", "--checkpoint", "checkpoint", "--key", "log.vkey"]));
+    let Cost { wall, cpu, peak } = cost(&mut tenant.cli(&[
+        "audit",
+        "verify",
+        "log.jsonl",
+        "--checkpoint",
+        "checkpoint",
+        "--key",
+        "log.vkey",
+    ]));
     println!(
         "  {:<24}{wall:.2?}; peak RSS {peak:.1} MiB; CPU over wall time {:.2}",
         "verify",
@@ -125,6 +185,14 @@ fn cost(command: &mut Command) -> Cost {
         peak = memory_mib(child.id(), "VmHWM").unwrap_or(peak);
         std::thread::sleep(Duration::from_millis(5));
     }
-    assert!(child.wait().unwrap().success(), "{:?} failed", command.get_args());
-    Cost { wall: start.elapsed(), cpu: cpu_seconds_of_children() - before, peak }
+    assert!(
+        child.wait().unwrap().success(),
+        "{:?} failed",
+        command.get_args()
+    );
+    Cost {
+        wall: start.elapsed(),
+        cpu: cpu_seconds_of_children() - before,
+        peak,
+    }
 }

@@ -1,7 +1,9 @@
-//! An executor that takes nobody's word: it checks the admins' own signatures, and acts on each approval once.
+//! An executor that takes nobody's word: it checks the admins' own signatures, and acts on each
+//! approval once.
 //!
-//! In the broker's config: `actions: {remote_wipe: {command: [./executor, acme-corp, executor-policy, used-receipts]}}`.
-//! Keep its copy of the policy where whoever runs the broker cannot write.
+//! In the broker's config: `actions: {remote_wipe: {command: [./executor, acme-corp,
+//! executor-policy, used-receipts]}}`. Keep its copy of the policy where whoever runs the broker
+//! cannot write.
 
 use std::error::Error;
 use std::io::Read;
@@ -19,16 +21,29 @@ fn wipe() -> Result<(), Box<dyn Error>> {
 
     let release = Verifier::open(tenant, policy_folder)?.verify(&receipt)?;
     if release.operation() != "remote_wipe" {
-        return Err(format!("this executor only wipes, and the receipt is for {}", release.operation()).into());
+        return Err(format!(
+            "this executor only wipes, and the receipt is for {}",
+            release.operation()
+        )
+        .into());
     }
-    let device = release.params().get("device").and_then(|device| device.as_str()).ok_or("it names no device")?;
+    let device = release
+        .params()
+        .get("device")
+        .and_then(|device| device.as_str())
+        .ok_or("it names no device")?;
     release.spend(used_folder)?;
 
     // A real one would call the device manager here.
-    println!("wiping {device:?}, as signed by {}", release.signers().collect::<Vec<_>>().join(" and "));
+    println!(
+        "wiping {device:?}, as signed by {}",
+        release.signers().collect::<Vec<_>>().join(" and ")
+    );
     Ok(())
 }
 
 fn main() -> ExitCode {
-    wipe().inspect_err(|error| eprintln!("{error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    wipe()
+        .inspect_err(|error| eprintln!("{error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

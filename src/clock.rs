@@ -4,7 +4,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::protocol::Timestamp;
 
-/// Sleep does not follow the wall clock, which can jump, so a sleeper looks at the clock this often.
+/// Sleep does not follow the wall clock, which can jump, so a sleeper looks at the clock this
+/// often.
 pub const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 
 #[expect(clippy::disallowed_methods, reason = "this is the edge")]
@@ -17,7 +18,8 @@ pub fn timestamp(time: SystemTime) -> Timestamp {
     Timestamp::from_millis(since_epoch.as_millis().try_into().unwrap_or(i64::MAX))
 }
 
-/// How long to sleep on the way to `moment`: zero once it has passed, and never more than [`LONGEST_SLEEP`].
+/// How long to sleep on the way to `moment`: zero once it has passed, and never more than
+/// [`LONGEST_SLEEP`].
 pub fn sleep_towards(moment: Timestamp) -> Duration {
     let left = moment.millis() - now().millis();
     Duration::from_millis(left.try_into().unwrap_or(0)).min(LONGEST_SLEEP)

@@ -35,15 +35,20 @@ pub fn read(path: &Path, most: usize) -> Result<Vec<u8>, FileError> {
     read_open(file, path, most)
 }
 
-/// The same, for a plain file alone. A pipe or a terminal in its place would hold the reader up for ever.
+/// The same, for a plain file alone. A pipe or a terminal in its place would hold the reader up for
+/// ever.
 fn read_plain(path: &Path, most: usize) -> Result<Vec<u8>, FileError> {
-    // Opened without waiting and checked afterwards, so that nothing can be swapped in between the two steps.
+    // Opened without waiting and checked afterwards, so that nothing can be swapped in between the
+    // two steps.
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
     let opened = rustix::fs::open(path, flags, Mode::empty());
     let file = File::from(opened.map_err(|error| failed(path, &error.into()))?);
     let metadata = file.metadata().map_err(|error| failed(path, &error))?;
     if !metadata.is_file() {
-        return Err(FileError::new(&show(path), "this is not a plain file; put one in its place"));
+        return Err(FileError::new(
+            &show(path),
+            "this is not a plain file; put one in its place",
+        ));
     }
     read_open(file, path, most)
 }
@@ -52,7 +57,10 @@ fn read_open(file: File, path: &Path, most: usize) -> Result<Vec<u8>, FileError>
     let mut content = Vec::new();
     let outcome = file.take(most as u64 + 1).read_to_end(&mut content);
     if outcome.map_err(|error| failed(path, &error))? > most {
-        return Err(FileError::new(&show(path), format!("the file is larger than {}, its limit", limits::size(most))));
+        return Err(FileError::new(
+            &show(path),
+            format!("the file is larger than {}, its limit", limits::size(most)),
+        ));
     }
     Ok(content)
 }
@@ -62,16 +70,20 @@ pub fn read_text(path: &Path, most: usize) -> Result<String, FileError> {
     text::decode(&read(path, most)?).map_err(|message| FileError::new(&show(path), message))
 }
 
-/// Finds a program as a shell would: a name with a slash is a path, and any other is looked for in the folders of
-/// `search_path`. Relative paths start from `base`.
+/// Finds a program as a shell would: a name with a slash is a path, and any other is looked for in
+/// the folders of `search_path`. Relative paths start from `base`.
 pub fn find_executable(name: &OsStr, base: &Path, search_path: &OsStr) -> Option<PathBuf> {
     use std::os::unix::fs::PermissionsExt;
-    let is_executable =
-        |path: &PathBuf| fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0);
+    let is_executable = |path: &PathBuf| {
+        fs::metadata(path)
+            .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+    };
     if name.as_encoded_bytes().contains(&b'/') {
         return Some(base.join(name)).filter(is_executable);
     }
-    std::env::split_paths(search_path).map(|folder| base.join(folder).join(name)).find(is_executable)
+    std::env::split_paths(search_path)
+        .map(|folder| base.join(folder).join(name))
+        .find(is_executable)
 }
 
 /// Differs whenever a file may have changed: its inode, its size and the time of its last change.
@@ -79,7 +91,9 @@ pub type Stamp = (u64, u64, i64, i64);
 
 pub fn stamp(path: &Path) -> Option<Stamp> {
     use std::os::unix::fs::MetadataExt;
-    fs::metadata(path).ok().map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+    fs::metadata(path)
+        .ok()
+        .map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,19 +115,36 @@ pub fn replace(path: &Path, content: impl AsRef<[u8]>, access: Access) -> Result
 
 fn write(path: &Path, content: &[u8], access: Access, overwrite: bool) -> io::Result<()> {
     use std::os::unix::fs::PermissionsExt;
-    let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mode = if access == Access::Private { 0o600 } else { 0o644 };
-    let mut file = tempfile::Builder::new().permissions(fs::Permissions::from_mode(mode)).tempfile_in(folder)?;
+    let folder = path
+        .parent()
+        .filter(|parent| !parent.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
+    let mode = if access == Access::Private {
+        0o600
+    } else {
+        0o644
+    };
+    let mut file = tempfile::Builder::new()
+        .permissions(fs::Permissions::from_mode(mode))
+        .tempfile_in(folder)?;
     file.write_all(content)?;
     file.as_file().sync_all()?;
-    if overwrite { file.persist(path) } else { file.persist_noclobber(path) }?;
+    if overwrite {
+        file.persist(path)
+    } else {
+        file.persist_noclobber(path)
+    }?;
     File::open(folder)?.sync_all()
 }
 
 /// Makes a folder, and its parents, for the owner alone.
 pub fn create_private_folder(path: &Path) -> Result<(), FileError> {
     use std::os::unix::fs::DirBuilderExt;
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| failed(path, &error))
+    fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(path)
+        .map_err(|error| failed(path, &error))
 }
 
 /// Reads a policy folder, or one file as a policy's `authorization.yaml`.
@@ -132,7 +163,10 @@ pub fn read_policy_folder(path: &Path) -> Result<PolicyFiles, FileError> {
     for entry in fs::read_dir(path).map_err(|error| failed(path, &error))? {
         let entry = entry.map_err(|error| failed(path, &error))?;
         let name = entry.file_name().to_string_lossy().into_owned();
-        if names::ALL.iter().any(|known| known.eq_ignore_ascii_case(&name)) {
+        if names::ALL
+            .iter()
+            .any(|known| known.eq_ignore_ascii_case(&name))
+        {
             files.insert(&name, read_plain(&entry.path(), limits::POLICY_FILE_BYTES)?)?;
         }
     }

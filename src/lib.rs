@@ -1,12 +1,13 @@
 //! countersign puts dangerous operations behind people's hardware keys.
 //!
-//! The crate is a daemon and a command line. As a library it does one thing: a [`Verifier`] checks a receipt, so that
-//! the program which applies an operation need not trust the broker.
+//! The crate is a daemon and a command line. As a library it does one thing: a [`Verifier`] checks
+//! a receipt, so that the program which applies an operation need not trust the broker.
 //!
-//! The daemon and the command line are the default feature `cli`. With `default-features = false`, no database, HTTP
-//! stack or async runtime is compiled.
+//! The daemon and the command line are the default feature `cli`. With `default-features = false`,
+//! no database, HTTP stack or async runtime is compiled.
 
-// The core also holds what only the daemon and the command line call. The full build finds what is really unused.
+// The core also holds what only the daemon and the command line call. The full build finds what is
+// really unused.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 #[cfg(feature = "cli")]

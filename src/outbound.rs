@@ -7,7 +7,8 @@ use serde::Deserialize;
 
 use crate::protocol::text;
 
-/// An http or https URL. It is shown without its path, query or password, any of which may be a secret.
+/// An http or https URL. It is shown without its path, query or password, any of which may be a
+/// secret.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Endpoint(Url);
@@ -16,8 +17,11 @@ impl TryFrom<String> for Endpoint {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        url.map(Self).ok_or_else(|| "this must be a URL that starts with https:// or http://".into())
+        let url = Url::parse(text.trim())
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"));
+        url.map(Self)
+            .ok_or_else(|| "this must be a URL that starts with https:// or http://".into())
     }
 }
 
@@ -34,10 +38,27 @@ impl Endpoint {
 
     pub fn client(&self, timeout: Duration, redirects: usize) -> Result<Client, String> {
         let agent = concat!("countersign/", env!("CARGO_PKG_VERSION"));
-        let policy = || if redirects == 0 { redirect::Policy::none() } else { redirect::Policy::limited(redirects) };
-        let builder = || Client::builder().timeout(timeout).redirect(policy()).user_agent(agent);
+        let policy = || {
+            if redirects == 0 {
+                redirect::Policy::none()
+            } else {
+                redirect::Policy::limited(redirects)
+            }
+        };
+        let builder = || {
+            Client::builder()
+                .timeout(timeout)
+                .redirect(policy())
+                .user_agent(agent)
+        };
         // Plain HTTP must work on a host that has no CA certificates.
-        let plain = |error| if self.0.scheme() == "http" { builder().tls_certs_only([]).build() } else { Err(error) };
+        let plain = |error| {
+            if self.0.scheme() == "http" {
+                builder().tls_certs_only([]).build()
+            } else {
+                Err(error)
+            }
+        };
         builder().build().or_else(plain).map_err(explain)
     }
 }

@@ -3,14 +3,17 @@
 use std::sync::Arc;
 
 use rcgen::{
-    BasicConstraints, CertificateParams, CertificateRevocationListParams, DistinguishedName, DnType, IsCa, Issuer,
-    KeyPair, KeyUsagePurpose, RevocationReason, RevokedCertParams, SigningKey,
+    BasicConstraints, CertificateParams, CertificateRevocationListParams, DistinguishedName,
+    DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose, RevocationReason, RevokedCertParams,
+    SigningKey,
 };
 
 use crate::policy::{AUTHORIZATION, Policy, PolicyFiles, names};
 use crate::protocol::base64::{self, Bytes};
 use crate::protocol::yaml::FileError;
-use crate::protocol::{Action, Challenge, Decision, Digest, LogHead, Span, Timestamp, random, random_id};
+use crate::protocol::{
+    Action, Challenge, Decision, Digest, LogHead, Span, Timestamp, random, random_id,
+};
 use crate::request::{Actor, Event, Opening, Request};
 use crate::trust::{Authority, Crl, VerifiedSignature};
 use crate::x509::Certificate;
@@ -26,7 +29,11 @@ roster:
 ";
 
 pub fn shared_data(path: &str) -> Vec<u8> {
-    std::fs::read(format!("{}/../shared/data/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    std::fs::read(format!(
+        "{}/../shared/data/{path}",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap()
 }
 
 /// When a test begins. Unless it says otherwise, certificates are in date for a year either side.
@@ -46,8 +53,12 @@ pub fn key() -> Arc<KeyPair> {
 /// What an ordinary certificate for a person says. Edit it, then hand it to [`Ca::issue`].
 pub fn person_params(name: &str, unit: &str, organization: &str) -> CertificateParams {
     let mut params = named(name);
-    params.distinguished_name.push(DnType::OrganizationalUnitName, unit);
-    params.distinguished_name.push(DnType::OrganizationName, organization);
+    params
+        .distinguished_name
+        .push(DnType::OrganizationalUnitName, unit);
+    params
+        .distinguished_name
+        .push(DnType::OrganizationName, organization);
     params.is_ca = IsCa::ExplicitNoCa;
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     params
@@ -91,12 +102,21 @@ impl Ca {
 
     pub fn new(params: CertificateParams, parent: Option<&Self>) -> Self {
         let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
-        let made = parent.map_or_else(|| params.self_signed(&key), |parent| params.signed_by(&key, &parent.issuer));
-        Self { certificate: parsed(made), issuer: Issuer::new(params, key) }
+        let made = parent.map_or_else(
+            || params.self_signed(&key),
+            |parent| params.signed_by(&key, &parent.issuer),
+        );
+        Self {
+            certificate: parsed(made),
+            issuer: Issuer::new(params, key),
+        }
     }
 
     pub fn issue(&self, params: &CertificateParams, key: Arc<KeyPair>) -> Person {
-        Person { certificate: parsed(params.signed_by(&*key, &self.issuer)), key }
+        Person {
+            certificate: parsed(params.signed_by(&*key, &self.issuer)),
+            key,
+        }
     }
 
     /// A CRL, current from `at` on for years, that lists each certificate with its reason.
@@ -140,7 +160,10 @@ pub struct Person {
 
 impl Person {
     pub fn self_signed(params: &CertificateParams, key: Arc<KeyPair>) -> Self {
-        Self { certificate: parsed(params.self_signed(&*key)), key }
+        Self {
+            certificate: parsed(params.self_signed(&*key)),
+            key,
+        }
     }
 
     pub fn pin(&self) -> Digest {
@@ -163,16 +186,27 @@ impl Person {
 }
 
 /// The policy of a folder with this `authorization.yaml` and these certificate files.
-pub fn policy(yaml: &str, certificate_files: &[(&str, &[&Certificate])]) -> Result<Policy, FileError> {
+pub fn policy(
+    yaml: &str,
+    certificate_files: &[(&str, &[&Certificate])],
+) -> Result<Policy, FileError> {
     let mut files = PolicyFiles::default();
     files.insert(AUTHORIZATION, yaml.into())?;
     for (name, certificates) in certificate_files {
-        files.insert(name, certificates.iter().map(|certificate| certificate.to_pem()).collect::<String>().into())?;
+        files.insert(
+            name,
+            certificates
+                .iter()
+                .map(|certificate| certificate.to_pem())
+                .collect::<String>()
+                .into(),
+        )?;
     }
     files.parse()
 }
 
-/// A provider's root, the tenant's CA below it, the admins of [`ROSTER`], and an operator under a CA of their own.
+/// A provider's root, the tenant's CA below it, the admins of [`ROSTER`], and an operator under a
+/// CA of their own.
 pub struct Tenant {
     pub root: Ca,
     pub ca: Ca,
@@ -201,7 +235,14 @@ impl Tenant {
 
     pub fn policy(&self, yaml: &str) -> Policy {
         let admin_ca = [&self.root.certificate, &self.ca.certificate];
-        policy(yaml, &[(names::ADMIN_CA, &admin_ca), (names::OPERATOR_CA, &[&self.operator_ca.certificate])]).unwrap()
+        policy(
+            yaml,
+            &[
+                (names::ADMIN_CA, &admin_ca),
+                (names::OPERATOR_CA, &[&self.operator_ca.certificate]),
+            ],
+        )
+        .unwrap()
     }
 
     pub fn authority(&self, yaml: &str) -> Authority {
@@ -210,19 +251,40 @@ impl Tenant {
 }
 
 pub fn actor(name: &str) -> Actor {
-    Actor { id: format!("id-of-{name}"), name: name.into() }
+    Actor {
+        id: format!("id-of-{name}"),
+        name: name.into(),
+    }
 }
 
 pub fn action(operation: &str, params: serde_json::Value) -> Action {
-    Action { operation: operation.into(), params: serde_json::from_value(params).unwrap(), reason: String::new() }
+    Action {
+        operation: operation.into(),
+        params: serde_json::from_value(params).unwrap(),
+        reason: String::new(),
+    }
 }
 
 pub fn opening() -> Opening {
-    let log = LogHead { size: 0, root: Bytes(Digest::of(b"").0.into()) };
-    Opening { id: random_id(), nonce: base64::encode_url(random::<32>()), log, by: actor("portal") }
+    let log = LogHead {
+        size: 0,
+        root: Bytes(Digest::of(b"").0.into()),
+    };
+    Opening {
+        id: random_id(),
+        nonce: base64::encode_url(random::<32>()),
+        log,
+        by: actor("portal"),
+    }
 }
 
 /// A request for `operation` on one device, opened at [`start`].
 pub fn open(operation: &str, authority: &Authority) -> Request {
-    Request::open(action(operation, serde_json::json!({"device": "LT-42"})), opening(), authority, start()).unwrap()
+    Request::open(
+        action(operation, serde_json::json!({"device": "LT-42"})),
+        opening(),
+        authority,
+        start(),
+    )
+    .unwrap()
 }

@@ -12,7 +12,8 @@ use crate::files::{self, Access};
 use crate::protocol::{Decision, Digest, Timestamp, text};
 use crate::trust::Authority;
 
-/// Why a policy could not be loaded, or a receipt does not hold. Its text names the cause, and is safe to print.
+/// Why a policy could not be loaded, or a receipt does not hold. Its text names the cause, and is
+/// safe to print.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(String);
@@ -21,7 +22,8 @@ fn error(why: impl fmt::Display) -> Error {
     Error(text::escape(&why.to_string()))
 }
 
-/// Checks receipts against your own copy of a tenant's policy, without asking or trusting the broker.
+/// Checks receipts against your own copy of a tenant's policy, without asking or trusting the
+/// broker.
 ///
 /// ```no_run
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -45,18 +47,27 @@ impl Verifier {
     pub fn open(tenant: &str, policy_folder: impl AsRef<Path>) -> Result<Self, Error> {
         let authority = files::read_policy(policy_folder.as_ref())
             .and_then(|files| Authority::new(&text::tidy(tenant), files.parse()?));
-        Ok(Self { authority: authority.map_err(error)?, log_key: None })
+        Ok(Self {
+            authority: authority.map_err(error)?,
+            log_key: None,
+        })
     }
 
-    /// Also asks for proof that the claim is in the log which this key signs. `countersign audit key` prints the key.
+    /// Also asks for proof that the claim is in the log which this key signs. `countersign audit
+    /// key` prints the key.
     ///
-    /// Without it, anyone who can read a request can make a receipt of it that holds, even after a cancel.
+    /// Without it, anyone who can read a request can make a receipt of it that holds, even after a
+    /// cancel.
     pub fn with_log_key(self, verifier_key: &str) -> Result<Self, Error> {
-        Ok(Self { log_key: Some(verifier_key.parse().map_err(error)?), ..self })
+        Ok(Self {
+            log_key: Some(verifier_key.parse().map_err(error)?),
+            ..self
+        })
     }
 
-    /// Checks a receipt's JSON, or the body of a webhook that carries one: the tenant, the action, the quorum, the
-    /// co-sign, and that the delay can be over and the approval has not expired.
+    /// Checks a receipt's JSON, or the body of a webhook that carries one: the tenant, the action,
+    /// the quorum, the co-sign, and that the delay can be over and the approval has not
+    /// expired.
     pub fn verify(&self, receipt: &[u8]) -> Result<Release, Error> {
         self.verify_when(receipt, clock::now())
     }
@@ -67,7 +78,12 @@ impl Verifier {
     }
 
     pub(crate) fn verify_when(&self, receipt: &[u8], time: Timestamp) -> Result<Release, Error> {
-        let check = ReceiptCheck { authority: &self.authority, later: None, log_key: self.log_key.as_ref(), now: time };
+        let check = ReceiptCheck {
+            authority: &self.authority,
+            later: None,
+            log_key: self.log_key.as_ref(),
+            now: time,
+        };
         check.check(receipt).map(Release).map_err(error)
     }
 }
@@ -98,11 +114,15 @@ impl Release {
 
     /// The names of those whose signatures counted: the approvers, then the operator.
     pub fn signers(&self) -> impl Iterator<Item = &str> {
-        self.0.verdict().signers().iter().map(|identity| identity.name.as_str())
+        self.0
+            .verdict()
+            .signers()
+            .iter()
+            .map(|identity| identity.name.as_str())
     }
 
-    /// Notes this approval durably in `folder`, and fails if it is there already. Call it before you act: of any
-    /// number of processes with the same approval, one succeeds.
+    /// Notes this approval durably in `folder`, and fails if it is there already. Call it before
+    /// you act: of any number of processes with the same approval, one succeeds.
     pub fn spend(&self, folder: impl AsRef<Path>) -> Result<(), Error> {
         // Named for the statement, since signatures and their order can be varied without a key.
         let statement = self.0.challenge().statement(Decision::Approve);
@@ -111,7 +131,10 @@ impl Release {
             .and_then(|()| files::create(&path, statement, Access::Private))
             .map_err(|failure| {
                 if path.exists() {
-                    error(format_args!("request {} has been used here before", self.request()))
+                    error(format_args!(
+                        "request {} has been used here before",
+                        self.request()
+                    ))
                 } else {
                     error(failure)
                 }

@@ -1,5 +1,11 @@
-//! Ask, two approvals, release: this broker and OpenBao in turn. `cargo bench --bench flow [-- SECONDS]`. Needs Linux's /proc.
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+//! Ask, two approvals, release: this broker and OpenBao in turn. `cargo bench --bench flow [--
+//! SECONDS]`. Needs Linux's /proc.
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing
+)]
 
 #[path = "../../tests/it/harness/mod.rs"]
 mod harness;
@@ -14,36 +20,75 @@ use harness::{Tenant, race, signed_bytes};
 use openbao::OpenBao;
 use support::{Connection, cpu_seconds, memory_mib};
 
-const COLUMNS: [&str; 6] = ["flows/s", "p50 ms", "p99 ms", "CPU ms/flow", "idle MiB", "peak MiB"];
+const COLUMNS: [&str; 6] = [
+    "flows/s",
+    "p50 ms",
+    "p99 ms",
+    "CPU ms/flow",
+    "idle MiB",
+    "peak MiB",
+];
 const WARM_UP: Duration = Duration::from_secs(1);
 
 fn main() {
-    let seconds = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(10);
+    let seconds = std::env::args()
+        .find_map(|argument| argument.parse().ok())
+        .unwrap_or(10);
     let length = Duration::from_secs(seconds);
-    println!("{seconds} s a row, each on a new server; the clients share this machine. Latency is of a whole flow.");
+    println!(
+        "{seconds} s a row, each on a new server; the clients share this machine. Latency is of a \
+         whole flow."
+    );
     for clients in [1, 16] {
-        println!("\n{:<16}{}", format!("{clients} at a time"), COLUMNS.map(|column| format!("{column:>13}")).concat());
+        println!(
+            "\n{:<16}{}",
+            format!("{clients} at a time"),
+            COLUMNS.map(|column| format!("{column:>13}")).concat()
+        );
         let row = |name: &str, figures: [f64; 6]| {
-            println!("{name:<16}{}", figures.map(|figure| format!("{figure:>13.2}")).concat())
+            println!(
+                "{name:<16}{}",
+                figures.map(|figure| format!("{figure:>13.2}")).concat()
+            )
         };
         let ours = {
             let tenant = Tenant::new();
             let daemon = tenant.start();
             let token = &daemon.token;
             let people = [&tenant.john, &tenant.marie];
-            measure(daemon.pid(), &daemon.url, clients, length, |connection, _| connection.flow(token, people))
+            measure(
+                daemon.pid(),
+                &daemon.url,
+                clients,
+                length,
+                |connection, _| connection.flow(token, people),
+            )
         };
         row("countersign", ours);
         let peer = OpenBao::start();
-        let theirs =
-            measure(peer.process.id(), &peer.url, clients, length, |connection, client| peer.flow(connection, client));
+        let theirs = measure(
+            peer.process.id(),
+            &peer.url,
+            clients,
+            length,
+            |connection, client| peer.flow(connection, client),
+        );
         row(&format!("OpenBao {}", openbao::VERSION), theirs);
         row(
             "times better",
-            std::array::from_fn(|column| if column == 0 { ours[0] / theirs[0] } else { theirs[column] / ours[column] }),
+            std::array::from_fn(|column| {
+                if column == 0 {
+                    ours[0] / theirs[0]
+                } else {
+                    theirs[column] / ours[column]
+                }
+            }),
         );
     }
-    println!("\nfloor: the two P-256 checks alone take {:.3} ms", millis(two_checks()));
+    println!(
+        "\nfloor: the two P-256 checks alone take {:.3} ms",
+        millis(two_checks())
+    );
 }
 
 /// The figures of [`COLUMNS`].
@@ -64,7 +109,14 @@ fn measure(
                 began.elapsed()
             };
             let mut times = std::iter::repeat_with(timed);
-            std::iter::from_fn(|| if start.elapsed() < length { times.next() } else { None }).collect::<Vec<_>>()
+            std::iter::from_fn(|| {
+                if start.elapsed() < length {
+                    times.next()
+                } else {
+                    None
+                }
+            })
+            .collect::<Vec<_>>()
         };
         (race(clients, work).concat(), start.elapsed())
     };
@@ -91,10 +143,13 @@ fn two_checks() -> Duration {
     const ROUNDS: u32 = 2000;
     let tenant = Tenant::new();
     let message = signed_bytes(&tenant.start().ask("add_admin"), "approve");
-    let signed = [&tenant.john, &tenant.marie].map(|person| (person.key.public_key_raw(), person.sign(&message)));
+    let signed = [&tenant.john, &tenant.marie]
+        .map(|person| (person.key.public_key_raw(), person.sign(&message)));
     let start = Instant::now();
     for (key, signature) in (0..ROUNDS).flat_map(|_| &signed) {
-        UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, key).verify(&message, signature).unwrap();
+        UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, key)
+            .verify(&message, signature)
+            .unwrap();
     }
     start.elapsed() / ROUNDS
 }

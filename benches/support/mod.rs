@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 
 use crate::harness::{Person, id, run, submission};
 
-/// One keep-alive HTTP/1.1 connection. The clients share the machine with the server, so they must cost little.
+/// One keep-alive HTTP/1.1 connection. The clients share the machine with the server, so they must
+/// cost little.
 pub struct Connection(BufReader<TcpStream>);
 
 impl Connection {
@@ -22,7 +23,10 @@ impl Connection {
 
     fn line(&mut self) -> String {
         let mut line = String::new();
-        assert!(self.0.read_line(&mut line).unwrap() > 0, "the server closed the connection");
+        assert!(
+            self.0.read_line(&mut line).unwrap() > 0,
+            "the server closed the connection"
+        );
         line.trim_end().to_ascii_lowercase()
     }
 
@@ -32,15 +36,25 @@ impl Connection {
 
     /// Any answer but a success ends the benchmark.
     pub fn post(&mut self, path: &str, token: &str, body: &Value) -> Value {
-        let body = if body.is_null() { String::new() } else { body.to_string() };
+        let body = if body.is_null() {
+            String::new()
+        } else {
+            body.to_string()
+        };
         let length = body.len();
         let call = format!(
-            "POST {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\nContent-Length: {length}\r\n\r\n{body}"
+            "POST {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer \
+             {token}\r\nContent-Length: {length}\r\n\r\n{body}"
         );
         self.0.get_mut().write_all(call.as_bytes()).unwrap();
-        let head: Vec<String> = std::iter::repeat_with(|| self.line()).take_while(|line| !line.is_empty()).collect();
+        let head: Vec<String> = std::iter::repeat_with(|| self.line())
+            .take_while(|line| !line.is_empty())
+            .collect();
         let mut answer = Vec::new();
-        if let Some(length) = head.iter().find_map(|line| line.strip_prefix("content-length: ")) {
+        if let Some(length) = head
+            .iter()
+            .find_map(|line| line.strip_prefix("content-length: "))
+        {
             self.bytes(length.parse().unwrap(), &mut answer);
         }
         while head.iter().any(|line| line == "transfer-encoding: chunked") {
@@ -51,16 +65,29 @@ impl Connection {
                 break;
             }
         }
-        assert!(head[0].starts_with("http/1.1 2"), "{path}: {}: {}", head[0], String::from_utf8_lossy(&answer));
+        assert!(
+            head[0].starts_with("http/1.1 2"),
+            "{path}: {}: {}",
+            head[0],
+            String::from_utf8_lossy(&answer)
+        );
         serde_json::from_slice(&answer).unwrap_or_default()
     }
 
     /// Asks, and has each of `people` sign. Gives the request's path.
     pub fn approve(&mut self, token: &str, operation: &str, people: [&Person; 2]) -> String {
-        let request = self.post("/v1/requests", token, &json!({"operation": operation, "params": {"name": "Ada"}}));
+        let request = self.post(
+            "/v1/requests",
+            token,
+            &json!({"operation": operation, "params": {"name": "Ada"}}),
+        );
         let path = format!("/v1/requests/{}", id(&request));
         for person in people {
-            self.post(&format!("{path}/signatures"), token, &submission(&request, "approve", person));
+            self.post(
+                &format!("{path}/signatures"),
+                token,
+                &submission(&request, "approve", person),
+            );
         }
         path
     }
@@ -73,11 +100,21 @@ impl Connection {
 }
 
 fn seconds_in_stat(pid: &str, first_field: usize) -> f64 {
-    static TICKS: LazyLock<f64> =
-        LazyLock::new(|| run(Command::new("getconf").arg("CLK_TCK")).stdout.trim().parse().unwrap());
+    static TICKS: LazyLock<f64> = LazyLock::new(|| {
+        run(Command::new("getconf").arg("CLK_TCK"))
+            .stdout
+            .trim()
+            .parse()
+            .unwrap()
+    });
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     let after_name = stat.rsplit_once(')').unwrap().1.split_whitespace();
-    after_name.skip(first_field).take(2).map(|field| field.parse::<f64>().unwrap()).sum::<f64>() / *TICKS
+    after_name
+        .skip(first_field)
+        .take(2)
+        .map(|field| field.parse::<f64>().unwrap())
+        .sum::<f64>()
+        / *TICKS
 }
 
 /// User and system time over all threads.
@@ -93,5 +130,14 @@ pub fn cpu_seconds_of_children() -> f64 {
 /// `VmRSS` or `VmHWM`, in MiB. `None` once the process has ended.
 pub fn memory_mib(pid: u32, field: &str) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    Some(status.split_once(&format!("{field}:"))?.1.split_whitespace().next()?.parse::<f64>().ok()? / 1024.0)
+    Some(
+        status
+            .split_once(&format!("{field}:"))?
+            .1
+            .split_whitespace()
+            .next()?
+            .parse::<f64>()
+            .ok()?
+            / 1024.0,
+    )
 }

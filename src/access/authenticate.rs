@@ -22,9 +22,9 @@ impl AccessControl {
         };
         match found {
             Ok(caller) => self.meters.check_rate(&caller, now).map(|()| caller),
-            Err(refusal) if refusal.code == Code::Unauthenticated => {
-                Err(self.fail(from, Entry::new(LogEvent::AuthRefused), refusal).await)
-            }
+            Err(refusal) if refusal.code == Code::Unauthenticated => Err(self
+                .fail(from, Entry::new(LogEvent::AuthRefused), refusal)
+                .await),
             Err(refusal) => Err(refusal),
         }
     }
@@ -34,22 +34,35 @@ impl AccessControl {
         let key_of = |id: &str| directory.active(id, now)?.public_key.clone();
         let claims = machine::verify(token, self.broker.authority().tenant(), now, key_of)
             .map_err(|why| Code::Unauthenticated.because(why))?;
-        let caller = key_of(&claims.sub).and_then(|key| directory.holder(&claims.sub, Digest::of(&key.0), now));
+        let caller = key_of(&claims.sub)
+            .and_then(|key| directory.holder(&claims.sub, Digest::of(&key.0), now));
         let spent = self.spent.clone();
         let spend = async move |tx: &mut Transaction| {
-            Ok(spent.spend(tx, &[&claims.sub, &claims.jti], claims.expires_at()).await?)
+            Ok(spent
+                .spend(tx, &[&claims.sub, &claims.jti], claims.expires_at())
+                .await?)
         };
         let is_new = self.broker.write(spend).await?;
-        caller
-            .filter(|_| is_new)
-            .ok_or_else(|| Code::Unauthenticated.because("the JWT's `jti` has been used; make a new JWT for each call"))
+        caller.filter(|_| is_new).ok_or_else(|| {
+            Code::Unauthenticated
+                .because("the JWT's `jti` has been used; make a new JWT for each call")
+        })
     }
 
-    /// A credential's holder as it stands now, since a body sent slowly may have outlasted its rights.
+    /// A credential's holder as it stands now, since a body sent slowly may have outlasted its
+    /// rights.
     pub fn refresh(&self, caller: Caller) -> Result<Caller, Refusal> {
-        let Some(Holder::Credential { id, proof }) = &caller.holder else { return Ok(caller) };
-        let gone = || Code::Unauthenticated.because("the credential has just expired or been revoked; get a new one");
-        let fresh = self.directory().holder(id, *proof, self.broker.now()).ok_or_else(gone)?;
+        let Some(Holder::Credential { id, proof }) = &caller.holder else {
+            return Ok(caller);
+        };
+        let gone = || {
+            Code::Unauthenticated
+                .because("the credential has just expired or been revoked; get a new one")
+        };
+        let fresh = self
+            .directory()
+            .holder(id, *proof, self.broker.now())
+            .ok_or_else(gone)?;
         Ok(fresh.through(caller.console()))
     }
 
@@ -60,7 +73,11 @@ impl AccessControl {
         }
         let mut uses = caller.take_uses();
         let id = caller.actor.id.clone();
-        uses.extend(permission.filter(|_| uses.is_empty()).map(|permission| (permission, None)));
+        uses.extend(
+            permission
+                .filter(|_| uses.is_empty())
+                .map(|permission| (permission, None)),
+        );
         if self.meters.note_use(&id, &uses, self.broker.now()) {
             let store = async move |tx: &mut Transaction| {
                 let mut usage: Usage = tx.ledger.record(&id).await?.unwrap_or_default();

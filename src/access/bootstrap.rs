@@ -27,16 +27,29 @@ impl Record for Bootstrapped {
 
 pub async fn token_hash(store: &Store, token: Option<&str>) -> store::Result<Option<Digest>> {
     let token = token.map(str::trim).filter(|token| !token.is_empty());
-    if token.is_some() && store.read().await?.record::<Bootstrapped>("").await?.is_some() {
+    if token.is_some()
+        && store
+            .read()
+            .await?
+            .record::<Bootstrapped>("")
+            .await?
+            .is_some()
+    {
         tracing::warn!("COUNTERSIGN_BOOTSTRAP_TOKEN has been used and is still set; remove it");
     } else if token.is_some_and(|token| token.len() < SHORTEST_GOOD_TOKEN) {
-        tracing::warn!("COUNTERSIGN_BOOTSTRAP_TOKEN is short enough to guess; `openssl rand -hex 32` makes a good one");
+        tracing::warn!(
+            "COUNTERSIGN_BOOTSTRAP_TOKEN is short enough to guess; `openssl rand -hex 32` makes a \
+             good one"
+        );
     }
     Ok(token.map(|token| Digest::of(token.as_bytes())))
 }
 
 fn new_admin(name: String, now: Timestamp) -> (Account, IssuedCredential) {
-    let grants = vec![Grant { role: ADMIN_ROLE.into(), operations: None }];
+    let grants = vec![Grant {
+        role: ADMIN_ROLE.into(),
+        operations: None,
+    }];
     let mut account = Account::new(name, CredentialKind::Bearer, grants, now);
     let issued = account.issue(Span::ZERO, now);
     (account, issued)
@@ -47,15 +60,29 @@ pub async fn recover(store: &Store, name: &str) -> anyhow::Result<IssuedCredenti
     let name = text::name(name).map_err(anyhow::Error::msg)?;
     let now = clock::now();
     let mut ledger = Ledger::open(store).await?;
-    anyhow::ensure!(ledger.frontier().size() > 0, "this broker has never run; start it, and use `auth bootstrap`");
-    let is_free = Directory::load(ledger.db().await?).await?.named(&name, now).is_none();
-    anyhow::ensure!(is_free, "a credential is named {} already; choose another name", text::quote(&name));
+    anyhow::ensure!(
+        ledger.frontier().size() > 0,
+        "this broker has never run; start it, and use `auth bootstrap`"
+    );
+    let is_free = Directory::load(ledger.db().await?)
+        .await?
+        .named(&name, now)
+        .is_none();
+    anyhow::ensure!(
+        is_free,
+        "a credential is named {} already; choose another name",
+        text::quote(&name)
+    );
     let (account, issued) = new_admin(name, now);
     ledger.put("", &Bootstrapped);
     ledger.put(&issued.id, &account);
     let detail = Some("made on the host, with access to the database".into());
     ledger.append(
-        Entry { detail, data: Some(serde_json::json!(account.credential)), ..Entry::new(LogEvent::AuthRecovered) },
+        Entry {
+            detail,
+            data: Some(serde_json::json!(account.credential)),
+            ..Entry::new(LogEvent::AuthRecovered)
+        },
         now,
     );
     ledger.commit().await?;
@@ -68,11 +95,12 @@ impl AccessControl {
         Bootstrap { token, actor_name }: Bootstrap,
         from: IpAddr,
     ) -> Result<IssuedCredential, Refusal> {
-        let name =
-            text::name(&actor_name).map_err(|why| Code::InvalidRequest.because(format!("`actor_name`: {why}")))?;
+        let name = text::name(&actor_name)
+            .map_err(|why| Code::InvalidRequest.because(format!("`actor_name`: {why}")))?;
         let offered = Digest::of(token.trim().as_bytes());
-        let is_right =
-            self.bootstrap_token.map(|hash| constant_time::verify_slices_are_equal(&hash.0, &offered.0).is_ok());
+        let is_right = self
+            .bootstrap_token
+            .map(|hash| constant_time::verify_slices_are_equal(&hash.0, &offered.0).is_ok());
         let cache = self.directory.clone();
         let bootstrap = async move |tx: &mut Transaction| {
             if tx.ledger.record::<Bootstrapped>("").await?.is_some() {
@@ -83,7 +111,10 @@ impl AccessControl {
             Editor::new(tx, &cache).save_account(
                 account,
                 LogEvent::AuthBootstrapped,
-                &Actor { id: issued.id.clone(), name: issued.name.clone() },
+                &Actor {
+                    id: issued.id.clone(),
+                    name: issued.name.clone(),
+                },
             );
             Ok(Some(issued))
         };
@@ -95,13 +126,17 @@ impl AccessControl {
         }
         self.broker.sync_trust().await?;
         let refusal = match is_right {
-            _ if !self.directory().accounts.is_empty() => Code::BootstrapUsed
-                .because("the bootstrap is over; use the credential that it gave, or `auth recover` on the host"),
-            None => {
-                Code::Unauthenticated.because("the daemon has no COUNTERSIGN_BOOTSTRAP_TOKEN; set one, and restart it")
-            }
-            Some(_) => Code::Unauthenticated.because("the token is not the daemon's COUNTERSIGN_BOOTSTRAP_TOKEN"),
+            _ if !self.directory().accounts.is_empty() => Code::BootstrapUsed.because(
+                "the bootstrap is over; use the credential that it gave, or `auth recover` on the \
+                 host",
+            ),
+            None => Code::Unauthenticated
+                .because("the daemon has no COUNTERSIGN_BOOTSTRAP_TOKEN; set one, and restart it"),
+            Some(_) => Code::Unauthenticated
+                .because("the token is not the daemon's COUNTERSIGN_BOOTSTRAP_TOKEN"),
         };
-        Err(self.fail(from, Entry::new(LogEvent::AuthRefused), refusal).await)
+        Err(self
+            .fail(from, Entry::new(LogEvent::AuthRefused), refusal)
+            .await)
     }
 }

@@ -67,14 +67,19 @@ pub struct Caller {
 }
 
 pub fn has_admin_role(grants: &[Grant]) -> bool {
-    grants.iter().any(|grant| grant.role == ADMIN_ROLE && grant.operations.is_none())
+    grants
+        .iter()
+        .any(|grant| grant.role == ADMIN_ROLE && grant.operations.is_none())
 }
 
 impl Caller {
     /// The caller of a route that needs no credential.
     pub fn nobody() -> Self {
         Self {
-            actor: Actor { id: String::new(), name: String::new() },
+            actor: Actor {
+                id: String::new(),
+                name: String::new(),
+            },
             kind: CallerKind::Credential,
             limits: Limits::default(),
             expires_at: None,
@@ -91,7 +96,10 @@ impl Caller {
     pub fn holding(credential: &Credential, roles: &Roles) -> Self {
         let grants = &credential.grants;
         Self {
-            actor: Actor { id: credential.id.clone(), name: credential.name.clone() },
+            actor: Actor {
+                id: credential.id.clone(),
+                name: credential.name.clone(),
+            },
             limits: credential.limits,
             expires_at: credential.expires_at,
             has_admin_role: has_admin_role(grants),
@@ -101,10 +109,18 @@ impl Caller {
         }
     }
 
-    /// All of a person's sessions are one caller, so that what one of them asked for, the next can claim.
+    /// All of a person's sessions are one caller, so that what one of them asked for, the next can
+    /// claim.
     pub fn person(identity: Identity, certificate: &Certificate, expires_at: Timestamp) -> Self {
-        let kind = if identity.is_operator() { CallerKind::Operator } else { CallerKind::Admin };
-        let actor = Actor { id: format!("{kind}:{}", identity.person), name: identity.name };
+        let kind = if identity.is_operator() {
+            CallerKind::Operator
+        } else {
+            CallerKind::Admin
+        };
+        let actor = Actor {
+            id: format!("{kind}:{}", identity.person),
+            name: identity.name,
+        };
         Self {
             actor,
             kind,
@@ -116,11 +132,15 @@ impl Caller {
         }
     }
 
-    /// The same caller, through a console session if there is one. Its rights then end with that session, so that
-    /// a borrowed browser cannot be turned into a lasting token.
+    /// The same caller, through a console session if there is one. Its rights then end with that
+    /// session, so that a borrowed browser cannot be turned into a lasting token.
     pub fn through(mut self, console: Option<ConsoleSession>) -> Self {
         self.console = console;
-        self.expires_at = self.expires_at.into_iter().chain(console.map(|console| console.ends_at)).min();
+        self.expires_at = self
+            .expires_at
+            .into_iter()
+            .chain(console.map(|console| console.ends_at))
+            .min();
         self
     }
 
@@ -135,35 +155,61 @@ impl Caller {
         extent: &str,
     ) -> Result<Permission, Refusal> {
         permissions.iter().copied().find(holds).ok_or_else(|| {
-            let names: Vec<String> = permissions.iter().map(|permission| format!("`{permission}`")).collect();
+            let names: Vec<String> = permissions
+                .iter()
+                .map(|permission| format!("`{permission}`"))
+                .collect();
             let name = &self.actor.name;
             let needed = text::list(&names, "or");
-            Code::Forbidden
-                .because(format!("{name} lacks the permission {needed}{extent}; use a credential that has it"))
+            Code::Forbidden.because(format!(
+                "{name} lacks the permission {needed}{extent}; use a credential that has it"
+            ))
         })
     }
 
     /// The first of `permissions` that it holds for any operation at all.
     pub fn require_any(&self, permissions: &[Permission]) -> Result<Permission, Refusal> {
-        self.first(permissions, |permission| self.rights.0.contains_key(permission), "")
+        self.first(
+            permissions,
+            |permission| self.rights.0.contains_key(permission),
+            "",
+        )
     }
 
     pub fn require_for(&self, permissions: &[Permission], operation: &str) -> Result<(), Refusal> {
         let extent = format!(" for {}", text::quote(operation));
-        let used = self.first(permissions, |permission| self.rights.allows(*permission, operation), &extent)?;
-        self.uses.lock().unwrap_or_else(PoisonError::into_inner).push((used, Some(operation.into())));
+        let used = self.first(
+            permissions,
+            |permission| self.rights.allows(*permission, operation),
+            &extent,
+        )?;
+        self.uses
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .push((used, Some(operation.into())));
         Ok(())
     }
 
     pub fn require_for_all(&self, permissions: &[Permission]) -> Result<(), Refusal> {
-        self.first(permissions, |permission| self.rights.0.get(permission) == Some(&None), " for every operation")
-            .map(drop)
+        self.first(
+            permissions,
+            |permission| self.rights.0.get(permission) == Some(&None),
+            " for every operation",
+        )
+        .map(drop)
     }
 
-    /// The operations that a list may show, given the one asked for, if any. An empty answer stands for all.
-    pub fn visible(&self, permission: Permission, asked: Option<String>) -> Result<Vec<String>, Refusal> {
+    /// The operations that a list may show, given the one asked for, if any. An empty answer stands
+    /// for all.
+    pub fn visible(
+        &self,
+        permission: Permission,
+        asked: Option<String>,
+    ) -> Result<Vec<String>, Refusal> {
         if let Some(operation) = asked {
-            return self.require_for(&[permission], &operation).map(|()| vec![operation]);
+            return self
+                .require_for(&[permission], &operation)
+                .map(|()| vec![operation]);
         }
         match self.rights.0.get(&permission) {
             Some(Some(named)) if !named.is_empty() => Ok(named.iter().cloned().collect()),
@@ -176,7 +222,8 @@ impl Caller {
         self.rights.lack_of(rights).map_or(Ok(()), |permission| {
             let name = &self.actor.name;
             Err(Code::Forbidden.because(format!(
-                "this involves `{permission}` beyond what {name} holds; use a credential that holds it"
+                "this involves `{permission}` beyond what {name} holds; use a credential that \
+                 holds it"
             )))
         })
     }
@@ -184,14 +231,17 @@ impl Caller {
     /// The role `admin` is more than its permissions: it alone replaces a machine's key.
     pub fn require_admin_role_for(&self, grants: &[Grant]) -> Result<(), Refusal> {
         if has_admin_role(grants) && !self.has_admin_role {
-            return Err(Code::Forbidden.because("this involves the role `admin`; use a credential that has it"));
+            return Err(Code::Forbidden
+                .because("this involves the role `admin`; use a credential that has it"));
         }
         Ok(())
     }
 
     /// Rights that end with the caller must not live on in another credential.
     pub fn require_to_outlast(&self, other: &Credential) -> Result<(), Refusal> {
-        let Some(end) = self.expires_at else { return Ok(()) };
+        let Some(end) = self.expires_at else {
+            return Ok(());
+        };
         if other.expires_at.is_some_and(|its_end| its_end <= end) {
             return Ok(());
         }
@@ -199,21 +249,29 @@ impl Caller {
         Err(Code::Forbidden.because(match self.console {
             None => format!("{name} outlives your credential; use one that lasts as long"),
             Some(_) => format!(
-                "{name} outlives this console session, which ends at {}, so it cannot be given more or a new secret \
-                 here; use `countersign auth` with a token that lasts as long",
+                "{name} outlives this console session, which ends at {}, so it cannot be given \
+                 more or a new secret here; use `countersign auth` with a token that lasts as long",
                 end.whole_seconds()
             ),
         }))
     }
 
-    /// The end of a credential that this caller makes: the one asked for, and never later than the caller's own.
-    pub fn end_of_new_credential(&self, asked: Option<Timestamp>) -> Result<Option<Timestamp>, Refusal> {
+    /// The end of a credential that this caller makes: the one asked for, and never later than the
+    /// caller's own.
+    pub fn end_of_new_credential(
+        &self,
+        asked: Option<Timestamp>,
+    ) -> Result<Option<Timestamp>, Refusal> {
         let end = asked.into_iter().chain(self.expires_at).min();
-        // Days cut to hours without a word would show only when the program that got the token stops working.
-        if let Some(end) = end.filter(|end| self.console.is_some() && asked.is_some_and(|asked| asked > *end)) {
+        // Days cut to hours without a word would show only when the program that got the token
+        // stops working.
+        if let Some(end) =
+            end.filter(|end| self.console.is_some() && asked.is_some_and(|asked| asked > *end))
+        {
             return Err(Code::Forbidden.because(format!(
-                "a credential that is made in the console ends with its session, at {}; ask for no expiry to get one \
-                 that ends then, or make a lasting one with `countersign auth credential create` and a token",
+                "a credential that is made in the console ends with its session, at {}; ask for \
+                 no expiry to get one that ends then, or make a lasting one with `countersign \
+                 auth credential create` and a token",
                 end.whole_seconds()
             )));
         }
@@ -221,7 +279,10 @@ impl Caller {
     }
 
     pub fn requester(&self) -> Requester {
-        Requester { actor: self.actor.clone(), requests_per_day: self.limits.requests_per_day }
+        Requester {
+            actor: self.actor.clone(),
+            requests_per_day: self.limits.requests_per_day,
+        }
     }
 
     pub fn take_uses(&self) -> Vec<Use> {
@@ -229,7 +290,9 @@ impl Caller {
     }
 
     pub fn describe(&self, tenant: &str) -> Me {
-        let limited = |(permission, scope): (&Permission, &Option<_>)| Some((permission.to_string(), scope.clone()?));
+        let limited = |(permission, scope): (&Permission, &Option<_>)| {
+            Some((permission.to_string(), scope.clone()?))
+        };
         Me {
             tenant: tenant.into(),
             id: self.actor.id.clone(),

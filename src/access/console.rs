@@ -1,4 +1,5 @@
-//! Sessions of the web console. They can do what the session or credential behind them can, and so never sign.
+//! Sessions of the web console. They can do what the session or credential behind them can, and so
+//! never sign.
 
 use std::net::IpAddr;
 
@@ -60,8 +61,21 @@ fn id_of(value: &str) -> String {
 
 fn open_console(tx: &mut Transaction, cookie: &str, pass: Pass, caller: &Caller, how: &str) {
     let admin = matches!(pass.holder, Holder::Person(_)).then(|| caller.actor.name.clone());
-    tx.log(Entry { admin, detail: Some(how.into()), ..Entry::new(LogEvent::ConsoleOpened) }, Some(&caller.actor));
-    tx.ledger.put(&id_of(cookie), &Pass { expires_at: pass.session_ends, ..pass });
+    tx.log(
+        Entry {
+            admin,
+            detail: Some(how.into()),
+            ..Entry::new(LogEvent::ConsoleOpened)
+        },
+        Some(&caller.actor),
+    );
+    tx.ledger.put(
+        &id_of(cookie),
+        &Pass {
+            expires_at: pass.session_ends,
+            ..pass
+        },
+    );
 }
 
 pub(super) async fn open_console_by_passkey(
@@ -72,7 +86,9 @@ pub(super) async fn open_console_by_passkey(
     identity: Identity,
 ) -> store::Result<Caller> {
     tx.ledger.forget_due::<Pass>(tx.now).await?;
-    let end = certificate.not_after.min(tx.now.whole_seconds() + SESSION_LIFE);
+    let end = certificate
+        .not_after
+        .min(tx.now.whole_seconds() + SESSION_LIFE);
     let caller = Caller::person(identity, &certificate, end);
     let pass = Pass {
         holder: Holder::Person(certificate),
@@ -95,12 +111,17 @@ impl AccessControl {
     }
 
     fn pass_holder(&self, pass: &Pass, now: Timestamp) -> Result<Caller, Refusal> {
-        let ended = |why: &str| Code::Unauthenticated.because(format!("the session has ended, as {why}"));
+        let ended =
+            |why: &str| Code::Unauthenticated.because(format!("the session has ended, as {why}"));
         let caller = match &pass.holder {
             _ if now >= pass.expires_at => return Err(ended("its time is up; sign in again")),
             Holder::Person(certificate) => {
                 let identity = judge::session_holder(&self.broker.authority(), certificate, now);
-                Caller::person(identity.map_err(|why| ended(&why.detail))?, certificate, pass.session_ends)
+                Caller::person(
+                    identity.map_err(|why| ended(&why.detail))?,
+                    certificate,
+                    pass.session_ends,
+                )
             }
             Holder::Credential { id, proof } => self
                 .directory()
@@ -112,7 +133,10 @@ impl AccessControl {
             Holder::Credential { proof, .. } => self.directory().end_of_secret(*proof),
         };
         let ends_at = pass.session_ends.min(token_ends.unwrap_or(Timestamp::MAX));
-        Ok(caller.through(Some(ConsoleSession { ends_at, may_register_until: pass.may_register_until })))
+        Ok(caller.through(Some(ConsoleSession {
+            ends_at,
+            may_register_until: pass.may_register_until,
+        })))
     }
 
     async fn pass(&self, value: &str, purpose: &str) -> Result<Option<Pass>, Refusal> {
@@ -120,7 +144,13 @@ impl AccessControl {
         if !self.marker.has_drawn(value, purpose) {
             return Ok(None);
         }
-        Ok(self.broker.store().read().await?.record(&id_of(value)).await?)
+        Ok(self
+            .broker
+            .store()
+            .read()
+            .await?
+            .record(&id_of(value))
+            .await?)
     }
 
     pub async fn authenticate_cookie(&self, cookie: &str) -> Result<Caller, Refusal> {
@@ -128,7 +158,13 @@ impl AccessControl {
         let pass = self.pass(cookie, COOKIE).await?.ok_or_else(ended)?;
         let now = self.broker.now();
         if let Some(passkey) = &pass.passkey {
-            self.broker.store().read().await?.record::<StoredPasskey>(passkey).await?.ok_or_else(ended)?;
+            self.broker
+                .store()
+                .read()
+                .await?
+                .record::<StoredPasskey>(passkey)
+                .await?
+                .ok_or_else(ended)?;
         }
         let caller = self.pass_holder(&pass, now)?;
         self.meters.check_rate(&caller, now).map(|()| caller)
@@ -136,41 +172,84 @@ impl AccessControl {
 
     pub async fn console_link(&self, caller: &Caller) -> Result<ConsoleLink, Refusal> {
         let holder = caller.holder.clone().filter(|_| caller.console().is_none());
-        let holder = holder
-            .ok_or_else(|| Code::Forbidden.because("a console session makes no link; run `countersign console`"))?;
+        let holder = holder.ok_or_else(|| {
+            Code::Forbidden.because("a console session makes no link; run `countersign console`")
+        })?;
         // A JWT is good for one call, and must not be traded for hours of them.
-        if self.directory().active(&caller.actor.id, self.broker.now()).is_some_and(|its| its.public_key.is_some()) {
-            return Err(Code::Forbidden.because("a machine key opens no console; use a person's key or a token"));
+        if self
+            .directory()
+            .active(&caller.actor.id, self.broker.now())
+            .is_some_and(|its| its.public_key.is_some())
+        {
+            return Err(Code::Forbidden
+                .because("a machine key opens no console; use a person's key or a token"));
         }
         let now = self.broker.now().whole_seconds();
         let ticket = self.marker.draw(LINK);
-        let session_ends = caller.expires_at.unwrap_or(Timestamp::MAX).min(now + SESSION_LIFE);
-        let is_fresh = matches!(holder, Holder::Person(_)) && session_ends + FRESH_SIGN_IN >= now + SESSION_LIFE;
+        let session_ends = caller
+            .expires_at
+            .unwrap_or(Timestamp::MAX)
+            .min(now + SESSION_LIFE);
+        let is_fresh = matches!(holder, Holder::Person(_))
+            && session_ends + FRESH_SIGN_IN >= now + SESSION_LIFE;
         // An unbound sign-in may have been relayed, and a passkey would let the relay stay.
         let can_register = is_fresh && caller.is_bound;
-        let may_register_until = if can_register { now + TIME_TO_REGISTER } else { Timestamp::default() };
+        let may_register_until = if can_register {
+            now + TIME_TO_REGISTER
+        } else {
+            Timestamp::default()
+        };
         let id = id_of(&ticket);
         let expires_at = session_ends.min(now + LINK_LIFE);
         let keep = async move |tx: &mut Transaction| {
             tx.ledger.forget_due::<Pass>(tx.now).await?;
-            tx.ledger.put(&id, &Pass { holder, expires_at, session_ends, may_register_until, passkey: None });
+            tx.ledger.put(
+                &id,
+                &Pass {
+                    holder,
+                    expires_at,
+                    session_ends,
+                    may_register_until,
+                    passkey: None,
+                },
+            );
             Ok(())
         };
         self.broker.write(keep).await?;
         let console = self.urls.console().map(String::from);
-        Ok(ConsoleLink { console, ticket, expires_at, can_register: Some(can_register) })
+        Ok(ConsoleLink {
+            console,
+            ticket,
+            expires_at,
+            can_register: Some(can_register),
+        })
     }
 
-    pub async fn enter_console(&self, Ticket { ticket }: Ticket, from: IpAddr) -> Result<(Cookie, Caller), Refusal> {
-        let stale =
-            || Code::Unauthenticated.because("this link has been used, or is too old; run `countersign console` again");
-        let Some(pass) = self.pass(&ticket, LINK).await?.filter(|pass| self.broker.now() < pass.expires_at) else {
-            return Err(self.fail(from, Entry::new(LogEvent::AuthRefused), stale()).await);
+    pub async fn enter_console(
+        &self,
+        Ticket { ticket }: Ticket,
+        from: IpAddr,
+    ) -> Result<(Cookie, Caller), Refusal> {
+        let stale = || {
+            Code::Unauthenticated
+                .because("this link has been used, or is too old; run `countersign console` again")
+        };
+        let Some(pass) = self
+            .pass(&ticket, LINK)
+            .await?
+            .filter(|pass| self.broker.now() < pass.expires_at)
+        else {
+            return Err(self
+                .fail(from, Entry::new(LogEvent::AuthRefused), stale())
+                .await);
         };
         let caller = self.pass_holder(&pass, self.broker.now())?;
         let cookie = self.new_cookie();
         let enter = async move |tx: &mut Transaction| {
-            tx.ledger.record::<Pass>(&id_of(&ticket)).await?.ok_or_else(stale)?;
+            tx.ledger
+                .record::<Pass>(&id_of(&ticket))
+                .await?
+                .ok_or_else(stale)?;
             tx.ledger.delete::<Pass>(&id_of(&ticket));
             open_console(tx, &cookie.0, pass, &caller, "with a link");
             Ok((cookie, caller))

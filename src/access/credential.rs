@@ -67,7 +67,8 @@ impl Credential {
 #[serde(deny_unknown_fields)]
 pub struct NewCredential {
     pub name: String,
-    /// `bearer` by default. For `machine_key`, the answer's `key_value` is a challenge to enrol with.
+    /// `bearer` by default. For `machine_key`, the answer's `key_value` is a challenge to enrol
+    /// with.
     pub kind: Option<CredentialKind>,
     pub grants: Vec<Grant>,
     #[serde(default)]
@@ -79,8 +80,8 @@ pub struct NewCredential {
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Rotation {
-    /// How long the old token goes on working beside the new one. By default, not at all. A machine key has no overlap:
-    /// the old one ends when the new one is enrolled.
+    /// How long the old token goes on working beside the new one. By default, not at all. A
+    /// machine key has no overlap: the old one ends when the new one is enrolled.
     #[serde(default)]
     pub overlap: Span,
 }

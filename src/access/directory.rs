@@ -1,4 +1,5 @@
-//! Every role and credential, held in memory and replaced at each commit, so that a change holds from the next call on.
+//! Every role and credential, held in memory and replaced at each commit, so that a change holds
+//! from the next call on.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
@@ -49,21 +50,37 @@ impl Account {
             revoked_at: None,
             last_used_at: None,
         };
-        Self { credential, secrets: Vec::new() }
+        Self {
+            credential,
+            secrets: Vec::new(),
+        }
     }
 
     /// Draws a new secret. The older ones end within `overlap`.
     pub fn issue(&mut self, overlap: Span, now: Timestamp) -> IssuedCredential {
-        let Credential { id, name, kind, expires_at, .. } = self.credential.clone();
+        let Credential {
+            id,
+            name,
+            kind,
+            expires_at,
+            ..
+        } = self.credential.clone();
         let (prefix, until, old_until) = match kind {
             CredentialKind::Bearer => (BEARER_PREFIX, None, now + overlap),
             CredentialKind::MachineKey => (ENROLMENT_PREFIX, Some(now + ENROLMENT_LIFE), now),
         };
-        self.secrets.iter_mut().for_each(|(_, end)| *end = Some(end.map_or(old_until, |end| end.min(old_until))));
+        self.secrets
+            .iter_mut()
+            .for_each(|(_, end)| *end = Some(end.map_or(old_until, |end| end.min(old_until))));
         self.secrets.retain(|(_, end)| *end > Some(now));
         let key_value = format!("{prefix}{}", base64::encode_url(random::<32>()));
         self.secrets.push((Digest::of(key_value.as_bytes()), until));
-        IssuedCredential { id, name, key_value, expires_at: until.into_iter().chain(expires_at).min() }
+        IssuedCredential {
+            id,
+            name,
+            key_value,
+            expires_at: until.into_iter().chain(expires_at).min(),
+        }
     }
 }
 
@@ -77,41 +94,70 @@ pub struct Directory {
 impl Directory {
     pub async fn load(db: &mut Db) -> store::Result<Self> {
         let roles = Roles::new(db.records().await?.into_iter().map(|(_, role)| role));
-        let mut directory = Self { roles, accounts: BTreeMap::new(), by_secret: HashMap::new() };
-        db.records().await?.into_iter().for_each(|(_, account)| directory.insert(account));
+        let mut directory = Self {
+            roles,
+            accounts: BTreeMap::new(),
+            by_secret: HashMap::new(),
+        };
+        db.records()
+            .await?
+            .into_iter()
+            .for_each(|(_, account)| directory.insert(account));
         Ok(directory)
     }
 
     pub fn insert(&mut self, account: Account) {
         let id = account.credential.id.clone();
         let account = Arc::new(account);
-        for (hash, _) in self.accounts.insert(id.clone(), account.clone()).iter().flat_map(|old| &old.secrets) {
+        for (hash, _) in self
+            .accounts
+            .insert(id.clone(), account.clone())
+            .iter()
+            .flat_map(|old| &old.secrets)
+        {
             self.by_secret.remove(hash);
         }
-        self.by_secret.extend(account.secrets.iter().map(|(hash, until)| (*hash, (id.clone(), *until))));
+        self.by_secret.extend(
+            account
+                .secrets
+                .iter()
+                .map(|(hash, until)| (*hash, (id.clone(), *until))),
+        );
     }
 
     pub fn active(&self, id: &str, now: Timestamp) -> Option<&Credential> {
-        self.accounts.get(id).map(|account| &account.credential).filter(|credential| credential.is_active(now))
+        self.accounts
+            .get(id)
+            .map(|account| &account.credential)
+            .filter(|credential| credential.is_active(now))
     }
 
     /// Hashes are looked up, so the time taken says nothing about any secret.
-    pub fn by_secret(&self, secret: &str, kind: CredentialKind, now: Timestamp) -> Option<&Credential> {
+    pub fn by_secret(
+        &self,
+        secret: &str,
+        kind: CredentialKind,
+        now: Timestamp,
+    ) -> Option<&Credential> {
         let (id, until) = self.by_secret.get(&Digest::of(secret.as_bytes()))?;
-        self.active(id, now).filter(|credential| credential.kind == kind && until.is_none_or(|until| now < until))
+        self.active(id, now)
+            .filter(|credential| credential.kind == kind && until.is_none_or(|until| now < until))
     }
 
     pub fn bearer(&self, token: &str, now: Timestamp) -> Result<Caller, Refusal> {
         let credential = self.by_secret(token, CredentialKind::Bearer, now);
         let unknown = || {
-            Code::Unauthenticated.because("the credential is unknown, expired or revoked; check it, or get a new one")
+            Code::Unauthenticated.because(
+                "the credential is unknown, expired or revoked; check it, or get a new one",
+            )
         };
         credential
             .and_then(|credential| self.holder(&credential.id, Digest::of(token.as_bytes()), now))
             .ok_or_else(unknown)
     }
 
-    /// The holder of a credential, while the token or key whose hash is `proof` still counts for it.
+    /// The holder of a credential, while the token or key whose hash is `proof` still counts for
+    /// it.
     pub fn holder(&self, id: &str, proof: Digest, now: Timestamp) -> Option<Caller> {
         let credential = self.active(id, now)?;
         let counts = match &credential.public_key {
@@ -122,7 +168,10 @@ impl Directory {
                 .is_some_and(|(owner, until)| owner == id && until.is_none_or(|until| now < until)),
         };
         let mut caller = Caller::holding(credential, &self.roles);
-        caller.holder = Some(Holder::Credential { id: id.into(), proof });
+        caller.holder = Some(Holder::Credential {
+            id: id.into(),
+            proof,
+        });
         counts.then_some(caller)
     }
 
@@ -133,17 +182,23 @@ impl Directory {
 
     pub fn named(&self, name: &str, now: Timestamp) -> Option<&Arc<Account>> {
         let name = text::fold(name);
-        self.accounts
-            .values()
-            .find(|account| account.credential.is_active(now) && text::fold(&account.credential.name) == name)
+        self.accounts.values().find(|account| {
+            account.credential.is_active(now) && text::fold(&account.credential.name) == name
+        })
     }
 
     /// By id, or an active one by name.
     pub fn find(&self, reference: &str, now: Timestamp) -> Result<&Account, Refusal> {
-        self.accounts.get(reference).or_else(|| self.named(reference, now)).map(Arc::as_ref).ok_or_else(|| {
-            Code::NotFound
-                .because(format!("no credential has the id or name {}; list them to see", text::quote(reference)))
-        })
+        self.accounts
+            .get(reference)
+            .or_else(|| self.named(reference, now))
+            .map(Arc::as_ref)
+            .ok_or_else(|| {
+                Code::NotFound.because(format!(
+                    "no credential has the id or name {}; list them to see",
+                    text::quote(reference)
+                ))
+            })
     }
 }
 

@@ -19,7 +19,11 @@ pub struct Editor<'a> {
 
 impl<'a> Editor<'a> {
     pub fn new(tx: &'a mut Transaction, cache: &'a DirectoryCache) -> Self {
-        Self { tx, directory: cache.working(), cache }
+        Self {
+            tx,
+            directory: cache.working(),
+            cache,
+        }
     }
 
     fn change(&mut self, change: impl FnOnce(&mut Directory)) {
@@ -31,20 +35,38 @@ impl<'a> Editor<'a> {
     pub fn save_account(&mut self, account: Account, event: LogEvent, by: &Actor) -> Credential {
         let credential = account.credential.clone();
         self.tx.ledger.put(&credential.id, &account);
-        self.tx.log(Entry { data: Some(json!(credential)), ..Entry::new(event) }, Some(by));
+        self.tx.log(
+            Entry {
+                data: Some(json!(credential)),
+                ..Entry::new(event)
+            },
+            Some(by),
+        );
         self.change(|directory| directory.insert(account));
         credential
     }
 
     pub fn save_role(&mut self, role: Role, by: &Actor) {
         self.tx.ledger.put(&role.name, &role);
-        self.tx.log(Entry { data: Some(json!(role)), ..Entry::new(LogEvent::RoleSaved) }, Some(by));
+        self.tx.log(
+            Entry {
+                data: Some(json!(role)),
+                ..Entry::new(LogEvent::RoleSaved)
+            },
+            Some(by),
+        );
         self.change(|directory| drop(directory.roles.0.insert(role.name.clone(), role)));
     }
 
     pub fn delete_role(&mut self, role: &Role, by: &Actor) {
         self.tx.ledger.delete::<Role>(&role.name);
-        self.tx.log(Entry { data: Some(json!(role)), ..Entry::new(LogEvent::RoleDeleted) }, Some(by));
+        self.tx.log(
+            Entry {
+                data: Some(json!(role)),
+                ..Entry::new(LogEvent::RoleDeleted)
+            },
+            Some(by),
+        );
         self.change(|directory| drop(directory.roles.0.remove(&role.name)));
     }
 }

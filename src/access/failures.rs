@@ -1,4 +1,5 @@
-//! Failed authentication. Anyone can fail, so failures can neither fill the log nor shut a valid caller out.
+//! Failed authentication. Anyone can fail, so failures can neither fill the log nor shut a valid
+//! caller out.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -26,18 +27,27 @@ pub struct Failures {
 }
 
 impl Failures {
-    /// Counts one. Gives its number from this address, and, if it is to be logged, how many before it were not.
+    /// Counts one. Gives its number from this address, and, if it is to be logged, how many before
+    /// it were not.
     fn count(&mut self, from: IpAddr, now: Timestamp) -> (u32, Option<u64>) {
         if now >= self.period_end {
-            *self = Self { period_end: now + PERIOD, unlogged: self.unlogged, ..Self::default() };
+            *self = Self {
+                period_end: now + PERIOD,
+                unlogged: self.unlogged,
+                ..Self::default()
+            };
         }
         // One IPv6 customer has a whole /64.
         let network = match from.to_canonical() {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
             address => address,
         };
-        let has_room = self.by_address.len() < MOST_ADDRESSES || self.by_address.contains_key(&Some(network));
-        let count = self.by_address.entry(has_room.then_some(network)).or_default();
+        let has_room =
+            self.by_address.len() < MOST_ADDRESSES || self.by_address.contains_key(&Some(network));
+        let count = self
+            .by_address
+            .entry(has_room.then_some(network))
+            .or_default();
         *count = count.saturating_add(1);
         if *count > LOGGED_PER_ADDRESS || self.logged == LOGGED_IN_ALL {
             self.unlogged += 1;
@@ -61,12 +71,18 @@ impl AccessControl {
                 data: Some(json!({ "address": from, "unlogged_before": unlogged })),
                 ..entry.refused(&refusal)
             };
-            return self.broker.write(async move |tx| Ok(tx.log(entry, None))).await.err().unwrap_or(refusal);
+            return self
+                .broker
+                .write(async move |tx| Ok(tx.log(entry, None)))
+                .await
+                .err()
+                .unwrap_or(refusal);
         }
         if count <= ANSWERED_PER_ADDRESS {
             return refusal;
         }
-        let detail = "this address has failed to authenticate too often; a valid credential is still taken";
+        let detail =
+            "this address has failed to authenticate too often; a valid credential is still taken";
         Code::RateLimited.because(detail).retry_in(wait)
     }
 }

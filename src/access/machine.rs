@@ -44,7 +44,9 @@ impl Enrolment {
     pub fn verifies(&self) -> bool {
         let message = enrolment_bytes(&self.challenge, &self.public_key);
         self.public_key.0.len() == 32
-            && UnparsedPublicKey::new(&ED25519, &self.public_key.0).verify(&message, &self.signature.0).is_ok()
+            && UnparsedPublicKey::new(&ED25519, &self.public_key.0)
+                .verify(&message, &self.signature.0)
+                .is_ok()
     }
 }
 
@@ -63,18 +65,25 @@ impl Claims {
     }
 }
 
-/// Checks a JWT under the key that `key_of` gives for its subject. Whether its `jti` is new is left to the caller.
+/// Checks a JWT under the key that `key_of` gives for its subject. Whether its `jti` is new is left
+/// to the caller.
 pub fn verify(
     token: &str,
     tenant: &str,
     now: Timestamp,
     key_of: impl FnOnce(&str) -> Option<Bytes>,
 ) -> Result<Claims, String> {
-    let malformed = "the JWT must be EdDSA, with `sub`, `aud`, `jti`, and `iat` and `exp` in whole seconds";
-    let unknown = "the JWT is not signed by the enrolled key of an active credential; check its `sub` and the key";
-    let subject = jsonwebtoken::dangerous::insecure_decode::<Claims>(token).map_err(|_| malformed)?.claims.sub;
-    let key = DecodingKey::from_ed_components(&base64::encode_url(key_of(&subject).ok_or(unknown)?.0))
-        .map_err(|_| unknown)?;
+    let malformed =
+        "the JWT must be EdDSA, with `sub`, `aud`, `jti`, and `iat` and `exp` in whole seconds";
+    let unknown = "the JWT is not signed by the enrolled key of an active credential; check its \
+                   `sub` and the key";
+    let subject = jsonwebtoken::dangerous::insecure_decode::<Claims>(token)
+        .map_err(|_| malformed)?
+        .claims
+        .sub;
+    let key =
+        DecodingKey::from_ed_components(&base64::encode_url(key_of(&subject).ok_or(unknown)?.0))
+            .map_err(|_| unknown)?;
     let mut validation = Validation::new(Algorithm::EdDSA);
     validation.set_audience(&[tenant]);
     validation.set_required_spec_claims(&["aud"]);
@@ -91,13 +100,19 @@ pub fn verify(
         .claims;
     let issued_at = Timestamp::from_seconds(claims.iat);
     if claims.expires_at() > issued_at + LONGEST_LIFE {
-        Err(format!("the JWT lasts longer than {} seconds; set `exp` nearer to `iat`", LONGEST_LIFE.as_seconds()))
+        Err(format!(
+            "the JWT lasts longer than {} seconds; set `exp` nearer to `iat`",
+            LONGEST_LIFE.as_seconds()
+        ))
     } else if claims.expires_at() <= now {
         Err("the JWT has expired; make one for each call, and check the clocks".into())
     } else if issued_at.max(Timestamp::from_seconds(claims.nbf.unwrap_or(0))) > now + CLOCK_AHEAD {
         Err("the JWT is dated in the future; check the clocks".into())
     } else if !(1..=limits::IDEMPOTENCY_KEY_BYTES).contains(&claims.jti.len()) {
-        Err(format!("the JWT's `jti` must be 1 to {} bytes", limits::IDEMPOTENCY_KEY_BYTES))
+        Err(format!(
+            "the JWT's `jti` must be 1 to {} bytes",
+            limits::IDEMPOTENCY_KEY_BYTES
+        ))
     } else {
         Ok(claims)
     }

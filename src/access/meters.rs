@@ -20,19 +20,29 @@ pub struct Meters(Mutex<HashMap<String, Meter>>);
 impl Meters {
     /// Notes a call, and says whether that is news worth storing.
     pub fn note_use(&self, id: &str, uses: &[Use], now: Timestamp) -> bool {
-        lock(&self.0).entry(id.into()).or_default().usage.note(uses, now)
+        lock(&self.0)
+            .entry(id.into())
+            .or_default()
+            .usage
+            .note(uses, now)
     }
 
     pub fn check_rate(&self, caller: &Caller, now: Timestamp) -> Result<(), Refusal> {
         const MINUTE: i64 = 60_000_000;
-        let Some(rate) = caller.limits.calls_per_minute else { return Ok(()) };
+        let Some(rate) = caller.limits.calls_per_minute else {
+            return Ok(());
+        };
         let mut meters = lock(&self.0);
         let meter = meters.entry(caller.actor.id.clone()).or_default();
         let micros = now.millis() * 1000;
-        let paid_until = meter.paid_until.clamp(micros, micros + MINUTE) + MINUTE / i64::from(rate.get());
+        let paid_until =
+            meter.paid_until.clamp(micros, micros + MINUTE) + MINUTE / i64::from(rate.get());
         if paid_until > micros + MINUTE {
             let wait = now.until(Timestamp::from_millis((paid_until - MINUTE) / 1000 + 1));
-            let detail = format!("{} may make {rate} calls a minute; try again in {wait}", caller.actor.name);
+            let detail = format!(
+                "{} may make {rate} calls a minute; try again in {wait}",
+                caller.actor.name
+            );
             return Err(Code::RateLimited.because(detail).retry_in(wait));
         }
         meter.paid_until = paid_until;

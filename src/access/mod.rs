@@ -45,7 +45,8 @@ use crate::store;
 pub struct Settings {
     /// The broker was started with this as its cache.
     pub directory: Arc<DirectoryCache>,
-    /// The log's private key, which every replica has. The key that marks challenges and sessions is derived from it.
+    /// The log's private key, which every replica has. The key that marks challenges and sessions
+    /// is derived from it.
     pub log_key: Vec<u8>,
     pub bootstrap_token: Option<String>,
     pub urls: OwnUrls,
@@ -67,7 +68,11 @@ pub struct AccessControl {
 impl AccessControl {
     pub async fn new(broker: Arc<Broker>, settings: Settings) -> store::Result<Self> {
         Ok(Self {
-            bootstrap_token: bootstrap::token_hash(broker.store(), settings.bootstrap_token.as_deref()).await?,
+            bootstrap_token: bootstrap::token_hash(
+                broker.store(),
+                settings.bootstrap_token.as_deref(),
+            )
+            .await?,
             broker,
             directory: settings.directory,
             urls: settings.urls,

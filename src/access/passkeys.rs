@@ -1,4 +1,5 @@
-//! The passkeys that people have. A passkey stands for the certificate whose key registered it, and ends with it.
+//! The passkeys that people have. A passkey stands for the certificate whose key registered it, and
+//! ends with it.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -36,19 +37,40 @@ pub struct Passkey {
 
 impl AccessControl {
     pub(super) async fn passkeys_of(&self, caller: &Caller) -> Result<Vec<StoredPasskey>, Refusal> {
-        let all = self.broker.store().read().await?.records::<StoredPasskey>().await?;
-        Ok(all.into_iter().map(|(_, stored)| stored).filter(|stored| stored.owner == caller.actor.id).collect())
+        let all = self
+            .broker
+            .store()
+            .read()
+            .await?
+            .records::<StoredPasskey>()
+            .await?;
+        Ok(all
+            .into_iter()
+            .map(|(_, stored)| stored)
+            .filter(|stored| stored.owner == caller.actor.id)
+            .collect())
     }
 
     pub async fn remove_passkey(&self, caller: &Caller, id: String) -> Result<Passkey, Refusal> {
-        let stored = self.passkeys_of(caller).await?.into_iter().find(|stored| stored.shown.id == id);
+        let stored = self
+            .passkeys_of(caller)
+            .await?
+            .into_iter()
+            .find(|stored| stored.shown.id == id);
         let stored = stored.ok_or_else(|| Code::NotFound.because("you have no such passkey"))?;
         let actor = caller.actor.clone();
         let remove = async move |tx: &mut Transaction| {
             tx.ledger.delete::<StoredPasskey>(&id);
             let admin = Some(actor.name.clone());
             let data = Some(json!({ "passkey": id }));
-            tx.log(Entry { admin, data, ..Entry::new(LogEvent::PasskeyRemoved) }, Some(&actor));
+            tx.log(
+                Entry {
+                    admin,
+                    data,
+                    ..Entry::new(LogEvent::PasskeyRemoved)
+                },
+                Some(&actor),
+            );
             Ok(stored.shown)
         };
         self.broker.write(remove).await

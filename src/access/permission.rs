@@ -52,6 +52,10 @@ impl Permission {
             Self::AuthRead => "list roles and credentials",
             Self::AuthManage => "make and change roles and credentials, up to what it holds itself",
         };
-        PermissionInfo { name: self, description: description.into(), by_operation: self.is_by_operation() }
+        PermissionInfo {
+            name: self,
+            description: description.into(),
+            by_operation: self.is_by_operation(),
+        }
     }
 }

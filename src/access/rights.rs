@@ -11,16 +11,42 @@ use crate::protocol::{Code, Refusal, text};
 pub const ADMIN_ROLE: &str = "admin";
 
 const BUILT_IN: [(&str, &str, &[Permission]); 7] = [
-    (ADMIN_ROLE, "Everything that a credential can do", Permission::ALL),
+    (
+        ADMIN_ROLE,
+        "Everything that a credential can do",
+        Permission::ALL,
+    ),
     (
         "portal",
         "Asks for people, and claims what it asked for",
-        &[RequestCreate, RequestRead, RequestRelay, RequestClaimOwn, PolicyRead],
+        &[
+            RequestCreate,
+            RequestRead,
+            RequestRelay,
+            RequestClaimOwn,
+            PolicyRead,
+        ],
     ),
-    ("gitops", "Delivers policy changes", &[RequestRead, PolicyRead, PolicyPropose, PolicyReload]),
-    ("executor", "Claims and applies what is approved", &[RequestRead, RequestClaim, PolicyRead]),
-    ("viewer", "Reads requests and the policy", &[RequestRead, PolicyRead]),
-    ("auditor", "Reads and exports the log", &[AuditRead, AuditExport]),
+    (
+        "gitops",
+        "Delivers policy changes",
+        &[RequestRead, PolicyRead, PolicyPropose, PolicyReload],
+    ),
+    (
+        "executor",
+        "Claims and applies what is approved",
+        &[RequestRead, RequestClaim, PolicyRead],
+    ),
+    (
+        "viewer",
+        "Reads requests and the policy",
+        &[RequestRead, PolicyRead],
+    ),
+    (
+        "auditor",
+        "Reads and exports the log",
+        &[AuditRead, AuditExport],
+    ),
     ("monitor", "Reads the metrics", &[MetricsRead]),
 ];
 
@@ -44,8 +70,8 @@ pub struct Role {
 #[serde(deny_unknown_fields)]
 pub struct Grant {
     pub role: String,
-    /// Null for every operation. With a list, the grant gives the role's permissions for those operations, and
-    /// `policy.read`, and nothing else.
+    /// Null for every operation. With a list, the grant gives the role's permissions for those
+    /// operations, and `policy.read`, and nothing else.
     pub operations: Option<BTreeSet<String>>,
 }
 
@@ -62,7 +88,13 @@ impl Roles {
             built_in: true,
         });
         // A tenant's own role keeps its meaning if a later release builds in one of the same name.
-        Self(built_in.into_iter().chain(custom).map(|role| (role.name.clone(), role)).collect())
+        Self(
+            built_in
+                .into_iter()
+                .chain(custom)
+                .map(|role| (role.name.clone(), role))
+                .collect(),
+        )
     }
 
     pub fn get(&self, name: &str) -> Result<&Role, Refusal> {
@@ -75,9 +107,16 @@ impl Roles {
     pub fn rights(&self, grants: &[Grant]) -> Rights {
         let mut rights = Rights::default();
         for Grant { role, operations } in grants {
-            for permission in self.0.get(role).into_iter().flat_map(|role| &role.permissions) {
+            for permission in self
+                .0
+                .get(role)
+                .into_iter()
+                .flat_map(|role| &role.permissions)
+            {
                 match operations {
-                    Some(_) if permission.is_by_operation() => rights.add(*permission, operations.as_ref()),
+                    Some(_) if permission.is_by_operation() => {
+                        rights.add(*permission, operations.as_ref())
+                    }
                     // Nobody can check a request without its policy.
                     Some(_) if *permission != PolicyRead => {}
                     _ => rights.add(*permission, None),
@@ -94,24 +133,41 @@ pub struct Rights(pub BTreeMap<Permission, Option<BTreeSet<String>>>);
 
 impl Rights {
     pub fn global<'a>(permissions: impl IntoIterator<Item = &'a Permission>) -> Self {
-        Self(permissions.into_iter().map(|permission| (*permission, None)).collect())
+        Self(
+            permissions
+                .into_iter()
+                .map(|permission| (*permission, None))
+                .collect(),
+        )
     }
 
     fn add(&mut self, permission: Permission, operations: Option<&BTreeSet<String>>) {
-        let held = self.0.entry(permission).or_insert_with(|| Some(BTreeSet::new()));
+        let held = self
+            .0
+            .entry(permission)
+            .or_insert_with(|| Some(BTreeSet::new()));
         *held = held.take().zip(operations).map(|(held, more)| &held | more);
     }
 
     pub fn allows(&self, permission: Permission, operation: &str) -> bool {
-        self.0.get(&permission).is_some_and(|scope| scope.as_ref().is_none_or(|named| named.contains(operation)))
+        self.0
+            .get(&permission)
+            .is_some_and(|scope| scope.as_ref().is_none_or(|named| named.contains(operation)))
     }
 
     /// A permission that `other` has and these rights lack, or hold for fewer operations.
     pub fn lack_of(&self, other: &Self) -> Option<Permission> {
-        let covers = |permission, theirs: &Option<BTreeSet<String>>| match (self.0.get(permission), theirs) {
+        let covers = |permission, theirs: &Option<BTreeSet<String>>| match (
+            self.0.get(permission),
+            theirs,
+        ) {
             (Some(Some(ours)), Some(theirs)) => ours.is_superset(theirs),
             (ours, _) => ours == Some(&None),
         };
-        other.0.iter().find(|(permission, theirs)| !covers(permission, theirs)).map(|(permission, _)| *permission)
+        other
+            .0
+            .iter()
+            .find(|(permission, theirs)| !covers(permission, theirs))
+            .map(|(permission, _)| *permission)
     }
 }

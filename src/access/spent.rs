@@ -31,7 +31,12 @@ pub struct SpentValues {
 
 impl SpentValues {
     /// Whether `value` is used here for the first time, and before `until`.
-    pub async fn spend(&self, tx: &mut Transaction, value: &[&str], until: Timestamp) -> store::Result<bool> {
+    pub async fn spend(
+        &self,
+        tx: &mut Transaction,
+        value: &[&str],
+        until: Timestamp,
+    ) -> store::Result<bool> {
         let id = Digest::of(&json::canonical(&value)).to_string();
         if tx.now >= until || tx.ledger.record::<Spent>(&id).await?.is_some() {
             return Ok(false);
@@ -39,7 +44,9 @@ impl SpentValues {
         if tx.now >= *lock(&self.next_tidy) {
             *lock(&self.next_tidy) = tx.now + Span::minutes(1);
             // Kept well past their end, since the clock may step back across a restart.
-            tx.ledger.forget_due::<Spent>(tx.now - Span::hours(1)).await?;
+            tx.ledger
+                .forget_due::<Spent>(tx.now - Span::hours(1))
+                .await?;
         }
         tx.ledger.put(&id, &Spent { until });
         Ok(true)

@@ -18,7 +18,8 @@ const MOST_OPERATIONS: usize = 2000;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Usage {
     pub last_at: Option<Timestamp>,
-    /// When each permission was last used for each operation; the empty name stands for none in particular.
+    /// When each permission was last used for each operation; the empty name stands for none in
+    /// particular.
     uses: BTreeMap<Permission, BTreeMap<String, Timestamp>>,
 }
 
@@ -49,7 +50,14 @@ impl Usage {
             if is_old(times.get(operation)) {
                 times.retain(|_, at| *at + MEMORY > now);
                 is_news = true;
-                times.insert(if times.len() < MOST_OPERATIONS { operation.into() } else { String::new() }, now);
+                times.insert(
+                    if times.len() < MOST_OPERATIONS {
+                        operation.into()
+                    } else {
+                        String::new()
+                    },
+                    now,
+                );
             }
         }
         if is_news {
@@ -68,16 +76,24 @@ impl Usage {
             let mut permissions = BTreeSet::new();
             let mut operations = BTreeSet::new();
             let mut can_limit = true;
-            for (permission, times) in self.uses.iter().filter(|(permission, _)| rights.0.contains_key(permission)) {
-                let recent = times.iter().filter(|(_, at)| **at >= since).map(|(operation, _)| operation);
-                for operation in
-                    recent.filter(|operation| operation.is_empty() || rights.allows(*permission, operation))
-                {
+            for (permission, times) in self
+                .uses
+                .iter()
+                .filter(|(permission, _)| rights.0.contains_key(permission))
+            {
+                let recent = times
+                    .iter()
+                    .filter(|(_, at)| **at >= since)
+                    .map(|(operation, _)| operation);
+                for operation in recent.filter(|operation| {
+                    operation.is_empty() || rights.allows(*permission, operation)
+                }) {
                     permissions.insert(*permission);
-                    operations.extend(Some(operation.clone()).filter(|operation| !operation.is_empty()));
+                    operations
+                        .extend(Some(operation.clone()).filter(|operation| !operation.is_empty()));
                     // A list of requests serves as well with fewer in it, but the log does not.
-                    can_limit &=
-                        !operation.is_empty() || matches!(permission, Permission::RequestRead | Permission::PolicyRead);
+                    can_limit &= !operation.is_empty()
+                        || matches!(permission, Permission::RequestRead | Permission::PolicyRead);
                 }
             }
             if !permissions.is_empty() {
@@ -88,22 +104,47 @@ impl Usage {
                     .find(|role| role.permissions == permissions)
                     .cloned()
                     .unwrap_or_else(|| made_for(permissions));
-                let operations =
-                    if can_limit && !operations.is_empty() { Some(operations) } else { grant.operations.clone() };
-                grants.insert(Grant { role: role.name.clone(), operations });
+                let operations = if can_limit && !operations.is_empty() {
+                    Some(operations)
+                } else {
+                    grant.operations.clone()
+                };
+                grants.insert(Grant {
+                    role: role.name.clone(),
+                    operations,
+                });
                 needed.insert(role.name.clone(), role);
             }
         }
-        let is_kept = |permission: &Permission| needed.values().any(|role| role.permissions.contains(permission));
-        let drops = roles.rights(&credential.grants).0.into_keys().filter(|permission| !is_kept(permission)).collect();
-        ScopeDown { since, grants: grants.into_iter().collect(), roles: needed.into_values().collect(), drops }
+        let is_kept = |permission: &Permission| {
+            needed
+                .values()
+                .any(|role| role.permissions.contains(permission))
+        };
+        let drops = roles
+            .rights(&credential.grants)
+            .0
+            .into_keys()
+            .filter(|permission| !is_kept(permission))
+            .collect();
+        ScopeDown {
+            since,
+            grants: grants.into_iter().collect(),
+            roles: needed.into_values().collect(),
+            drops,
+        }
     }
 }
 
 fn made_for(permissions: BTreeSet<Permission>) -> Role {
     let [a, b, c, d, ..] = Digest::of(&json::canonical(&permissions)).0;
     let name = format!("scoped-{}", hex::encode([a, b, c, d]));
-    Role { name, permissions, description: "Made by scope-down".into(), built_in: false }
+    Role {
+        name,
+        permissions,
+        description: "Made by scope-down".into(),
+        built_in: false,
+    }
 }
 
 #[cfg(test)]

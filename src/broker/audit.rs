@@ -29,22 +29,40 @@ impl Broker {
     }
 
     /// Up to `size` entries that match `query`, and one of `operations` unless that is empty.
-    pub async fn audit(&self, query: &AuditQuery, operations: &[String], size: u64) -> Result<AuditPage, Refusal> {
+    pub async fn audit(
+        &self,
+        query: &AuditQuery,
+        operations: &[String],
+        size: u64,
+    ) -> Result<AuditPage, Refusal> {
         let log_size = self.reached(None).await?;
-        let mut lines = self.store.read().await?.lines(query, operations, log_size, size + 1).await?;
+        let mut lines = self
+            .store
+            .read()
+            .await?
+            .lines(query, operations, log_size, size + 1)
+            .await?;
         let next = cut_page(&mut lines, size, |line| line.seq);
         let raw = |Line { seq, text }| RawValue::from_string(text).map_err(|_| not_json(seq));
-        Ok(AuditPage { entries: lines.into_iter().map(raw).collect::<Result<_, _>>()?, next })
+        Ok(AuditPage {
+            entries: lines.into_iter().map(raw).collect::<Result<_, _>>()?,
+            next,
+        })
     }
 
     /// `size`, if the log has reached it, or by default the size that it has now.
     async fn reached(&self, size: Option<u64>) -> Result<u64, Refusal> {
         let now = self.tree().await?.size();
-        let beyond = || Code::InvalidRequest.because(format!("the log has only {now} entries; ask for no more"));
-        Some(size.unwrap_or(now)).filter(|size| *size <= now).ok_or_else(beyond)
+        let beyond = || {
+            Code::InvalidRequest.because(format!("the log has only {now} entries; ask for no more"))
+        };
+        Some(size.unwrap_or(now))
+            .filter(|size| *size <= now)
+            .ok_or_else(beyond)
     }
 
-    /// The text of an export, a few entries at a time. It holds those of `operations`, or all if that is empty.
+    /// The text of an export, a few entries at a time. It holds those of `operations`, or all if
+    /// that is empty.
     pub async fn export(
         &self,
         query: ExportQuery,
@@ -53,30 +71,73 @@ impl Broker {
         let size = self.reached(query.size).await?;
         let is_csv = query.format == Some(ExportFormat::Csv);
         let query = AuditQuery::filtered_as(query);
-        let write =
-            move |Line { seq, text }| if is_csv { csv::row(&text).map_err(|_| not_json(seq)) } else { Ok(text + "\n") };
-        let rows =
-            stream::try_unfold((self.store.clone(), operations, query), move |(store, operations, query)| async move {
-                let lines = store.read().await?.lines(&query, &operations, size, LINES_PER_READ).await?;
+        let write = move |Line { seq, text }| {
+            if is_csv {
+                csv::row(&text).map_err(|_| not_json(seq))
+            } else {
+                Ok(text + "\n")
+            }
+        };
+        let rows = stream::try_unfold(
+            (self.store.clone(), operations, query),
+            move |(store, operations, query)| async move {
+                let lines = store
+                    .read()
+                    .await?
+                    .lines(&query, &operations, size, LINES_PER_READ)
+                    .await?;
                 let cursor = lines.last().map(|line| line.seq);
-                let text = lines.into_iter().map(write).collect::<Result<String, _>>()?;
-                Ok(cursor.is_some().then_some((text, (store, operations, AuditQuery { cursor, ..query }))))
-            });
+                let text = lines
+                    .into_iter()
+                    .map(write)
+                    .collect::<Result<String, _>>()?;
+                Ok(cursor
+                    .is_some()
+                    .then_some((text, (store, operations, AuditQuery { cursor, ..query }))))
+            },
+        );
         Ok(stream::iter(is_csv.then(|| Ok(csv::header()))).chain(rows))
     }
 
     /// The checkpoint of the tree of `size`, and the hashes of these nodes in it.
-    async fn proof(&self, size: u64, nodes: &[Range<u64>]) -> Result<(String, Vec<Bytes>), Refusal> {
+    async fn proof(
+        &self,
+        size: u64,
+        nodes: &[Range<u64>],
+    ) -> Result<(String, Vec<Bytes>), Refusal> {
         let mut db = self.store.read().await?;
         let checkpoint = self.log_key.sign(size, &db.frontier(size).await?.root());
-        Ok((checkpoint, db.node_hashes(nodes).await?.iter().map(|hash| Bytes(hash.to_vec())).collect()))
+        Ok((
+            checkpoint,
+            db.node_hashes(nodes)
+                .await?
+                .iter()
+                .map(|hash| Bytes(hash.to_vec()))
+                .collect(),
+        ))
     }
 
-    pub async fn inclusion(&self, InclusionQuery { index, size }: InclusionQuery) -> Result<LogProof, Refusal> {
+    pub async fn inclusion(
+        &self,
+        InclusionQuery { index, size }: InclusionQuery,
+    ) -> Result<LogProof, Refusal> {
         let size = self.reached(size).await?;
-        let outside = || Code::InvalidRequest.because(format!("`index` must be less than the tree's size, {size}"));
-        let (checkpoint, proof) = self.proof(size, &merkle::inclusion_nodes(index, size).ok_or_else(outside)?).await?;
-        Ok(LogProof { checkpoint, index, entry: self.store.read().await?.line(index).await?, proof })
+        let outside = || {
+            Code::InvalidRequest
+                .because(format!("`index` must be less than the tree's size, {size}"))
+        };
+        let (checkpoint, proof) = self
+            .proof(
+                size,
+                &merkle::inclusion_nodes(index, size).ok_or_else(outside)?,
+            )
+            .await?;
+        Ok(LogProof {
+            checkpoint,
+            index,
+            entry: self.store.read().await?.line(index).await?,
+            proof,
+        })
     }
 
     pub async fn consistency(
@@ -84,20 +145,42 @@ impl Broker {
         ConsistencyQuery { from, to }: ConsistencyQuery,
     ) -> Result<ConsistencyProof, Refusal> {
         let to = self.reached(to).await?;
-        let outside = || Code::InvalidRequest.because(format!("`from` must be from 1 to the newer tree's size, {to}"));
-        let (checkpoint, proof) = self.proof(to, &merkle::consistency_nodes(from, to).ok_or_else(outside)?).await?;
-        Ok(ConsistencyProof { from, to, checkpoint, proof })
+        let outside = || {
+            Code::InvalidRequest.because(format!(
+                "`from` must be from 1 to the newer tree's size, {to}"
+            ))
+        };
+        let (checkpoint, proof) = self
+            .proof(
+                to,
+                &merkle::consistency_nodes(from, to).ok_or_else(outside)?,
+            )
+            .await?;
+        Ok(ConsistencyProof {
+            from,
+            to,
+            checkpoint,
+            proof,
+        })
     }
 
     pub async fn checkpoint(&self) -> Result<String, Refusal> {
-        self.tree().await.map(|tree| self.log_key.sign(tree.size(), &tree.root()))
+        self.tree()
+            .await
+            .map(|tree| self.log_key.sign(tree.size(), &tree.root()))
     }
 
     pub fn verifier_key(&self) -> String {
         self.log_key.verifier().to_string()
     }
 
-    pub(super) fn prove(&self, AppendedEntry { before: mut tree, line }: AppendedEntry) -> LogProof {
+    pub(super) fn prove(
+        &self,
+        AppendedEntry {
+            before: mut tree,
+            line,
+        }: AppendedEntry,
+    ) -> LogProof {
         let index = tree.size();
         let proof = tree.proof_of_next();
         tree.push(merkle::leaf_hash(line.as_bytes()));

@@ -19,7 +19,8 @@ pub struct Folder {
 
 impl Folder {
     pub fn read(tenant: &str, path: &Path, last: Option<&Arc<Self>>) -> Arc<Self> {
-        // Two equal reads in a row, so that a swap of the whole folder cannot give some files of each version.
+        // Two equal reads in a row, so that a swap of the whole folder cannot give some files of
+        // each version.
         let mut files = files::read_policy_folder(path);
         for _ in 0..READS_UNTIL_STILL {
             if std::mem::replace(&mut files, files::read_policy_folder(path)) == files {
@@ -29,13 +30,26 @@ impl Folder {
         if let Some(last) = last.filter(|last| last.files == files) {
             return last.clone();
         }
-        let authority = files.as_ref().map_err(Clone::clone).and_then(|files| Authority::new(tenant, files.parse()?));
-        let policy = authority.map_err(|error| error.to_string()).and_then(|authority| {
-            let ca = names::ADMIN_CA;
-            let brought = names::TRUSTED_CERTS;
-            let trusts_nobody = || format!("the policy folder trusts no admin's certificate; add {ca} or {brought}");
-            authority.policy().trusts_an_admin().then_some(authority).ok_or_else(trusts_nobody)
-        });
+        let authority = files
+            .as_ref()
+            .map_err(Clone::clone)
+            .and_then(|files| Authority::new(tenant, files.parse()?));
+        let policy = authority
+            .map_err(|error| error.to_string())
+            .and_then(|authority| {
+                let ca = names::ADMIN_CA;
+                let brought = names::TRUSTED_CERTS;
+                let trusts_nobody = || {
+                    format!(
+                        "the policy folder trusts no admin's certificate; add {ca} or {brought}"
+                    )
+                };
+                authority
+                    .policy()
+                    .trusts_an_admin()
+                    .then_some(authority)
+                    .ok_or_else(trusts_nobody)
+            });
         Arc::new(Self { files, policy })
     }
 

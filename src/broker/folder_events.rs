@@ -27,24 +27,35 @@ impl Transaction {
         let authority = self.authority.clone();
         let shared = self.shared.clone();
         let last = self.folder.clone();
-        self.folder = aside(move || Folder::read(authority.tenant(), &shared.policy_folder, Some(&last))).await;
+        self.folder =
+            aside(move || Folder::read(authority.tenant(), &shared.policy_folder, Some(&last)))
+                .await;
         let in_force = self.authority.digest();
-        let seen = self
-            .folder
-            .policy
-            .as_ref()
-            .map_or_else(|why| Seen::Invalid(why.clone()), |found| Seen::Policy(found.digest()));
-        if self.ledger.record("").await?.unwrap_or(Seen::Policy(in_force)) == seen {
+        let seen = self.folder.policy.as_ref().map_or_else(
+            |why| Seen::Invalid(why.clone()),
+            |found| Seen::Policy(found.digest()),
+        );
+        if self
+            .ledger
+            .record("")
+            .await?
+            .unwrap_or(Seen::Policy(in_force))
+            == seen
+        {
             return Ok(());
         }
         self.ledger.put("", &seen);
         let entry = match seen {
-            Seen::Policy(policy) if policy == in_force => {
-                Entry { policy: Some(policy), ..Entry::new(LogEvent::FolderRestored) }
-            }
+            Seen::Policy(policy) if policy == in_force => Entry {
+                policy: Some(policy),
+                ..Entry::new(LogEvent::FolderRestored)
+            },
             Seen::Policy(policy) => {
                 tracing::warn!(%in_force, folder = %policy, "the policy folder differs from the policy in force, and is ignored until a change is approved");
-                Entry { policy: Some(policy), ..Entry::new(LogEvent::PolicyPending) }
+                Entry {
+                    policy: Some(policy),
+                    ..Entry::new(LogEvent::PolicyPending)
+                }
             }
             Seen::Invalid(error) => {
                 tracing::warn!(%in_force, %error, "the policy folder is invalid, and is ignored");

@@ -1,5 +1,5 @@
-//! Requests, their timers and the policy in force. Every change goes through one writer, which commits whatever has
-//! queued. The broker checks no permission: whoever calls it has done that.
+//! Requests, their timers and the policy in force. Every change goes through one writer, which
+//! commits whatever has queued. The broker checks no permission: whoever calls it has done that.
 
 mod audit;
 mod changes;
@@ -49,7 +49,8 @@ pub struct Settings {
     pub policy_folder: PathBuf,
     /// The log's private key, as PKCS#8.
     pub log_key: Vec<u8>,
-    /// Read before the start, so that no timer fires on what was revoked while the daemon was down.
+    /// Read before the start, so that no timer fires on what was revoked while the daemon was
+    /// down.
     pub crls: Offers,
     pub queues: Queues,
     pub cache: Arc<dyn Cache>,
@@ -66,7 +67,8 @@ pub struct Broker {
 
 impl Broker {
     pub async fn start(store: Store, settings: Settings) -> anyhow::Result<Arc<Self>> {
-        let log_key = LogKey::new(&settings.tenant, &settings.log_key).map_err(anyhow::Error::msg)?;
+        let log_key =
+            LogKey::new(&settings.tenant, &settings.log_key).map_err(anyhow::Error::msg)?;
         let folder = Folder::read(&settings.tenant, &settings.policy_folder, None);
         policy::adopt_or_check(&store, &settings.tenant, &folder, log_key.verifier()).await?;
         let shared = Arc::new(Shared {
@@ -78,10 +80,18 @@ impl Broker {
             commits: CommitCounts::default(),
         });
         let (writer, committed) = Writer::start(shared.clone()).await?;
-        Ok(Arc::new(Self { store, writer, committed, log_key, shared, stopping: watch::Sender::new(false) }))
+        Ok(Arc::new(Self {
+            store,
+            writer,
+            committed,
+            log_key,
+            shared,
+            stopping: watch::Sender::new(false),
+        }))
     }
 
-    /// Never earlier than the last commit, so that a clock which steps back revives no credential or session.
+    /// Never earlier than the last commit, so that a clock which steps back revives no credential
+    /// or session.
     pub fn now(&self) -> Timestamp {
         clock::now().max(self.committed.borrow().time)
     }
@@ -146,7 +156,13 @@ impl Broker {
     pub async fn wait_for_entries(&self, size: Option<u64>, longest: Duration) -> u64 {
         let mut committed = self.committed.clone();
         let mut stopping = self.stopping.subscribe();
-        let grown = async { drop(committed.wait_for(|now| Some(now.frontier.size()) > size).await) };
+        let grown = async {
+            drop(
+                committed
+                    .wait_for(|now| Some(now.frontier.size()) > size)
+                    .await,
+            )
+        };
         tokio::select! {
             _ = tokio::time::timeout(longest, grown) => {}
             _ = stopping.wait_for(|is_stopping| *is_stopping) => {}
@@ -159,7 +175,8 @@ impl Broker {
         self.stopping.send_replace(true);
     }
 
-    /// Whether a change could be stored now. After a failure, only a write that succeeds shows that.
+    /// Whether a change could be stored now. After a failure, only a write that succeeds shows
+    /// that.
     pub async fn check_ready(&self) -> Result<(), Refusal> {
         #[derive(serde::Serialize, serde::Deserialize)]
         struct Probe(Timestamp);

@@ -17,8 +17,8 @@ pub struct Tenant {
     name: String,
     log_key: String,
     policy: Digest,
-    /// Release 0.1 had `former_admin_cas` in its place. It needs that field, so a replica of that release which is still
-    /// running fails closed from the upgrade on.
+    /// Release 0.1 had `former_admin_cas` in its place. It needs that field, so a replica of that
+    /// release which is still running fails closed from the upgrade on.
     past: Option<Past>,
 }
 
@@ -35,7 +35,10 @@ impl Tenant {
     pub fn check(&self, name: &str, key: &VerifierKey) -> anyhow::Result<()> {
         let theirs = text::quote(&self.name);
         let ours = text::quote(name);
-        ensure!(self.name == name, "the database belongs to the tenant {theirs}, not {ours}; correct the config");
+        ensure!(
+            self.name == name,
+            "the database belongs to the tenant {theirs}, not {ours}; correct the config"
+        );
         ensure!(
             self.log_key == key.to_string(),
             "log.key is not the key of this database's log; copy it from a replica or a backup"
@@ -44,7 +47,11 @@ impl Tenant {
     }
 
     pub async fn put_in_force(ledger: &mut Ledger, next: &Authority) -> store::Result<()> {
-        let tenant = Self { policy: next.digest(), past: next.past().cloned(), ..Self::read(ledger).await? };
+        let tenant = Self {
+            policy: next.digest(),
+            past: next.past().cloned(),
+            ..Self::read(ledger).await?
+        };
         ledger.put(&tenant.policy.to_string(), next.policy());
         ledger.put("", &tenant);
         Ok(())
@@ -55,17 +62,28 @@ impl Tenant {
     }
 
     pub async fn read(ledger: &mut Ledger) -> store::Result<Self> {
-        ledger.record("").await?.ok_or_else(|| StoreError::Damaged("it names no policy in force".into()))
+        ledger
+            .record("")
+            .await?
+            .ok_or_else(|| StoreError::Damaged("it names no policy in force".into()))
     }
 }
 
 /// Adopts the folder on the first start. On later ones, checks that the database is this tenant's.
-pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &VerifierKey) -> anyhow::Result<()> {
+pub async fn adopt_or_check(
+    store: &Store,
+    name: &str,
+    folder: &Folder,
+    key: &VerifierKey,
+) -> anyhow::Result<()> {
     let mut ledger = Ledger::open(store).await?;
     if let Some(tenant) = ledger.record::<Tenant>("").await? {
         return tenant.check(name, key);
     }
-    ensure!(ledger.frontier().size() == 0, StoreError::Damaged("it has a log but no policy in force".into()));
+    ensure!(
+        ledger.frontier().size() == 0,
+        StoreError::Damaged("it has a log but no policy in force".into())
+    );
     let authority = match &folder.policy {
         Ok(authority) => authority,
         Err(error) => bail!("{error}"),
@@ -75,7 +93,15 @@ pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &Ve
     }
     let policy = authority.digest();
     ledger.put(&policy.to_string(), authority.policy());
-    ledger.put("", &Tenant { name: name.into(), log_key: key.to_string(), policy, past: Some(Past::default()) });
+    ledger.put(
+        "",
+        &Tenant {
+            name: name.into(),
+            log_key: key.to_string(),
+            policy,
+            past: Some(Past::default()),
+        },
+    );
     let entry = Entry {
         tenant: Some(name.into()),
         policy: Some(policy),
@@ -95,8 +121,16 @@ pub async fn adopt_or_check(store: &Store, name: &str, folder: &Folder, key: &Ve
 pub async fn in_force(ledger: &mut Ledger) -> store::Result<Authority> {
     let damaged = |why: &str| StoreError::Damaged(format!("the policy in force {why}"));
     let tenant = Tenant::read(ledger).await?;
-    let policy = ledger.record(&tenant.policy.to_string()).await?.ok_or_else(|| damaged("is missing"))?;
-    let authority = Authority::new(&tenant.name, policy).map_err(|error| damaged(&format!("is invalid ({error})")))?;
+    let policy = ledger
+        .record(&tenant.policy.to_string())
+        .await?
+        .ok_or_else(|| damaged("is missing"))?;
+    let authority = Authority::new(&tenant.name, policy)
+        .map_err(|error| damaged(&format!("is invalid ({error})")))?;
     let authority = authority.with_past(tenant.past.unwrap_or_default());
-    if authority.digest() == tenant.policy { Ok(authority) } else { Err(damaged("does not match its digest")) }
+    if authority.digest() == tenant.policy {
+        Ok(authority)
+    } else {
+        Err(damaged("does not match its digest"))
+    }
 }

@@ -28,16 +28,28 @@ impl Record for Made {
 }
 
 fn not_found(id: &str) -> Refusal {
-    Code::NotFound.because(format!("there is no request {}; `countersign list` shows the ids", text::quote(id)))
+    Code::NotFound.because(format!(
+        "there is no request {}; `countersign list` shows the ids",
+        text::quote(id)
+    ))
 }
 
 impl Transaction {
     pub(super) async fn request(&mut self, id: &str) -> Result<Arc<Request>, Failure> {
-        Ok(self.ledger.request(id).await?.ok_or_else(|| not_found(id))?)
+        Ok(self
+            .ledger
+            .request(id)
+            .await?
+            .ok_or_else(|| not_found(id))?)
     }
 
     pub(super) fn opening(&self, by: Actor) -> Opening {
-        Opening { id: random_id(), nonce: base64::encode_url(random::<32>()), log: self.ledger.frontier().head(), by }
+        Opening {
+            id: random_id(),
+            nonce: base64::encode_url(random::<32>()),
+            log: self.ledger.frontier().head(),
+            by,
+        }
     }
 }
 
@@ -46,7 +58,12 @@ impl Broker {
         request.view(&self.authority(), self.now())
     }
 
-    pub async fn create(&self, by: Requester, action: Action, key: Option<String>) -> Result<RequestView, Refusal> {
+    pub async fn create(
+        &self,
+        by: Requester,
+        action: Action,
+        key: Option<String>,
+    ) -> Result<RequestView, Refusal> {
         let action = action.admit()?;
         let key = key.map(|key| Digest::of(&json::canonical(&[&by.actor.id, &key])).to_string());
         let create = async move |tx: &mut Transaction| {
@@ -55,16 +72,24 @@ impl Broker {
             {
                 let earlier = tx.request(&request).await?;
                 if *earlier.action() != action {
-                    let detail =
-                        format!("this Idempotency-Key made request {request}, for another action; use a new key");
+                    let detail = format!(
+                        "this Idempotency-Key made request {request}, for another action; use a \
+                         new key"
+                    );
                     return Err(Code::IdempotencyKeyReused.because(detail).into());
                 }
                 return Ok(earlier);
             }
-            let request = Request::open(action, tx.opening(by.actor.clone()), &tx.authority, tx.now)?;
+            let request =
+                Request::open(action, tx.opening(by.actor.clone()), &tx.authority, tx.now)?;
             tx.count_request(&by).await?;
             if let Some(key) = &key {
-                tx.ledger.put(key, &Made { request: request.id().into() });
+                tx.ledger.put(
+                    key,
+                    &Made {
+                        request: request.id().into(),
+                    },
+                );
             }
             Ok(tx.create(request))
         };
@@ -76,10 +101,17 @@ impl Broker {
     }
 
     /// Up to `size` requests, newest first.
-    pub async fn requests(&self, filter: &RequestFilter, size: u64) -> Result<RequestPage, Refusal> {
+    pub async fn requests(
+        &self,
+        filter: &RequestFilter,
+        size: u64,
+    ) -> Result<RequestPage, Refusal> {
         let mut found = self.store.read().await?.requests(filter, size + 1).await?;
         let next = cut_page(&mut found, size, Request::seq);
-        Ok(RequestPage { requests: found.iter().map(|request| self.view(request)).collect(), next })
+        Ok(RequestPage {
+            requests: found.iter().map(|request| self.view(request)).collect(),
+            next,
+        })
     }
 
     async fn apply(&self, by: &Actor, id: &str, event: Event) -> Result<Applied, Refusal> {
@@ -90,7 +122,10 @@ impl Broker {
             let mut applied = tx.apply(request, event, Some(&by));
             tx.settle().await?;
             applied.request = tx.request(&id).await?;
-            applied.refusal.take().map_or(Ok(applied), |refusal| Err(refusal.into()))
+            applied
+                .refusal
+                .take()
+                .map_or(Ok(applied), |refusal| Err(refusal.into()))
         };
         self.writer.run(apply).await
     }
@@ -101,14 +136,20 @@ impl Broker {
         request: &Request,
         submission: SignatureSubmission,
     ) -> Result<RequestView, Refusal> {
-        let SignatureSubmission { decision, certificate, signature } = submission;
+        let SignatureSubmission {
+            decision,
+            certificate,
+            signature,
+        } = submission;
         // A challenge never changes, so the costly check needs no turn on the writer.
         let message = request.challenge().signed_bytes(decision);
         let event = match read_certificate(&certificate) {
-            Ok(certificate) => match VerifiedSignature::new(certificate.clone(), message, &signature.0) {
-                Ok(verified) => Event::Sign(decision, verified),
-                Err(refusal) => Event::BadSignature(decision, Some(certificate), refusal),
-            },
+            Ok(certificate) => {
+                match VerifiedSignature::new(certificate.clone(), message, &signature.0) {
+                    Ok(verified) => Event::Sign(decision, verified),
+                    Err(refusal) => Event::BadSignature(decision, Some(certificate), refusal),
+                }
+            }
             Err(refusal) => Event::BadSignature(decision, None, refusal),
         };
         Ok(self.view(&self.apply(by, request.id(), event).await?.request))
@@ -121,24 +162,47 @@ impl Broker {
         idempotency_key: Option<String>,
     ) -> Result<Receipt, Refusal> {
         let operation = &request.action().operation;
-        if self.shared.queues.contains_key(&QueueName::Action(operation.clone())) && request.claim().is_none() {
-            return Err(
-                Code::WrongState.because(format!("the broker applies `{operation}` itself, once it is released"))
-            );
+        if self
+            .shared
+            .queues
+            .contains_key(&QueueName::Action(operation.clone()))
+            && request.claim().is_none()
+        {
+            return Err(Code::WrongState.because(format!(
+                "the broker applies `{operation}` itself, once it is released"
+            )));
         }
-        let applied = self.apply(by, request.id(), Event::Claim { by: by.clone(), idempotency_key }).await?;
+        let applied = self
+            .apply(
+                by,
+                request.id(),
+                Event::Claim {
+                    by: by.clone(),
+                    idempotency_key,
+                },
+            )
+            .await?;
         self.receipt(&applied.request, applied.claim).await
     }
 
     /// The same bytes each time: the proof is in the tree that ends with the claim's entry.
-    async fn receipt(&self, request: &Request, appended: Option<AppendedEntry>) -> Result<Receipt, Refusal> {
+    async fn receipt(
+        &self,
+        request: &Request,
+        appended: Option<AppendedEntry>,
+    ) -> Result<Receipt, Refusal> {
         let appended = match (appended, request.claim().and_then(|claim| claim.seq)) {
             (Some(appended), _) => appended,
             (None, Some(seq)) => {
                 let mut db = self.store.read().await?;
-                AppendedEntry { before: db.frontier(seq).await?, line: db.line(seq).await? }
+                AppendedEntry {
+                    before: db.frontier(seq).await?,
+                    line: db.line(seq).await?,
+                }
             }
-            (None, None) => return Err(StoreError::Damaged("a claim has no log entry".into()).into()),
+            (None, None) => {
+                return Err(StoreError::Damaged("a claim has no log entry".into()).into());
+            }
         };
         Ok(Receipt::new(request, self.prove(appended)))
     }
@@ -148,7 +212,8 @@ impl Broker {
         self.receipt(request, None).await
     }
 
-    /// `report` has passed [`ResultReport::admit`]. A person comes with the certificate of their session.
+    /// `report` has passed [`ResultReport::admit`]. A person comes with the certificate of their
+    /// session.
     pub async fn report(
         &self,
         by: &Actor,
@@ -157,7 +222,12 @@ impl Broker {
         report: ResultReport,
     ) -> Result<RequestView, Refusal> {
         let ResultReport { outcome, detail } = report;
-        let event = Event::Report { by: by.clone(), certificate, outcome, detail };
+        let event = Event::Report {
+            by: by.clone(),
+            certificate,
+            outcome,
+            detail,
+        };
         Ok(self.view(&self.apply(by, request.id(), event).await?.request))
     }
 }

@@ -1,4 +1,5 @@
-//! After a restore. A backup knows nothing of the claims and cancels made since, so what was open in it is not trusted.
+//! After a restore. A backup knows nothing of the claims and cancels made since, so what was open
+//! in it is not trusted.
 
 use std::sync::Arc;
 
@@ -15,7 +16,8 @@ const PER_READ: u64 = 256;
 
 /// The id of the mark that a restore leaves.
 const BY_RESTORE: &str = "";
-/// The id of the mark that every backup has, so that one which is put in place by hand is not trusted either.
+/// The id of the mark that every backup has, so that one which is put in place by hand is not
+/// trusted either.
 const BY_BACKUP: &str = "backup";
 
 /// A mark that stays until the next start has dealt with it.
@@ -37,14 +39,25 @@ pub enum Purpose {
 }
 
 fn restored(requests_kept: bool) -> Entry {
-    Entry { data: Some(serde_json::json!({ "requests_kept": requests_kept })), ..Entry::new(LogEvent::StoreRestored) }
+    Entry {
+        data: Some(serde_json::json!({ "requests_kept": requests_kept })),
+        ..Entry::new(LogEvent::StoreRestored)
+    }
 }
 
 /// Copies a tenant into an empty database, whole or not at all, and gives the size of its log.
-pub async fn copy(from: &Store, to: &Store, purpose: Purpose, tenant: &str, key: &VerifierKey) -> anyhow::Result<u64> {
+pub async fn copy(
+    from: &Store,
+    to: &Store,
+    purpose: Purpose,
+    tenant: &str,
+    key: &VerifierKey,
+) -> anyhow::Result<u64> {
     let found: Option<Tenant> = from.read().await?.record("").await?;
     found
-        .ok_or_else(|| anyhow::anyhow!("there is nothing to copy: that database has never been served"))?
+        .ok_or_else(|| {
+            anyhow::anyhow!("there is nothing to copy: that database has never been served")
+        })?
         .check(tenant, key)?;
     let mut ledger = Ledger::open(to).await?;
     ledger.copy_from(from).await?;
@@ -75,16 +88,22 @@ impl Transaction {
             // It was put in place by hand, and the log must still show why its requests end.
             self.log(restored(false), None);
         }
-        let mut open =
-            RequestFilter { states: [State::LIVE.as_slice(), &[State::Claimed]].concat(), ..Default::default() };
+        let mut open = RequestFilter {
+            states: [State::LIVE.as_slice(), &[State::Claimed]].concat(),
+            ..Default::default()
+        };
         loop {
             let page = self.ledger.db().await?.requests(&open, PER_READ).await?;
-            let Some(last) = page.last().map(Request::seq) else { return Ok(()) };
+            let Some(last) = page.last().map(Request::seq) else {
+                return Ok(());
+            };
             open.before = Some(last);
             for request in page {
                 let event = match request.claim() {
                     None => Event::Abandon(
-                        "it was restored from a backup, and may have been claimed or cancelled since; ask again".into(),
+                        "it was restored from a backup, and may have been claimed or cancelled \
+                         since; ask again"
+                            .into(),
                     ),
                     Some(claim) if claim.by == Actor::broker() => {
                         Event::Stall(Trouble::unknown("it was restored from a backup"))

@@ -1,4 +1,5 @@
-//! What is known of revocation, kept in the database so that neither a restart nor an old CRL undoes it.
+//! What is known of revocation, kept in the database so that neither a restart nor an old CRL
+//! undoes it.
 
 use std::sync::Arc;
 
@@ -16,7 +17,8 @@ use crate::store::{self, Ledger, Record, StoreError};
 use crate::trust::{Crl, Revocations, Revoked};
 use crate::x509::Certificate;
 
-/// A certificate that has counted for somebody, under its fingerprint. Revoking one of these revokes its key.
+/// A certificate that has counted for somebody, under its fingerprint. Revoking one of these
+/// revokes its key.
 #[derive(Serialize, Deserialize)]
 pub struct CountedCertificate(pub Certificate);
 
@@ -66,7 +68,10 @@ impl Record for CrlsRequired {
 async fn remembered(ledger: &mut Ledger) -> store::Result<Vec<Revoked>> {
     let learned = ledger.db().await?.records::<Learned>().await?;
     let each = |(_, Learned { issuer, serials })| {
-        serials.into_iter().map(move |serial: Bytes| Revoked { issuer, serial: serial.0 })
+        serials.into_iter().map(move |serial: Bytes| Revoked {
+            issuer,
+            serial: serial.0,
+        })
     };
     Ok(learned.into_iter().flat_map(each).collect())
 }
@@ -86,7 +91,13 @@ impl Transaction {
                 self.ledger.delete::<KeptCrl>(&id);
             }
         }
-        self.log(Entry { data: Some(json!({ "required": required })), ..Entry::new(LogEvent::CrlsConfigured) }, None);
+        self.log(
+            Entry {
+                data: Some(json!({ "required": required })),
+                ..Entry::new(LogEvent::CrlsConfigured)
+            },
+            None,
+        );
         self.recheck_later();
         Ok(())
     }
@@ -94,16 +105,17 @@ impl Transaction {
     /// Reads what is stored. It learns nothing new.
     pub(super) async fn load_revocations(&mut self) -> store::Result<()> {
         // While replicas' configs differ, the stricter holds.
-        let required = self.ledger.record::<CrlsRequired>("").await?.is_some() || !self.shared.offers().is_empty();
+        let required = self.ledger.record::<CrlsRequired>("").await?.is_some()
+            || !self.shared.offers().is_empty();
         let mut known = Revocations::new(required, remembered(&mut self.ledger).await?);
         for (_, RevokedKey(certificate)) in self.ledger.db().await?.records().await? {
             known.revoke_key(&certificate.key);
         }
         let mut kept = Vec::new();
         for (_, KeptCrl(der)) in self.ledger.db().await?.records().await? {
-            kept.push(Arc::new(
-                Crl::from_der(der.0).map_err(|error| StoreError::Damaged(format!("of a stored CRL, {error}")))?,
-            ));
+            kept.push(Arc::new(Crl::from_der(der.0).map_err(|error| {
+                StoreError::Damaged(format!("of a stored CRL, {error}"))
+            })?));
         }
         known.learn(&self.authority.crl_issuers(), &kept, self.now);
         self.authority = self.authority.with_revocations(Arc::new(known));
@@ -118,8 +130,16 @@ impl Transaction {
         }
         let before = self.authority.revocations().clone();
         let issuers = self.authority.crl_issuers();
-        let news = self.authority.revocations_mut().learn(&issuers, &offered, self.now);
-        let counted = self.ledger.db().await?.records::<CountedCertificate>().await?;
+        let news = self
+            .authority
+            .revocations_mut()
+            .learn(&issuers, &offered, self.now);
+        let counted = self
+            .ledger
+            .db()
+            .await?
+            .records::<CountedCertificate>()
+            .await?;
         let counted: Vec<Certificate> = counted.into_iter().map(|(_, counted)| counted.0).collect();
         let watched = Watched::new(&self.authority, &counted);
         let has_new_crls = self.keep_crls(&before, &watched);
@@ -142,7 +162,11 @@ impl Transaction {
         let is_in_force = |known: &Revocations, crl: &Crl| known.issuer_of(crl).is_some();
         let mut has_new_crls = false;
         for crl in after.unverified() {
-            if !before.unverified().iter().any(|known| known.digest == crl.digest) {
+            if !before
+                .unverified()
+                .iter()
+                .any(|known| known.digest == crl.digest)
+            {
                 tracing::warn!(issuer = %crl.issuer, "a CRL is signed by no CA of the policy, so it does not count as current");
                 has_new_crls = true;
             }
@@ -151,7 +175,8 @@ impl Transaction {
             self.ledger.delete::<KeptCrl>(&crl.digest.to_string());
         }
         for crl in after.in_force().filter(|crl| !is_in_force(before, crl)) {
-            self.ledger.put(&crl.digest.to_string(), &KeptCrl(Bytes(crl.der.clone())));
+            self.ledger
+                .put(&crl.digest.to_string(), &KeptCrl(Bytes(crl.der.clone())));
             self.log(Entry::crl_loaded(crl, &self.authority, watched), None);
             has_new_crls = true;
         }
@@ -159,21 +184,46 @@ impl Transaction {
     }
 
     fn remember(&mut self, revoked: &[Revoked], watched: &Watched) {
-        let Some(Revoked { issuer, .. }) = revoked.first() else { return };
-        let serials = revoked.iter().map(|revoked| Bytes(revoked.serial.clone())).collect();
-        self.ledger.put(&self.ledger.frontier().size().to_string(), &Learned { issuer: *issuer, serials });
-        self.log(Entry::certificates_revoked(*issuer, revoked, &self.authority, watched), None);
+        let Some(Revoked { issuer, .. }) = revoked.first() else {
+            return;
+        };
+        let serials = revoked
+            .iter()
+            .map(|revoked| Bytes(revoked.serial.clone()))
+            .collect();
+        self.ledger.put(
+            &self.ledger.frontier().size().to_string(),
+            &Learned {
+                issuer: *issuer,
+                serials,
+            },
+        );
+        self.log(
+            Entry::certificates_revoked(*issuer, revoked, &self.authority, watched),
+            None,
+        );
     }
 
     /// Ends the key of each counted certificate that `crl` revokes, and says whether there was any.
     fn revoke_keys(&mut self, crl: &Crl, counted: &[Certificate]) -> bool {
         let mut has_logged_crl = false;
         for certificate in counted {
-            let is_known = self.authority.revocations().is_key_revoked(&certificate.key);
+            let is_known = self
+                .authority
+                .revocations()
+                .is_key_revoked(&certificate.key);
             if !is_known && self.authority.revokes_key(crl, certificate) {
-                self.authority.revocations_mut().revoke_key(&certificate.key);
-                self.ledger.put(&certificate.fingerprint.to_string(), &RevokedKey(certificate.clone()));
-                self.log(Entry::key_revoked(certificate, crl, !has_logged_crl, &self.authority), None);
+                self.authority
+                    .revocations_mut()
+                    .revoke_key(&certificate.key);
+                self.ledger.put(
+                    &certificate.fingerprint.to_string(),
+                    &RevokedKey(certificate.clone()),
+                );
+                self.log(
+                    Entry::key_revoked(certificate, crl, !has_logged_crl, &self.authority),
+                    None,
+                );
                 has_logged_crl = true;
             }
         }
@@ -212,7 +262,9 @@ impl Broker {
             next_update: crl.next_update,
             current: crl.is_current(now),
             delta: crl.scope.is_delta,
-            lacks_delta: known.lacking_a_delta(now).any(|lacking| lacking.digest == crl.digest),
+            lacks_delta: known
+                .lacking_a_delta(now)
+                .any(|lacking| lacking.digest == crl.digest),
         };
         let mut all: Vec<CrlStatus> = known.in_force().map(describe).collect();
         all.sort_by(|a, b| (&a.issuer, a.delta).cmp(&(&b.issuer, b.delta)));

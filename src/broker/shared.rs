@@ -12,7 +12,8 @@ use crate::delivery::Queues;
 use crate::store::{self, Db, Store};
 use crate::trust::Crl;
 
-/// What each source of CRLs last gave, by its place in the config. Empty when the config names none.
+/// What each source of CRLs last gave, by its place in the config. Empty when the config names
+/// none.
 pub type Offers = BTreeMap<usize, Vec<Arc<Crl>>>;
 
 pub struct Shared {
@@ -30,11 +31,12 @@ impl Shared {
     }
 }
 
-/// Records that a module above the broker holds in memory. The writer keeps them in step with the database: jobs
-/// change a working copy, and readers see it only once it is committed.
+/// Records that a module above the broker holds in memory. The writer keeps them in step with the
+/// database: jobs change a working copy, and readers see it only once it is committed.
 pub trait Cache: Send + Sync {
-    /// Replaces the working copy by what is stored. It runs at the start, when another replica has changed a record
-    /// whose kind [is trust](store::Record::IS_TRUST), and before the next job after a failed commit, which it undoes.
+    /// Replaces the working copy by what is stored. It runs at the start, when another replica has
+    /// changed a record whose kind [is trust](store::Record::IS_TRUST), and before the next job
+    /// after a failed commit, which it undoes.
     fn reload<'a>(&'a self, db: &'a mut Db) -> LocalBoxFuture<'a, store::Result<()>>;
 
     /// Shows the working copy to readers. It runs after each commit, before any caller is answered.
@@ -51,7 +53,11 @@ pub struct CommitCounts {
 
 impl CommitCounts {
     pub(super) fn count(&self, has_succeeded: bool) {
-        let count = if has_succeeded { &self.succeeded } else { &self.failed };
+        let count = if has_succeeded {
+            &self.succeeded
+        } else {
+            &self.failed
+        };
         count.fetch_add(1, Relaxed);
         self.last_failed.store(!has_succeeded, Relaxed);
     }

@@ -1,4 +1,5 @@
-//! What happens to requests with no caller: their timers, and a recheck of them all when trust changes.
+//! What happens to requests with no caller: their timers, and a recheck of them all when trust
+//! changes.
 
 use std::sync::Arc;
 
@@ -34,13 +35,16 @@ impl Transaction {
             }
             if let Some(request) = self.ledger.request(&id).await? {
                 let rechecked = self.apply(request, Event::Recheck, None).request;
-                // Written in any case, so that a row whose `due_at` is wrong cannot be due for ever.
+                // Written in any case, so that a row whose `due_at` is wrong cannot be due for
+                // ever.
                 self.keep(Arc::unwrap_or_clone(rechecked));
             }
         }
         if self.shared.store.is_shared() {
-            // Another replica may have queued work, or approved what only this one's folder holds yet.
-            self.queues_to_wake.extend(self.shared.queues.values().cloned());
+            // Another replica may have queued work, or approved what only this one's folder holds
+            // yet.
+            self.queues_to_wake
+                .extend(self.shared.queues.values().cloned());
             self.follow_folder_if_approved().await?;
         }
         match self.ledger.record("").await? {
@@ -49,20 +53,39 @@ impl Transaction {
         }
     }
 
-    /// Judges every live request anew: the newest at once, the others a page to each later commit. Nothing can slip
-    /// through meanwhile, since each event is judged by the trust in force anyway.
+    /// Judges every live request anew: the newest at once, the others a page to each later commit.
+    /// Nothing can slip through meanwhile, since each event is judged by the trust in force
+    /// anyway.
     pub(super) async fn recheck_all(&mut self) -> store::Result<()> {
         self.recheck_from(self.ledger.frontier().size()).await
     }
 
     pub(super) fn recheck_later(&mut self) {
-        self.ledger.put("", &RecheckCursor { before: self.ledger.frontier().size() });
+        self.ledger.put(
+            "",
+            &RecheckCursor {
+                before: self.ledger.frontier().size(),
+            },
+        );
     }
 
     async fn recheck_from(&mut self, before: u64) -> store::Result<()> {
-        let filter = RequestFilter { states: State::LIVE.into(), before: Some(before), ..RequestFilter::default() };
-        let live = self.ledger.db().await?.requests(&filter, PER_COMMIT).await?;
-        match live.last().filter(|_| live.len() as u64 == PER_COMMIT).map(Request::seq) {
+        let filter = RequestFilter {
+            states: State::LIVE.into(),
+            before: Some(before),
+            ..RequestFilter::default()
+        };
+        let live = self
+            .ledger
+            .db()
+            .await?
+            .requests(&filter, PER_COMMIT)
+            .await?;
+        match live
+            .last()
+            .filter(|_| live.len() as u64 == PER_COMMIT)
+            .map(Request::seq)
+        {
             Some(before) => {
                 self.ledger.put("", &RecheckCursor { before });
                 self.next_due = Timestamp::default();

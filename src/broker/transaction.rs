@@ -31,7 +31,8 @@ pub struct Committed {
     pub time: Timestamp,
 }
 
-/// Why a job on the writer gave no answer. A refusal keeps what the job has logged; a store error undoes its batch.
+/// Why a job on the writer gave no answer. A refusal keeps what the job has logged; a store error
+/// undoes its batch.
 pub enum Failure {
     Refused(Refusal),
     Store(StoreError),
@@ -49,13 +50,15 @@ impl From<StoreError> for Failure {
     }
 }
 
-/// The write transaction. After a commit it goes on as the next one; after a failure it is dropped and opened anew.
+/// The write transaction. After a commit it goes on as the next one; after a failure it is dropped
+/// and opened anew.
 pub struct Transaction {
     pub ledger: Ledger,
     pub authority: Authority,
     pub now: Timestamp,
     pub(super) removals: Removals,
-    /// Whether a removal has come further, so that signatures on other requests may no longer count.
+    /// Whether a removal has come further, so that signatures on other requests may no longer
+    /// count.
     has_new_bars: bool,
     /// When the writer must next look for timers: at or before the earliest one.
     pub(super) next_due: Timestamp,
@@ -154,8 +157,17 @@ impl Transaction {
     }
 
     pub fn log(&mut self, entry: Entry, by: Option<&Actor>) -> String {
-        let (actor, actor_id) = by.map(|actor| (actor.name.clone(), actor.id.clone())).unzip();
-        self.ledger.append(Entry { actor, actor_id, ..entry }, self.now)
+        let (actor, actor_id) = by
+            .map(|actor| (actor.name.clone(), actor.id.clone()))
+            .unzip();
+        self.ledger.append(
+            Entry {
+                actor,
+                actor_id,
+                ..entry
+            },
+            self.now,
+        )
     }
 
     pub(super) fn create(&mut self, request: Request) -> Arc<Request> {
@@ -165,19 +177,31 @@ impl Transaction {
     }
 
     pub(super) fn keep(&mut self, request: Request) -> Arc<Request> {
-        self.next_due = self.next_due.min(request.due_at().unwrap_or(Timestamp::MAX));
+        self.next_due = self
+            .next_due
+            .min(request.due_at().unwrap_or(Timestamp::MAX));
         let request = Arc::new(request);
         self.ledger.put_request(request.clone());
         request
     }
 
     /// Moves a request on, and stages its new state together with its log entries.
-    pub(super) fn apply(&mut self, request: Arc<Request>, event: Event, by: Option<&Actor>) -> Applied {
-        let Transition { mut next, to_log, refusal } = request.apply(event, &self.authority, &self.removals, self.now);
+    pub(super) fn apply(
+        &mut self,
+        request: Arc<Request>,
+        event: Event,
+        by: Option<&Actor>,
+    ) -> Applied {
+        let Transition {
+            mut next,
+            to_log,
+            refusal,
+        } = request.apply(event, &self.authority, &self.removals, self.now);
         let mut claim = None;
         let mut changed = false;
         for loggable in to_log {
-            // A recovery's cancel is taken with any certificate at all, which has then not counted for anything.
+            // A recovery's cancel is taken with any certificate at all, which has then not counted
+            // for anything.
             if let Loggable::Accepted(vote) = &loggable
                 && !self.counted.contains(&vote.certificate.fingerprint)
                 && judge::session_holder(&self.authority, &vote.certificate, self.now).is_ok()
@@ -186,7 +210,8 @@ impl Transaction {
             }
             let entry = Entry::of(&next, loggable);
             changed |= entry.event != LogEvent::SignatureRefused;
-            let before = (entry.event == LogEvent::RequestClaimed).then(|| self.ledger.frontier().clone());
+            let before =
+                (entry.event == LogEvent::RequestClaimed).then(|| self.ledger.frontier().clone());
             let by = by.filter(|_| entry.event.is_callers_doing());
             let event = entry.event;
             let line = self.log(entry, by);
@@ -201,7 +226,11 @@ impl Transaction {
         let is_released = next.state() == State::Approved && request.state() != State::Approved;
         let request = if changed { self.keep(next) } else { request };
         self.released.extend(is_released.then(|| request.clone()));
-        Applied { request, refusal, claim }
+        Applied {
+            request,
+            refusal,
+            claim,
+        }
     }
 
     fn note_removal(&mut self, request: &Request) {

@@ -1,5 +1,5 @@
-//! The first start on a database of release 0.1. Today's rules need facts which that release did not keep, so they are
-//! gathered from its log, and then the log says that the rules bind.
+//! The first start on a database of release 0.1. Today's rules need facts which that release did
+//! not keep, so they are gathered from its log, and then the log says that the rules bind.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -46,15 +46,30 @@ impl Transaction {
         mut take: impl FnMut(Entry),
     ) -> store::Result<()> {
         let size = self.ledger.frontier().size();
-        let mut query = AuditQuery { category: Some(category), ..AuditQuery::default() };
+        let mut query = AuditQuery {
+            category: Some(category),
+            ..AuditQuery::default()
+        };
         loop {
-            let lines = self.ledger.db().await?.lines(&query, &[], size, PER_READ).await?;
-            let Some(last) = lines.last() else { return Ok(()) };
+            let lines = self
+                .ledger
+                .db()
+                .await?
+                .lines(&query, &[], size, PER_READ)
+                .await?;
+            let Some(last) = lines.last() else {
+                return Ok(());
+            };
             query.cursor = Some(last.seq);
             // Most lines are of no interest, and need not be parsed to see that.
-            for line in lines.iter().filter(|line| events.iter().any(|event| line.text.contains(event.as_str()))) {
+            for line in lines.iter().filter(|line| {
+                events
+                    .iter()
+                    .any(|event| line.text.contains(event.as_str()))
+            }) {
                 let entry = serde_json::from_str::<Entry>(&line.text);
-                let entry = entry.map_err(|_| damaged(format_args!("log entry {} does not read", line.seq)))?;
+                let entry = entry
+                    .map_err(|_| damaged(format_args!("log entry {} does not read", line.seq)))?;
                 if events.contains(&entry.event) {
                     take(entry);
                 }
@@ -64,14 +79,20 @@ impl Transaction {
 
     async fn stored_policy(&mut self, digest: Option<Digest>) -> store::Result<Policy> {
         let id = digest.map(|digest| digest.to_string()).unwrap_or_default();
-        self.ledger.record(&id).await?.ok_or_else(|| damaged(format_args!("the policy {id} is missing")))
+        self.ledger
+            .record(&id)
+            .await?
+            .ok_or_else(|| damaged(format_args!("the policy {id} is missing")))
     }
 
     /// The policy in force, with all that came before it.
     async fn follow_policies(&mut self) -> store::Result<Authority> {
         let mut steps = Vec::new();
         let events = [LogEvent::PolicyAdopted, LogEvent::PolicyChanged];
-        self.scan(Category::Policy, &events, |entry| steps.push((entry.seq, entry.operation, entry.policy))).await?;
+        self.scan(Category::Policy, &events, |entry| {
+            steps.push((entry.seq, entry.operation, entry.policy))
+        })
+        .await?;
         let mut followed: Option<Authority> = None;
         for (seq, operation, digest) in steps {
             let policy = self.stored_policy(digest).await?;
@@ -87,18 +108,32 @@ impl Transaction {
 
     async fn gather_counted_certificates(&mut self) -> store::Result<()> {
         let mut counted = BTreeMap::new();
-        let note = |entry: Entry| counted.extend(entry.certificate.map(|found| (found.fingerprint, found)));
-        self.scan(Category::Request, &[LogEvent::SignatureAccepted], note).await?;
-        // An earlier revocation was made when it touched one certificate, and its holder may have gone on with the key.
-        for certificate in counted.into_values().filter(|certificate| !self.authority.is_revoked(certificate)) {
-            self.ledger.put(&certificate.fingerprint.to_string(), &CountedCertificate(certificate.clone()));
+        let note = |entry: Entry| {
+            counted.extend(entry.certificate.map(|found| (found.fingerprint, found)))
+        };
+        self.scan(Category::Request, &[LogEvent::SignatureAccepted], note)
+            .await?;
+        // An earlier revocation was made when it touched one certificate, and its holder may have
+        // gone on with the key.
+        for certificate in counted
+            .into_values()
+            .filter(|certificate| !self.authority.is_revoked(certificate))
+        {
+            self.ledger.put(
+                &certificate.fingerprint.to_string(),
+                &CountedCertificate(certificate.clone()),
+            );
         }
         Ok(())
     }
 
     async fn gather_removals(&mut self) -> store::Result<()> {
         let operations = CHANGE_OPERATIONS.map(String::from).into();
-        let mut filter = RequestFilter { states: State::LIVE.into(), operations, ..Default::default() };
+        let mut filter = RequestFilter {
+            states: State::LIVE.into(),
+            operations,
+            ..Default::default()
+        };
         let mut changes: Vec<Request> = Vec::new();
         loop {
             let page = self.ledger.db().await?.requests(&filter, PER_READ).await?;
@@ -108,8 +143,11 @@ impl Transaction {
         }
         changes.sort_by_key(|request| (request.quorum_at(), request.seq()));
         for request in changes {
-            let successor = self.stored_policy(request.action().policy_step().map(|(_, to)| to)).await?;
-            let event = match judge::terms_for(&self.authority, request.action(), Some(&successor)) {
+            let successor = self
+                .stored_policy(request.action().policy_step().map(|(_, to)| to))
+                .await?;
+            let event = match judge::terms_for(&self.authority, request.action(), Some(&successor))
+            {
                 Ok(_) => Event::Recheck,
                 Err(refusal) => Event::Abandon(refusal.detail),
             };

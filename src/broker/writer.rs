@@ -15,13 +15,16 @@ use crate::store;
 
 const QUEUE: usize = 1024;
 const BATCH: usize = 128;
-/// The longest that a call waits for others to share its commit. It waits only when others were there just before.
+/// The longest that a call waits for others to share its commit. It waits only when others were
+/// there just before.
 const LINGER: Duration = Duration::from_millis(2);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 /// Tells the caller. It is run after the commit, and dropped if that fails.
 type Answer = Box<dyn FnOnce()>;
-type Job = Box<dyn for<'a> FnOnce(&'a mut Transaction) -> LocalBoxFuture<'a, store::Result<Answer>> + Send>;
+type Job = Box<
+    dyn for<'a> FnOnce(&'a mut Transaction) -> LocalBoxFuture<'a, store::Result<Answer>> + Send,
+>;
 
 pub struct Writer {
     /// `None` asks it to stop.
@@ -34,10 +37,15 @@ impl Writer {
         shared.cache.publish();
         let (queue, jobs) = mpsc::channel(QUEUE);
         let (publisher, committed) = watch::channel(tx.committed());
-        let task = WriterTask { shared, tx: Some(tx), publisher };
+        let task = WriterTask {
+            shared,
+            tx: Some(tx),
+            publisher,
+        };
         let running = tokio::task::spawn_local(task.run(jobs));
         tokio::spawn(async {
-            // Without its writer a daemon keeps no time and takes no cancel, so it must end and be started again.
+            // Without its writer a daemon keeps no time and takes no cancel, so it must end and be
+            // started again.
             if running.await.is_err_and(|error| error.is_panic()) {
                 std::process::abort();
             }
@@ -61,13 +69,20 @@ impl Writer {
                 Ok(Box::new(move || drop(sender.send(outcome))) as Answer)
             })
         });
-        self.queue.try_send(Some(job)).map_err(|error| match error {
-            TrySendError::Full(_) => Code::Unavailable.because("the broker is overloaded; try again shortly"),
-            TrySendError::Closed(_) => Code::Unavailable.because("the broker is stopping; try again shortly"),
-        })?;
+        self.queue
+            .try_send(Some(job))
+            .map_err(|error| match error {
+                TrySendError::Full(_) => {
+                    Code::Unavailable.because("the broker is overloaded; try again shortly")
+                }
+                TrySendError::Closed(_) => {
+                    Code::Unavailable.because("the broker is stopping; try again shortly")
+                }
+            })?;
         answer.await.map_err(|_| {
-            Code::Unavailable
-                .because("the broker could not store this; try again, with the same Idempotency-Key if any")
+            Code::Unavailable.because(
+                "the broker could not store this; try again, with the same Idempotency-Key if any",
+            )
         })?
     }
 
@@ -91,13 +106,17 @@ impl WriterTask {
         let mut batch = Vec::new();
         let mut company = 0;
         loop {
-            let due = self.tx.as_ref().map_or(Timestamp::default(), |tx| tx.next_due);
+            let due = self
+                .tx
+                .as_ref()
+                .map_or(Timestamp::default(), |tx| tx.next_due);
             let wait = clock::sleep_towards(due);
             let now = tokio::time::Instant::now();
             // Timers get a commit of their own, so that one that cannot be stored fails no caller.
             if wait.is_zero() && now >= rest_until {
-                let timers: Job =
-                    Box::new(|tx| Box::pin(async { tx.run_timers().await.map(|()| Box::new(|| ()) as _) }));
+                let timers: Job = Box::new(|tx| {
+                    Box::pin(async { tx.run_timers().await.map(|()| Box::new(|| ()) as _) })
+                });
                 if !self.commit([timers]).await {
                     rest_until = now + PAUSE_AFTER_FAILURE;
                 }
@@ -106,7 +125,10 @@ impl WriterTask {
                 }
             }
             let wake = rest_until.max(now + wait);
-            let Ok(count) = tokio::time::timeout_at(wake, jobs.recv_many(&mut batch, BATCH)).await else { continue };
+            let Ok(count) = tokio::time::timeout_at(wake, jobs.recv_many(&mut batch, BATCH)).await
+            else {
+                continue;
+            };
             let _ = tokio::time::timeout(LINGER, async {
                 while batch.len() < company && jobs.recv_many(&mut batch, BATCH).await > 0 {}
             })

@@ -31,7 +31,8 @@ pub struct BackupArgs {
 pub struct RestoreArgs {
     /// A folder from `countersign backup`
     folder: PathBuf,
-    /// Keep open requests open. Safe only if the broker was stopped before the backup, and has not run since
+    /// Keep open requests open. Safe only if the broker was stopped before the backup, and has not
+    /// run since
     #[arg(long)]
     keep_requests: bool,
     #[command(flatten)]
@@ -40,27 +41,49 @@ pub struct RestoreArgs {
 
 impl Host {
     fn report(&self, entries: u64, sentence: &str) -> Result<()> {
-        if self.json { output::print_json(&json!({ "entries": entries })) } else { output::print(sentence) }
+        if self.json {
+            output::print_json(&json!({ "entries": entries }))
+        } else {
+            output::print(sentence)
+        }
     }
 }
 
 pub fn backup(args: &BackupArgs) -> Result<()> {
     let entries = host::backup(&args.host.config, &args.folder)?;
     let folder = files::show(&args.folder);
-    args.host.report(entries, &format!("Backed up {entries} log entries to {folder}. It holds the log's private key."))
+    args.host.report(
+        entries,
+        &format!("Backed up {entries} log entries to {folder}. It holds the log's private key."),
+    )
 }
 
 pub fn restore(args: &RestoreArgs) -> Result<()> {
     let entries = host::restore(&args.host.config, &args.folder, args.keep_requests)?;
-    let requests = if args.keep_requests { "stay open" } else { "become void when the broker starts" };
-    args.host.report(entries, &format!("Restored {entries} log entries. Open requests {requests}."))?;
+    let requests = if args.keep_requests {
+        "stay open"
+    } else {
+        "become void when the broker starts"
+    };
+    args.host.report(
+        entries,
+        &format!("Restored {entries} log entries. Open requests {requests}."),
+    )?;
     if !args.keep_requests {
-        output::warn("the policy and the credentials are as in the backup; repeat every change and revocation since");
+        output::warn(
+            "the policy and the credentials are as in the backup; repeat every change and \
+             revocation since",
+        );
     }
     Ok(())
 }
 
 pub fn move_to_postgres(args: &Host) -> Result<()> {
     let entries = host::move_to_postgres(&args.config)?;
-    args.report(entries, &format!("Moved {entries} log entries to PostgreSQL. Keep the data folder, for its log.key."))
+    args.report(
+        entries,
+        &format!(
+            "Moved {entries} log entries to PostgreSQL. Keep the data folder, for its log.key."
+        ),
+    )
 }

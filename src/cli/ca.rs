@@ -22,16 +22,19 @@ pub enum Command {
         /// The folder to keep it in
         #[arg(value_name = "FOLDER")]
         folder: PathBuf,
-        /// The O of every certificate that it issues: the tenant's name, or the policy's `organization`
+        /// The O of every certificate that it issues: the tenant's name, or the policy's
+        /// `organization`
         #[arg(long, value_name = "NAME", value_parser = text::name)]
         organization: String,
-        /// Keep the CA's key on this PKCS#11 token: the key that the URI names, or else a new one [default: a file]
+        /// Keep the CA's key on this PKCS#11 token: the key that the URI names, or else a new one
+        /// [default: a file]
         #[arg(long, value_name = "pkcs11:…")]
         key: Option<String>,
     },
     /// Certify the key of a certificate request, and print its roster entry
     Issue(Issue),
-    /// Revoke a certificate, with all others of its key unless it is superseded, and write a new CRL
+    /// Revoke a certificate, with all others of its key unless it is superseded, and write a new
+    /// CRL
     Revoke {
         /// The CA's folder
         #[arg(value_name = "FOLDER")]
@@ -80,27 +83,38 @@ pub struct Issue {
     /// How long the certificate lasts
     #[arg(long, default_value_t = 1095, value_parser = clap::value_parser!(u64).range(1..=3650))]
     days: u64,
-    /// Write the certificate to this new file [default: standard output, and the roster entry to standard error]
+    /// Write the certificate to this new file [default: standard output, and the roster entry to
+    /// standard error]
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
 }
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::Create { folder, organization, key } => {
+        Command::Create {
+            folder,
+            organization,
+            key,
+        } => {
             // Parsed here, since clap would repeat a faulty URI with its PIN.
-            let key = key.map(|key| key.parse::<KeySource>().map_err(usage)).transpose()?;
+            let key = key
+                .map(|key| key.parse::<KeySource>().map_err(usage))
+                .transpose()?;
             let ca = CaFolder::create(&folder, &organization, key.as_ref(), clock::now())?;
             output::print(format_args!(
-                "Created the CA ({}). Keep its folder away from the broker, and back it up.\n\
-                 Give {} to `init --admin-ca`, or copy it to the policy folder as admin-ca.pem.",
+                "Created the CA ({}). Keep its folder away from the broker, and back it up.\nGive \
+                 {} to `init --admin-ca`, or copy it to the policy folder as admin-ca.pem.",
                 ca.certificate().subject,
                 files::show(&ca.certificate_path()),
             ))?;
             report_crl(&ca, &folder)
         }
         Command::Issue(args) => issue(&args),
-        Command::Revoke { folder, certificate, reason } => revoke(&folder, &certificate, reason),
+        Command::Revoke {
+            folder,
+            certificate,
+            reason,
+        } => revoke(&folder, &certificate, reason),
         Command::Crl { folder, valid_for } => {
             if valid_for.is_some_and(|span| span.is_zero()) {
                 return Err(usage("--valid-for must be longer than 0s"));
@@ -115,7 +129,8 @@ pub fn run(command: Command) -> Result<()> {
 
 fn report_crl(ca: &CaFolder, folder: &Path) -> Result<()> {
     output::print(format_args!(
-        "Wrote {}. Put it where the broker's `crls` points, and renew it before {}:\n  countersign ca crl {}",
+        "Wrote {}. Put it where the broker's `crls` points, and renew it before {}:\n  \
+         countersign ca crl {}",
         files::show(&ca.crl_path()),
         ca.crl_lapses_at(),
         shell_word(folder.display())
@@ -123,29 +138,54 @@ fn report_crl(ca: &CaFolder, folder: &Path) -> Result<()> {
 }
 
 fn issue(args: &Issue) -> Result<()> {
-    let Issue { folder, request, name, role, days, out } = args;
-    let key = RequestedKey::read(&files::read(request, limits::MIB)?).with_context(|| files::show(request))?;
+    let Issue {
+        folder,
+        request,
+        name,
+        role,
+        days,
+        out,
+    } = args;
+    let key = RequestedKey::read(&files::read(request, limits::MIB)?)
+        .with_context(|| files::show(request))?;
     if let Some(out) = out {
-        ensure!(!out.exists(), "{} exists already, and is left as it is; choose another --out", files::show(out));
+        ensure!(
+            !out.exists(),
+            "{} exists already, and is left as it is; choose another --out",
+            files::show(out)
+        );
         let parent = std::path::absolute(out)?.with_file_name("");
-        ensure!(parent.is_dir(), "there is no folder {}; check --out", files::show(&parent));
+        ensure!(
+            parent.is_dir(),
+            "there is no folder {}; check --out",
+            files::show(&parent)
+        );
     }
     let mut ca = CaFolder::open(folder)?;
     let certificate = ca.issue(name, role, &key, clock::now(), Span::days(*days))?;
     let ended_its_key = |earlier: &Issued| {
         earlier.certificate.key.secret_id == certificate.key.secret_id
-            && earlier.revoked.is_some_and(|revoked| revoked.reason != Reason::Superseded)
+            && earlier
+                .revoked
+                .is_some_and(|revoked| revoked.reason != Reason::Superseded)
     };
     if ca.issued().iter().any(ended_its_key) {
         output::warn(
-            "a certificate of this key was revoked, so a broker that knew the key refuses it; enrol a new one",
+            "a certificate of this key was revoked, so a broker that knew the key refuses it; \
+             enrol a new one",
         );
     }
     let name = json::line(name);
     let pin = certificate.key.pin;
     let (list, entry) = match text::fold(role) == OPERATOR_ROLE {
         true => ("operators", format!("  - {{name: {name}, key: \"{pin}\"}}")),
-        false => ("roster", format!("  - {{admin: {name}, role: {}, key: \"{pin}\"}}", json::line(role))),
+        false => (
+            "roster",
+            format!(
+                "  - {{admin: {name}, role: {}, key: \"{pin}\"}}",
+                json::line(role)
+            ),
+        ),
     };
     match out {
         Some(out) => files::create(out, certificate.to_pem(), Access::Public)?,
@@ -174,21 +214,38 @@ fn revoke(folder: &Path, which: &str, reason: Reason) -> Result<()> {
         keys::read_certificate(Path::new(which))?
     } else {
         let digits = which.trim().to_lowercase().replace([':', ' '], "");
-        let digits = digits.trim_start_matches("serial=").trim_start_matches("0x");
-        let found = ca.issued().iter().map(|issued| &issued.certificate).find(|issued| serial(issued) == digits);
+        let digits = digits
+            .trim_start_matches("serial=")
+            .trim_start_matches("0x");
+        let found = ca
+            .issued()
+            .iter()
+            .map(|issued| &issued.certificate)
+            .find(|issued| serial(issued) == digits);
         found.cloned().with_context(|| {
-            format!("{} is neither a file nor the serial of a certificate that `ca list` shows", text::quote(which))
+            format!(
+                "{} is neither a file nor the serial of a certificate that `ca list` shows",
+                text::quote(which)
+            )
         })?
     };
     let others = ca.revoke(&certificate, reason, clock::now())?;
-    output::print(format_args!("Revoked {} ({}).", serial(&certificate), certificate.subject))?;
+    output::print(format_args!(
+        "Revoked {} ({}).",
+        serial(&certificate),
+        certificate.subject
+    ))?;
     for other in &others {
-        output::print(format_args!("Revoked {} ({}), which has the same key.", serial(other), other.subject))?;
+        output::print(format_args!(
+            "Revoked {} ({}), which has the same key.",
+            serial(other),
+            other.subject
+        ))?;
     }
     if reason != Reason::Superseded {
         output::note(
-            "Once a broker reads this, the key is ended there for good. To retire a certificate and keep its key, \
-             use --reason superseded.",
+            "Once a broker reads this, the key is ended there for good. To retire a certificate \
+             and keep its key, use --reason superseded.",
         );
     }
     report_crl(&ca, folder)
@@ -205,7 +262,10 @@ fn status(issued: &Issued) -> &'static str {
 fn list(ca: &CaFolder, json: bool) -> Result<()> {
     if json {
         return ca.issued().iter().try_for_each(|issued| {
-            let Issued { certificate, revoked } = issued;
+            let Issued {
+                certificate,
+                revoked,
+            } = issued;
             output::print_json(&json!({
                 "certificate_serial": serial(certificate),
                 "name": certificate.subject.common_name(),
@@ -222,10 +282,19 @@ fn list(ca: &CaFolder, json: bool) -> Result<()> {
         let subject = &issued.certificate.subject;
         let name = subject.common_names.join(", ");
         let role = subject.units.join(", ");
-        [serial(certificate), name, role, certificate.not_after.to_string(), status(issued).into()]
+        [
+            serial(certificate),
+            name,
+            role,
+            certificate.not_after.to_string(),
+            status(issued).into(),
+        ]
     });
     let head = ["SERIAL", "NAME", "ROLE", "EXPIRES", "STATUS"].map(String::from);
     output::print(output::table("", std::iter::once(head).chain(rows)))?;
-    output::note(format_args!("The CRL is current until {}.", ca.crl_lapses_at()));
+    output::note(format_args!(
+        "The CRL is current until {}.",
+        ca.crl_lapses_at()
+    ));
     Ok(())
 }

@@ -51,24 +51,44 @@ pub fn run(Command::Check(args): &Command) -> Result<()> {
     let at = args.at.unwrap_or_else(clock::now);
     let cas = read_all(&args.ca)?;
     let crls = read_crls(&args.crl)?;
-    let authority = args.policy.as_deref().map(|folder| authority(folder, args, &certificate)).transpose()?;
-    let issuers = [cas.clone(), authority.iter().flat_map(Authority::crl_issuers).collect()].concat();
+    let authority = args
+        .policy
+        .as_deref()
+        .map(|folder| authority(folder, args, &certificate))
+        .transpose()?;
+    let issuers = [
+        cas.clone(),
+        authority.iter().flat_map(Authority::crl_issuers).collect(),
+    ]
+    .concat();
     let mut revocations = Revocations::new(!crls.is_empty(), []);
     revocations.learn(&issuers, &crls, at);
     for crl in revocations.unverified() {
-        output::warn(format!("a CRL in the name of {} is signed by no CA here that may sign CRLs", crl.issuer));
+        output::warn(format!(
+            "a CRL in the name of {} is signed by no CA here that may sign CRLs",
+            crl.issuer
+        ));
     }
     for crl in revocations.lacking_a_delta(at) {
-        output::warn(format!("{} lists later revocations in a delta CRL; give that as --crl too", crl.issuer));
+        output::warn(format!(
+            "{} lists later revocations in a delta CRL; give that as --crl too",
+            crl.issuer
+        ));
     }
     let revocations = Arc::new(revocations);
     let judge = || -> Result<Option<Identity>, Refusal> {
         if !cas.is_empty() {
             let paths = CaFile::new("the --ca file", &cas).signer_paths(&certificate, at, false)?;
-            revocations.check_fresh(&certificate, &revocations.unrevoked(&certificate, paths, &cas)?, at)?;
+            revocations.check_fresh(
+                &certificate,
+                &revocations.unrevoked(&certificate, paths, &cas)?,
+                at,
+            )?;
         }
         check_key_kind(&certificate)?;
-        let Some(authority) = &authority else { return Ok(None) };
+        let Some(authority) = &authority else {
+            return Ok(None);
+        };
         let authority = authority.with_revocations(revocations.clone());
         let certified = authority.admin_or_operator(&certificate, at, Leniency::default())?;
         authority.check_crls(&certified, at)?;
@@ -84,14 +104,23 @@ pub fn run(Command::Check(args): &Command) -> Result<()> {
 }
 
 pub fn read_all(paths: &[PathBuf]) -> Result<Vec<Certificate>> {
-    Ok(paths.iter().map(|path| keys::read_certificates(path)).collect::<Result<Vec<_>>>()?.concat())
+    Ok(paths
+        .iter()
+        .map(|path| keys::read_certificates(path))
+        .collect::<Result<Vec<_>>>()?
+        .concat())
 }
 
 fn read_crls(paths: &[PathBuf]) -> Result<Vec<Arc<Crl>>> {
     let mut crls = Vec::new();
     for path in paths {
         let found = Crl::read_all(&files::read(path, limits::CRL_BYTES)?);
-        crls.extend(found.map_err(|why| anyhow!("{}: {why}", files::show(path)))?.into_iter().map(Arc::new));
+        crls.extend(
+            found
+                .map_err(|why| anyhow!("{}: {why}", files::show(path)))?
+                .into_iter()
+                .map(Arc::new),
+        );
     }
     Ok(crls)
 }
@@ -99,9 +128,13 @@ fn read_crls(paths: &[PathBuf]) -> Result<Vec<Arc<Crl>>> {
 fn authority(folder: &Path, args: &Check, certificate: &Certificate) -> Result<Authority> {
     let policy = files::read_policy(folder)?.parse()?;
     let tenant = args.tenant.clone().or_else(|| configured_tenant(folder));
-    if tenant.is_none() && policy.organization.is_none() && !policy.trusted_certs.contains(certificate) {
+    if tenant.is_none()
+        && policy.organization.is_none()
+        && !policy.trusted_certs.contains(certificate)
+    {
         return Err(usage(
-            "the policy names no `organization`, so the tenant's name is the O to expect; give --tenant",
+            "the policy names no `organization`, so the tenant's name is the O to expect; give \
+             --tenant",
         ));
     }
     Ok(Authority::new(&tenant.unwrap_or_default(), policy)?)
@@ -109,7 +142,12 @@ fn authority(folder: &Path, args: &Check, certificate: &Certificate) -> Result<A
 
 /// The tenant of a config that stands beside the folder and names it, as `init` leaves them.
 fn configured_tenant(folder: &Path) -> Option<String> {
-    let config = Config::read(&std::path::absolute(folder).ok()?.with_file_name(CONFIG_FILE)).ok()?;
+    let config = Config::read(
+        &std::path::absolute(folder)
+            .ok()?
+            .with_file_name(CONFIG_FILE),
+    )
+    .ok()?;
     (config.policy.canonicalize().ok()? == folder.canonicalize().ok()?).then_some(config.tenant)
 }
 
@@ -140,10 +178,16 @@ fn print(certificate: &Certificate, verdict: &Verdict, has_crls: bool) -> Result
         ("Subject", certificate.subject.to_string()),
         ("Issuer", certificate.issuer.to_string()),
         ("Serial", hex::encode(&certificate.serial)),
-        ("Dates", format!("{} to {}", certificate.not_before, certificate.not_after)),
+        (
+            "Dates",
+            format!("{} to {}", certificate.not_before, certificate.not_after),
+        ),
         ("Key", certificate.key.pin.to_string()),
     ];
-    output::print(output::table("", rows.map(|(label, value)| [label.into(), value])))?;
+    output::print(output::table(
+        "",
+        rows.map(|(label, value)| [label.into(), value]),
+    ))?;
     let conclusion = match verdict {
         Err(_) => return Ok(()),
         Ok(None) => "The chain holds.".into(),
@@ -151,8 +195,19 @@ fn print(certificate: &Certificate, verdict: &Verdict, has_crls: bool) -> Result
             "It signs as {} ({}), who is {} to this key.",
             text::escape(&identity.name),
             text::escape(&text::list(&identity.roles, "and")),
-            if identity.pinned { "pinned" } else { "not pinned" }
+            if identity.pinned {
+                "pinned"
+            } else {
+                "not pinned"
+            }
         ),
     };
-    output::print(conclusion + if has_crls { "" } else { " Revocation was not checked; give --crl for that." })
+    output::print(
+        conclusion
+            + if has_crls {
+                ""
+            } else {
+                " Revocation was not checked; give --crl for that."
+            },
+    )
 }

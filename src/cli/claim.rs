@@ -23,17 +23,25 @@ pub struct Args {
 
 fn header_text(text: &str) -> Result<String, &'static str> {
     let fits = !text.is_empty() && text.chars().all(|c| c.is_ascii_graphic());
-    fits.then(|| text.into()).ok_or("use ASCII letters, digits and punctuation")
+    fits.then(|| text.into())
+        .ok_or("use ASCII letters, digits and punctuation")
 }
 
 pub fn run(args: &Args) -> Result<()> {
     let (client, request) = args.connection.find(&args.id)?;
     let key = args.idempotency_key.clone().unwrap_or_else(random_id);
-    let receipt = client.claim(&request, &key).map_err(|error| match is_transient(&error) {
-        true => error.context(format!("the claim may have arrived, so repeat it with --idempotency-key {key}")),
-        false => error,
-    })?;
+    let receipt = client
+        .claim(&request, &key)
+        .map_err(|error| match is_transient(&error) {
+            true => error.context(format!(
+                "the claim may have arrived, so repeat it with --idempotency-key {key}"
+            )),
+            false => error,
+        })?;
     output::print_json(&receipt)?;
-    output::note(format_args!("Claimed. Afterwards, run: countersign result {} applied|failed", request.id));
+    output::note(format_args!(
+        "Claimed. Afterwards, run: countersign result {} applied|failed",
+        request.id
+    ));
     Ok(())
 }

@@ -35,6 +35,7 @@ pub fn man(args: &ManArgs) -> Result<()> {
         clap_mangen::Man::new(command).render(&mut page)?;
         return output::write(&page);
     };
-    let written = std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(command, folder));
+    let written =
+        std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(command, folder));
     Ok(written.map_err(|error| files::failed(folder, &error))?)
 }

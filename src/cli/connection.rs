@@ -27,10 +27,12 @@ const URL_VARIABLE: &str = "COUNTERSIGN_URL";
 #[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
-    /// The broker. A credential for it goes in COUNTERSIGN_TOKEN; without one, your key signs in [env: COUNTERSIGN_URL]
+    /// The broker. A credential for it goes in COUNTERSIGN_TOKEN; without one, your key signs in
+    /// [env: COUNTERSIGN_URL]
     #[arg(long)]
     pub url: Option<BrokerUrl>,
-    /// Your key: yubikey[:SERIAL], a pkcs11: URI or a file. Without it or a token, the one plugged in [env: COUNTERSIGN_KEY]
+    /// Your key: yubikey[:SERIAL], a pkcs11: URI or a file. Without it or a token, the one plugged
+    /// in [env: COUNTERSIGN_KEY]
     #[arg(long)]
     pub key: Option<KeySource>,
     /// Your certificate, unless it is kept with the key [env: COUNTERSIGN_CERT]
@@ -39,7 +41,8 @@ pub struct Connection {
     /// Refuse a broker that speaks for any other tenant [env: COUNTERSIGN_TENANT]
     #[arg(long, value_name = "NAME")]
     pub tenant: Option<String>,
-    /// Call with this key from `auth enroll-key`, in place of a token [env: COUNTERSIGN_MACHINE_KEY]
+    /// Call with this key from `auth enroll-key`, in place of a token [env:
+    /// COUNTERSIGN_MACHINE_KEY]
     #[arg(long, value_name = "FILE")]
     pub machine_key: Option<PathBuf>,
     /// Trust these CAs for HTTPS, in place of the system's [env: COUNTERSIGN_CA_FILE]
@@ -61,7 +64,12 @@ pub struct Address {
 
 impl Address {
     pub fn settings(self) -> Result<Profile> {
-        Connection { url: self.url, ca_file: self.ca_file, ..Connection::default() }.settings()
+        Connection {
+            url: self.url,
+            ca_file: self.ca_file,
+            ..Connection::default()
+        }
+        .settings()
     }
 }
 
@@ -72,9 +80,22 @@ pub struct KeyParser;
 impl clap::builder::TypedValueParser for KeyParser {
     type Value = KeySource;
 
-    fn parse_ref(&self, _: &clap::Command, _: Option<&clap::Arg>, value: &OsStr) -> Result<KeySource, clap::Error> {
-        let source = value.to_str().ok_or_else(|| "it is not UTF-8".to_owned()).and_then(str::parse);
-        source.map_err(|why| clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("--key: {why}\n")))
+    fn parse_ref(
+        &self,
+        _: &clap::Command,
+        _: Option<&clap::Arg>,
+        value: &OsStr,
+    ) -> Result<KeySource, clap::Error> {
+        let source = value
+            .to_str()
+            .ok_or_else(|| "it is not UTF-8".to_owned())
+            .and_then(str::parse);
+        source.map_err(|why| {
+            clap::Error::raw(
+                clap::error::ErrorKind::ValueValidation,
+                format!("--key: {why}\n"),
+            )
+        })
     }
 }
 
@@ -90,14 +111,22 @@ impl clap::builder::ValueParserFactory for KeySource {
 pub fn variable<T: FromStr<Err: Display>>(name: &str) -> Result<Option<T>> {
     match env::var(name) {
         Ok(value) if value.trim().is_empty() => Ok(None),
-        Ok(value) => value.trim().parse().map(Some).map_err(|why| usage(format!("{name}: {why}"))),
+        Ok(value) => value
+            .trim()
+            .parse()
+            .map(Some)
+            .map_err(|why| usage(format!("{name}: {why}"))),
         Err(VarError::NotPresent) => Ok(None),
         Err(VarError::NotUnicode(_)) => Err(usage(format!("{name} is not UTF-8; set it again"))),
     }
 }
 
-fn flag_or_variable<T: FromStr<Err: Display> + Clone>(flag: &Option<T>, name: &str) -> Result<Option<T>> {
-    flag.clone().map_or_else(|| variable(name), |value| Ok(Some(value)))
+fn flag_or_variable<T: FromStr<Err: Display> + Clone>(
+    flag: &Option<T>,
+    name: &str,
+) -> Result<Option<T>> {
+    flag.clone()
+        .map_or_else(|| variable(name), |value| Ok(Some(value)))
 }
 
 impl Connection {
@@ -109,7 +138,9 @@ impl Connection {
         let machine_key = flag_or_variable(&self.machine_key, MACHINE_KEY_VARIABLE)?;
         let has_token = variable::<String>(TOKEN_VARIABLE)?.is_some();
         if has_token && machine_key.is_some() && self.machine_key.is_none() {
-            return Err(usage(format!("{TOKEN_VARIABLE} and {MACHINE_KEY_VARIABLE} are both set; unset one")));
+            return Err(usage(format!(
+                "{TOKEN_VARIABLE} and {MACHINE_KEY_VARIABLE} are both set; unset one"
+            )));
         }
         let url = match (flag_or_variable(&self.url, URL_VARIABLE)?, &machine_key) {
             (None, Some(path)) => Some(MachineKey::read(path)?.url),
@@ -119,7 +150,8 @@ impl Connection {
         let is_saved_broker = url == saved.url;
         Ok(Profile {
             url,
-            machine_key: machine_key.or(saved.machine_key.filter(|_| is_saved_broker && !has_token)),
+            machine_key: machine_key
+                .or(saved.machine_key.filter(|_| is_saved_broker && !has_token)),
             ca_file: flag_or_variable(&self.ca_file, "COUNTERSIGN_CA_FILE")?
                 .or(saved.ca_file.filter(|_| is_saved_broker)),
             cert: flag_or_variable(&self.cert, "COUNTERSIGN_CERT")?.or(saved_cert),
@@ -146,27 +178,43 @@ impl Connection {
     /// The broker and the id that a reference names. It makes no call.
     pub fn locate<'a>(&self, reference: &'a str) -> Result<(Client, &'a str)> {
         let settings = self.settings()?;
-        Ok(match reference.trim().trim_end_matches('/').rsplit_once("/v1/requests/") {
-            None => (connect(&settings)?, reference),
-            Some((broker, id)) => {
-                let linked: BrokerUrl = broker.parse().map_err(usage)?;
-                let client = match &settings.url {
-                    // A link comes from somebody else, so it never decides where a token or an unnamed key goes.
-                    None => open(linked, None, settings.key.clone(), &settings)?,
-                    Some(url) if url.is_same_broker(&linked) => connect(&settings)?,
-                    // Nor where a key signs in: that server could pass the sign-in on to the real broker.
-                    Some(url) => {
-                        bail!("the link leads to {linked}, but your broker is {url}; if you trust it, give it as --url")
-                    }
-                };
-                (client, id)
-            }
-        })
+        Ok(
+            match reference
+                .trim()
+                .trim_end_matches('/')
+                .rsplit_once("/v1/requests/")
+            {
+                None => (connect(&settings)?, reference),
+                Some((broker, id)) => {
+                    let linked: BrokerUrl = broker.parse().map_err(usage)?;
+                    let client = match &settings.url {
+                        // A link comes from somebody else, so it never decides where a token or an
+                        // unnamed key goes.
+                        None => open(linked, None, settings.key.clone(), &settings)?,
+                        Some(url) if url.is_same_broker(&linked) => connect(&settings)?,
+                        // Nor where a key signs in: that server could pass the sign-in on to the
+                        // real broker.
+                        Some(url) => {
+                            bail!(
+                                "the link leads to {linked}, but your broker is {url}; if you \
+                                 trust it, give it as --url"
+                            )
+                        }
+                    };
+                    (client, id)
+                }
+            },
+        )
     }
 }
 
 pub fn broker_url(settings: &Profile) -> Result<BrokerUrl> {
-    let missing = || usage("no broker is named; give --url, set COUNTERSIGN_URL, or save it with `countersign login`");
+    let missing = || {
+        usage(
+            "no broker is named; give --url, set COUNTERSIGN_URL, or save it with `countersign \
+             login`",
+        )
+    };
     settings.url.clone().ok_or_else(missing)
 }
 
@@ -176,8 +224,11 @@ pub fn connect(settings: &Profile) -> Result<Client> {
         return open(url, None, settings.key.clone(), settings);
     }
     let mut token = variable(TOKEN_VARIABLE)?;
-    if token.is_some() && variable::<BrokerUrl>(URL_VARIABLE)?.is_some_and(|its_url| its_url != url) {
-        output::warn(format!("{TOKEN_VARIABLE} goes with {URL_VARIABLE}, so it is not sent to {url}"));
+    if token.is_some() && variable::<BrokerUrl>(URL_VARIABLE)?.is_some_and(|its_url| its_url != url)
+    {
+        output::warn(format!(
+            "{TOKEN_VARIABLE} goes with {URL_VARIABLE}, so it is not sent to {url}"
+        ));
         token = None;
     }
     let mut key = settings.key.clone();
@@ -188,17 +239,38 @@ pub fn connect(settings: &Profile) -> Result<Client> {
 }
 
 fn who_are_you() -> String {
-    format!("say who you are: give --key or --machine-key, or set {TOKEN_VARIABLE} and {URL_VARIABLE}")
+    format!(
+        "say who you are: give --key or --machine-key, or set {TOKEN_VARIABLE} and {URL_VARIABLE}"
+    )
 }
 
-fn open(url: BrokerUrl, token: Option<String>, source: Option<KeySource>, settings: &Profile) -> Result<Client> {
-    let machine_key = settings.machine_key.as_deref().map(read_machine_key).transpose()?;
+fn open(
+    url: BrokerUrl,
+    token: Option<String>,
+    source: Option<KeySource>,
+    settings: &Profile,
+) -> Result<Client> {
+    let machine_key = settings
+        .machine_key
+        .as_deref()
+        .map(read_machine_key)
+        .transpose()?;
     if token.is_none() && source.is_none() && machine_key.is_none() {
         return Err(usage(who_are_you()));
     }
     let key = source.map(|source| Key::new(source, settings.cert.clone()));
     let sessions = profile::folder().map(|folder| folder.join("sessions"));
-    client(url, settings, ClientOptions { token, machine_key, key, sessions, ..ClientOptions::default() })
+    client(
+        url,
+        settings,
+        ClientOptions {
+            token,
+            machine_key,
+            key,
+            sessions,
+            ..ClientOptions::default()
+        },
+    )
 }
 
 pub fn anonymous(settings: &Profile) -> Result<Client> {
@@ -208,16 +280,32 @@ pub fn anonymous(settings: &Profile) -> Result<Client> {
 fn client(url: BrokerUrl, settings: &Profile, options: ClientOptions) -> Result<Client> {
     static WARNED: Once = Once::new();
     if url.is_exposed() {
-        WARNED
-            .call_once(|| output::warn(format!("{url} is plain HTTP, so the network sees your credential; use https")));
+        WARNED.call_once(|| {
+            output::warn(format!(
+                "{url} is plain HTTP, so the network sees your credential; use https"
+            ))
+        });
     }
-    Client::new(url, ClientOptions { tenant: settings.tenant.clone(), ca_file: settings.ca_file.clone(), ..options })
+    Client::new(
+        url,
+        ClientOptions {
+            tenant: settings.tenant.clone(),
+            ca_file: settings.ca_file.clone(),
+            ..options
+        },
+    )
 }
 
 fn read_machine_key(path: &Path) -> Result<MachineKey> {
     let key = MachineKey::read(path)?;
-    if path.metadata().is_ok_and(|file| file.permissions().mode() & 0o044 != 0) {
-        output::warn(format!("others can read the machine key {}; set its mode to 600", files::show(path)));
+    if path
+        .metadata()
+        .is_ok_and(|file| file.permissions().mode() & 0o044 != 0)
+    {
+        output::warn(format!(
+            "others can read the machine key {}; set its mode to 600",
+            files::show(path)
+        ));
     }
     Ok(key)
 }

@@ -22,23 +22,39 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let BrowserLink { url: link, expires_at, passkeys_only_at } = args.connection.client()?.console_link()?;
+    let BrowserLink {
+        url: link,
+        expires_at,
+        passkeys_only_at,
+    } = args.connection.client()?.console_link()?;
     if let Some(console) = passkeys_only_at {
         output::note(format_args!(
-            "This link cannot add a passkey. That takes a sign-in at the broker's own URL, {console}."
+            "This link cannot add a passkey. That takes a sign-in at the broker's own URL, \
+             {console}."
         ));
     }
     if args.json {
         return output::print_json(&json!({"url": link, "expires_at": expires_at}));
     }
     output::print(&link)?;
-    output::note(format_args!("This link signs one browser in as you, until {expires_at}. Give it to nobody."));
+    output::note(format_args!(
+        "This link signs one browser in as you, until {expires_at}. Give it to nobody."
+    ));
     if !args.no_open && output::has_terminal() {
-        let opener = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
+        let opener = if cfg!(target_os = "macos") {
+            "open"
+        } else {
+            "xdg-open"
+        };
         let mut command = Command::new(opener);
         super::request::withhold_secrets(&mut command);
         // Where there is no browser, the printed link serves.
-        let _ = command.arg(&link).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+        let _ = command
+            .arg(&link)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn();
     }
     Ok(())
 }

@@ -19,9 +19,11 @@ const REQUEST: &str = "request.csr";
 const ATTESTATION: &str = "attestation.pem";
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  \
-    countersign enroll --name \"John Doe\" --role sysadmin --organization acme-corp --out john\n  \
-    countersign enroll --certificate john.pem    # once the CA has signed john/request.csr")]
+#[command(
+    after_help = "Example:\n  countersign enroll --name \"John Doe\" --role sysadmin \
+                  --organization acme-corp --out john\n  countersign enroll --certificate \
+                  john.pem    # once the CA has signed john/request.csr"
+)]
 pub struct Args {
     /// The device: yubikey[:SERIAL], or a pkcs11: URI
     #[arg(long, default_value = "yubikey")]
@@ -61,18 +63,38 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    match (&args.certificate, &args.name, &args.role, &args.organization, &args.out) {
+    match (
+        &args.certificate,
+        &args.name,
+        &args.role,
+        &args.organization,
+        &args.out,
+    ) {
         (Some(path), ..) => finish(&args.key, path),
-        (None, Some(name), Some(role), Some(organization), Some(out)) => {
-            start(args, &Holder { name, role, organization }, out)
-        }
-        _ => Err(usage("give --name, --role, --organization and --out; or give --certificate")),
+        (None, Some(name), Some(role), Some(organization), Some(out)) => start(
+            args,
+            &Holder {
+                name,
+                role,
+                organization,
+            },
+            out,
+        ),
+        _ => Err(usage(
+            "give --name, --role, --organization and --out; or give --certificate",
+        )),
     }
 }
 
 fn start(args: &Args, holder: &Holder, out: &Path) -> Result<()> {
-    ensure!(args.pin_policy != UsePolicy::Cached, usage("--pin-policy is once, always or never"));
-    ensure!(args.touch_policy != UsePolicy::Once, usage("--touch-policy is always, cached or never"));
+    ensure!(
+        args.pin_policy != UsePolicy::Cached,
+        usage("--pin-policy is once, always or never")
+    );
+    ensure!(
+        args.touch_policy != UsePolicy::Once,
+        usage("--touch-policy is always, cached or never")
+    );
     let token = args.key.token()?;
     check_folder(out).context("the device was left as it is")?;
     let before = token.describe()?;
@@ -80,25 +102,41 @@ fn start(args: &Args, holder: &Holder, out: &Path) -> Result<()> {
     let (key, done) = if args.existing_key {
         (BareKey::open(token)?, "Used the key")
     } else {
-        let whose = before.certificate.map(|found| format!(" ({})", found.subject)).unwrap_or_default();
+        let whose = before
+            .certificate
+            .map(|found| format!(" ({})", found.subject))
+            .unwrap_or_default();
         ensure!(
             args.overwrite || !token.is_used()?,
-            "the slot on {name} is in use{whose}, and is left as it is; \
-             give --existing-key to enrol that key, or --overwrite to destroy it"
+            "the slot on {name} is in use{whose}, and is left as it is; give --existing-key to \
+             enrol that key, or --overwrite to destroy it"
         );
         let public = token.generate(args.algorithm, args.pin_policy, args.touch_policy)?;
         (BareKey::new(token, name.clone(), public)?, "Made a key")
     };
-    let attested = write_files(&key, holder, out)
-        .with_context(|| format!("the key is on {name}, but its request is not written; go on with --existing-key"))?;
+    let attested = write_files(&key, holder, out).with_context(|| {
+        format!("the key is on {name}, but its request is not written; go on with --existing-key")
+    })?;
     let after = key.token().describe()?;
     let path = |file: &str| shell_word(out.join(file).display());
-    output::note(format_args!("{done} on {}, and wrote {}.", text::escape(&name), path(REQUEST)));
+    output::note(format_args!(
+        "{done} on {}, and wrote {}.",
+        text::escape(&name),
+        path(REQUEST)
+    ));
     output::note(match attested {
-        true => format!("Its attestation is in {}: add that to the policy's attestations.pem.", path(ATTESTATION)),
+        true => format!(
+            "Its attestation is in {}: add that to the policy's attestations.pem.",
+            path(ATTESTATION)
+        ),
         false => "The device gives no attestation for it.".into(),
     });
-    print_entry(&init::roster_entry(holder.name, holder.role, yubikey_serial(&after), key.public().pin))?;
+    print_entry(&init::roster_entry(
+        holder.name,
+        holder.role,
+        yubikey_serial(&after),
+        key.public().pin,
+    ))?;
     output::note(format_args!(
         "\nNext, have your CA sign {} (`countersign ca issue`, if you have no other), then run:\n  \
          countersign enroll --key {} --certificate FILE",
@@ -110,19 +148,38 @@ fn start(args: &Args, holder: &Holder, out: &Path) -> Result<()> {
 
 /// Comes before generating, which cannot be undone.
 fn check_folder(out: &Path) -> Result<()> {
-    fs::create_dir_all(out).and_then(|()| tempfile::tempfile_in(out)).map_err(|error| files::failed(out, &error))?;
+    fs::create_dir_all(out)
+        .and_then(|()| tempfile::tempfile_in(out))
+        .map_err(|error| files::failed(out, &error))?;
     for path in [REQUEST, ATTESTATION].map(|file| out.join(file)) {
-        ensure!(path.symlink_metadata().is_err(), "{} exists already; choose another --out", files::show(&path));
+        ensure!(
+            path.symlink_metadata().is_err(),
+            "{} exists already; choose another --out",
+            files::show(&path)
+        );
     }
     Ok(())
 }
 
 /// Says whether there is an attestation.
 fn write_files(key: &BareKey, holder: &Holder, out: &Path) -> Result<bool> {
-    let attested = key.token().attest()?.filter(|attested| attested.slot.key.bits == key.public().bits);
-    files::create(&out.join(REQUEST), enroll::request(key, holder)?, Access::Public)?;
-    let Some(attested) = attested else { return Ok(false) };
-    files::create(&out.join(ATTESTATION), attested.slot.to_pem() + &attested.device.to_pem(), Access::Public)?;
+    let attested = key
+        .token()
+        .attest()?
+        .filter(|attested| attested.slot.key.bits == key.public().bits);
+    files::create(
+        &out.join(REQUEST),
+        enroll::request(key, holder)?,
+        Access::Public,
+    )?;
+    let Some(attested) = attested else {
+        return Ok(false);
+    };
+    files::create(
+        &out.join(ATTESTATION),
+        attested.slot.to_pem() + &attested.device.to_pem(),
+        Access::Public,
+    )?;
     Ok(true)
 }
 
@@ -130,16 +187,24 @@ fn finish(source: &KeySource, path: &Path) -> Result<()> {
     let certificate = keys::read_certificate(path)?;
     let token = source.token()?;
     let description = token.describe()?;
-    let admin = Admin { certificate, serial: yubikey_serial(&description) };
+    let admin = Admin {
+        certificate,
+        serial: yubikey_serial(&description),
+    };
     enroll::install(token.as_ref(), &admin.certificate)?;
     let subject = &admin.certificate.subject;
-    output::note(format_args!("The certificate ({subject}) is now on {}.", text::escape(&description.name)));
+    output::note(format_args!(
+        "The certificate ({subject}) is now on {}.",
+        text::escape(&description.name)
+    ));
     match admin.roster_entry() {
         Ok(entry) => print_entry(&entry)?,
         Err(why) => output::warn(format!("there is no roster entry to print: {why}")),
     }
     let key = shell_word(&description.source);
-    output::note(format_args!("\nOnce the roster has it, run:\n  countersign login --url URL --key {key}"));
+    output::note(format_args!(
+        "\nOnce the roster has it, run:\n  countersign login --url URL --key {key}"
+    ));
     Ok(())
 }
 

@@ -23,7 +23,8 @@ pub enum Command {
     },
     /// Read a key, have it sign a test message, and verify that. Nothing on it is changed
     Check {
-        /// yubikey[:SERIAL], a pkcs11: URI or a file [default: the saved key, or the one that is plugged in]
+        /// yubikey[:SERIAL], a pkcs11: URI or a file [default: the saved key, or the one that is
+        /// plugged in]
         #[arg(long)]
         key: Option<KeySource>,
         /// Its certificate, unless that is kept with the key
@@ -36,11 +37,25 @@ pub fn run(command: Command) -> Result<()> {
     match command {
         Command::List { json } => list(json),
         Command::Check { key, cert } => {
-            let settings = Connection { key, cert, ..Connection::default() }.settings()?;
-            let source = settings.key.map_or_else(keys::plugged_in, |key| Ok(Some(key)))?;
+            let settings = Connection {
+                key,
+                cert,
+                ..Connection::default()
+            }
+            .settings()?;
+            let source = settings
+                .key
+                .map_or_else(keys::plugged_in, |key| Ok(Some(key)))?;
             match source.unwrap_or(KeySource::YubiKey(None)) {
                 file @ KeySource::File(_) => check_file(&Key::new(file, settings.cert)),
-                device => check_device(&device, settings.cert.as_deref().map(keys::read_certificate).transpose()?),
+                device => check_device(
+                    &device,
+                    settings
+                        .cert
+                        .as_deref()
+                        .map(keys::read_certificate)
+                        .transpose()?,
+                ),
             }
         }
     }
@@ -50,7 +65,10 @@ fn list(as_json: bool) -> Result<()> {
     let found = keys::list(|problem| output::warn(format!("{problem:#}")))?;
     if as_json {
         let row = |slot: &Description| {
-            let key = slot.key.as_ref().or(slot.certificate.as_ref().map(|certificate| &certificate.key));
+            let key = slot.key.as_ref().or(slot
+                .certificate
+                .as_ref()
+                .map(|certificate| &certificate.key));
             json!({
                 "key": slot.source,
                 "name": slot.name,
@@ -66,7 +84,8 @@ fn list(as_json: bool) -> Result<()> {
     }
     if found.is_empty() {
         output::note(
-            "No key is found. Plug one in; for a PKCS#11 token, name its module in COUNTERSIGN_PKCS11_MODULE.",
+            "No key is found. Plug one in; for a PKCS#11 token, name its module in \
+             COUNTERSIGN_PKCS11_MODULE.",
         );
     }
     found.iter().try_for_each(|slot| {
@@ -82,8 +101,15 @@ fn list(as_json: bool) -> Result<()> {
 }
 
 fn summary(certificate: &Certificate) -> String {
-    let state = if certificate.is_in_date(clock::now()) { "" } else { " (not in date)" };
-    format!("{}, until {}{state}", certificate.subject, certificate.not_after)
+    let state = if certificate.is_in_date(clock::now()) {
+        ""
+    } else {
+        " (not in date)"
+    };
+    format!(
+        "{}, until {}{state}",
+        certificate.subject, certificate.not_after
+    )
 }
 
 /// Each finding is printed as it is made, so that a failure shows how far the check came.
@@ -92,12 +118,20 @@ fn finding(label: &str, value: &str) -> Result<()> {
 }
 
 fn key_finding(key: &PublicKey) -> Result<()> {
-    finding("Key", &format!("{} {}", key.kind.map_or("unsupported", |kind| kind.as_str()), key.pin))
+    finding(
+        "Key",
+        &format!(
+            "{} {}",
+            key.kind.map_or("unsupported", |kind| kind.as_str()),
+            key.pin
+        ),
+    )
 }
 
 fn check_signature(key: &PublicKey, sign: impl FnOnce(&[u8]) -> Result<Vec<u8>>) -> Result<()> {
     let message = enroll::test_message();
-    key.verify(&message, &sign(&message)?).context("the test signature does not verify")?;
+    key.verify(&message, &sign(&message)?)
+        .context("the test signature does not verify")?;
     finding("Signature", "verified")
 }
 
@@ -110,11 +144,19 @@ fn check_file(key: &Key) -> Result<()> {
 
 fn check_device(source: &KeySource, given: Option<Certificate>) -> Result<()> {
     let token = source.token()?;
-    let Description { name, firmware, certificate, .. } = token.describe()?;
+    let Description {
+        name,
+        firmware,
+        certificate,
+        ..
+    } = token.describe()?;
     finding("Device", &name)?;
     finding("Firmware", firmware.as_deref().unwrap_or("unknown"))?;
     let certificate = given.or(certificate);
-    finding("Certificate", &certificate.as_ref().map_or("none".into(), summary))?;
+    finding(
+        "Certificate",
+        &certificate.as_ref().map_or("none".into(), summary),
+    )?;
     let key = match certificate {
         Some(certificate) => BareKey::new(token, name, certificate.key.clone())?,
         None => BareKey::open(token)?,
@@ -122,9 +164,18 @@ fn check_device(source: &KeySource, given: Option<Certificate>) -> Result<()> {
     key_finding(key.public())?;
     match key.token().attest()? {
         Some(attested) => {
-            ensure!(attested.slot.key.bits == key.public().bits, "the slot holds another key than the certificate's");
-            ensure!(attested.slot.is_issued_by(&attested.device), "the device's f9 key did not sign its attestation");
-            finding("Attestation", "signed by the device, for this key (`attest check` verifies the maker's chain)")?;
+            ensure!(
+                attested.slot.key.bits == key.public().bits,
+                "the slot holds another key than the certificate's"
+            );
+            ensure!(
+                attested.slot.is_issued_by(&attested.device),
+                "the device's f9 key did not sign its attestation"
+            );
+            finding(
+                "Attestation",
+                "signed by the device, for this key (`attest check` verifies the maker's chain)",
+            )?;
         }
         None => finding("Attestation", "none")?,
     }

@@ -14,7 +14,8 @@ pub struct Args {
     /// Also those that are claimed or have ended
     #[arg(long, conflicts_with = "state")]
     all: bool,
-    /// Only these states, with commas between; `live` is all before the claim, and the table adds what the broker could not apply
+    /// Only these states, with commas between; `live` is all before the claim, and the table adds
+    /// what the broker could not apply
     #[arg(long, default_value = "live")]
     state: String,
     /// Only this operation
@@ -33,7 +34,11 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let state = (!args.all).then(|| args.state.clone());
-    let query = RequestQuery { state, operation: args.operation.clone(), ..Default::default() };
+    let query = RequestQuery {
+        state,
+        operation: args.operation.clone(),
+        ..Default::default()
+    };
     let client = args.connection.client()?;
     let mut page = fetch(&client, query.clone(), args.limit)?;
     if args.json {
@@ -41,15 +46,34 @@ pub fn run(args: &Args) -> Result<()> {
     }
     // What the broker could not apply waits for a person as much as a live request does.
     if query.state.as_deref() == Some("live") {
-        let claimed = fetch(&client, RequestQuery { state: Some("claimed".into()), ..query }, args.limit)?;
-        page.requests.extend(claimed.requests.into_iter().filter(|request| request.trouble.is_some()));
+        let claimed = fetch(
+            &client,
+            RequestQuery {
+                state: Some("claimed".into()),
+                ..query
+            },
+            args.limit,
+        )?;
+        page.requests.extend(
+            claimed
+                .requests
+                .into_iter()
+                .filter(|request| request.trouble.is_some()),
+        );
     }
     if page.requests.is_empty() {
-        output::note(if args.all { "No requests." } else { "No such requests. --all includes those that have ended." });
+        output::note(if args.all {
+            "No requests."
+        } else {
+            "No such requests. --all includes those that have ended."
+        });
         return Ok(());
     }
     let heading = ["ID", "OPERATION", "PARAMETERS", "ASKED BY", "STATE"].map(String::from);
-    output::print(output::table("", [heading].into_iter().chain(page.requests.iter().map(row))))?;
+    output::print(output::table(
+        "",
+        [heading].into_iter().chain(page.requests.iter().map(row)),
+    ))?;
     if page.next.is_some() {
         output::note("There are older ones; raise --limit to see them.");
     }
@@ -66,7 +90,10 @@ pub fn fetch(client: &Client, mut query: RequestQuery, most: u32) -> Result<Requ
         left = left.saturating_sub(page.requests.len().try_into()?);
         if left == 0 || page.next.is_none() || page.requests.is_empty() {
             requests.extend(page.requests);
-            return Ok(RequestPage { requests, next: page.next });
+            return Ok(RequestPage {
+                requests,
+                next: page.next,
+            });
         }
         requests.extend(page.requests);
         query.cursor = page.next;
@@ -74,7 +101,11 @@ pub fn fetch(client: &Client, mut query: RequestQuery, most: u32) -> Result<Requ
 }
 
 fn row(request: &RequestView) -> [String; 5] {
-    let parameters = match request.action.policy_step().filter(|_| changes_policy(&request.action)) {
+    let parameters = match request
+        .action
+        .policy_step()
+        .filter(|_| changes_policy(&request.action))
+    {
         Some((_, to)) => format!("to {to}"),
         None => show::parameters(request).join(" "),
     };

@@ -19,7 +19,11 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     // Naming a broker starts a new profile, so that nothing of another tenant's is carried over.
-    let saved = if args.connection.url.is_some() { Profile::default() } else { Profile::load()? };
+    let saved = if args.connection.url.is_some() {
+        Profile::default()
+    } else {
+        Profile::load()?
+    };
     let settings = args.connection.over(saved)?;
     let client = connection::connect(&settings)?;
     if client.has_key() {
@@ -36,6 +40,9 @@ pub fn run(args: &Args) -> Result<()> {
     };
     let path = profile.save()?;
     auth::print_me(&me, args.json)?;
-    output::note(format_args!("Saved in {}. Later commands need no flags.", files::show(&path)));
+    output::note(format_args!(
+        "Saved in {}. Later commands need no flags.",
+        files::show(&path)
+    ));
     Ok(())
 }

@@ -43,7 +43,8 @@ use crate::protocol::{Decision, text};
     name = "countersign",
     version,
     max_term_width = 110,
-    after_help = "New here? Run `countersign demo`.\nExit status: 0 for yes, 1 for no or refused, 2 for wrong usage."
+    after_help = "New here? Run `countersign demo`.\nExit status: 0 for yes, 1 for no or refused, \
+                  2 for wrong usage."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -165,7 +166,10 @@ pub fn run() -> ExitCode {
     match Cli::parse().command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            output::note(format_args!("error: {}", text::escape(&format!("{error:#}"))));
+            output::note(format_args!(
+                "error: {}",
+                text::escape(&format!("{error:#}"))
+            ));
             ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
         }
     }

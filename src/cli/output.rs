@@ -63,7 +63,10 @@ pub fn confirm(question: &str) -> Result<bool> {
 
 /// Rows in aligned columns, with every cell escaped.
 pub fn table<const N: usize>(indent: &str, rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<[String; N]> = rows.into_iter().map(|row| row.map(|cell| text::escape(&cell))).collect();
+    let rows: Vec<[String; N]> = rows
+        .into_iter()
+        .map(|row| row.map(|cell| text::escape(&cell)))
+        .collect();
     let mut widths = [0; N];
     for row in &rows {
         for (width, cell) in widths.iter_mut().zip(row) {
@@ -71,14 +74,21 @@ pub fn table<const N: usize>(indent: &str, rows: impl IntoIterator<Item = [Strin
         }
     }
     let line = |row: &[String; N]| {
-        let cells: Vec<String> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        let cells: Vec<String> = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell:width$}"))
+            .collect();
         format!("{indent}{}", cells.join("  ").trim_end())
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
 /// Labels, each beside its lines. A label with no lines is left out.
-pub fn sections<'a>(indent: &str, sections: impl IntoIterator<Item = (&'a str, Vec<String>)>) -> String {
+pub fn sections<'a>(
+    indent: &str,
+    sections: impl IntoIterator<Item = (&'a str, Vec<String>)>,
+) -> String {
     let rows = sections.into_iter().flat_map(|(label, lines)| {
         let labels = std::iter::once(label).chain(std::iter::repeat(""));
         labels.zip(lines).map(|(label, line)| [label.into(), line])
@@ -89,6 +99,13 @@ pub fn sections<'a>(indent: &str, sections: impl IntoIterator<Item = (&'a str, V
 /// A word as a POSIX shell reads it back, for commands that people will copy.
 pub fn shell_word(word: impl Display) -> String {
     let word = text::escape(&word.to_string());
-    let plain = !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "/._-:=".contains(c));
-    if plain { word } else { format!("'{}'", word.replace('\'', r"'\''")) }
+    let plain = !word.is_empty()
+        && word
+            .chars()
+            .all(|c| c.is_alphanumeric() || "/._-:=".contains(c));
+    if plain {
+        word
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    }
 }

@@ -27,24 +27,44 @@ pub struct Profile {
 
 /// The user's folder for the profile and for sessions.
 pub fn folder() -> Option<PathBuf> {
-    let absolute = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    Some(absolute("XDG_CONFIG_HOME").or_else(|| Some(absolute("HOME")?.join(".config")))?.join("countersign"))
+    let absolute = |name| {
+        std::env::var_os(name)
+            .map(PathBuf::from)
+            .filter(|path| path.is_absolute())
+    };
+    Some(
+        absolute("XDG_CONFIG_HOME")
+            .or_else(|| Some(absolute("HOME")?.join(".config")))?
+            .join("countersign"),
+    )
 }
 
 impl Profile {
     pub fn load() -> Result<Self> {
-        let Some(path) = folder().map(|folder| folder.join(FILE)).filter(|path| path.exists()) else {
+        let Some(path) = folder()
+            .map(|folder| folder.join(FILE))
+            .filter(|path| path.exists())
+        else {
             return Ok(Self::default());
         };
-        json::parse(files::read_text(&path, limits::OPEN_BODY_BYTES)?.as_bytes())
-            .map_err(|why| anyhow!("{}: {why}; write it anew with `countersign login --url URL`", files::show(&path)))
+        json::parse(files::read_text(&path, limits::OPEN_BODY_BYTES)?.as_bytes()).map_err(|why| {
+            anyhow!(
+                "{}: {why}; write it anew with `countersign login --url URL`",
+                files::show(&path)
+            )
+        })
     }
 
     pub fn save(&self) -> Result<PathBuf> {
-        let folder = folder().context("there is no place for a profile; set HOME or XDG_CONFIG_HOME")?;
+        let folder =
+            folder().context("there is no place for a profile; set HOME or XDG_CONFIG_HOME")?;
         files::create_private_folder(&folder)?;
         let path = folder.join(FILE);
-        files::replace(&path, serde_json::to_string_pretty(self)? + "\n", Access::Private)?;
+        files::replace(
+            &path,
+            serde_json::to_string_pretty(self)? + "\n",
+            Access::Private,
+        )?;
         Ok(path)
     }
 }

@@ -13,8 +13,9 @@ use super::output;
 use crate::protocol::{Timestamp, json, limits, text};
 use crate::{Verifier, clock, files};
 
-const UNCLAIMED_WARNING: &str = "without --log-key, nothing shows that the broker released this request: it may have \
-     been cancelled, be in its delay, or have a revoked signer. `countersign audit key` prints the key";
+const UNCLAIMED_WARNING: &str = "without --log-key, nothing shows that the broker released this \
+                                 request: it may have been cancelled, be in its delay, or have a \
+                                 revoked signer. `countersign audit key` prints the key";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -41,7 +42,8 @@ pub struct Verify {
     /// Judge it as of this time, as an auditor would
     #[arg(long, value_name = "TIME")]
     at: Option<Timestamp>,
-    /// The log's verifier key, or a file that holds it. Without it, a cancelled request's signatures pass too
+    /// The log's verifier key, or a file that holds it. Without it, a cancelled request's
+    /// signatures pass too
     #[arg(long, value_name = "KEY")]
     log_key: Option<String>,
     /// Print what was signed, and by whom, as JSON
@@ -51,8 +53,18 @@ pub struct Verify {
 
 /// A file to read, where `-` is standard input. `/dev/stdin` would not open when that is a socket.
 pub fn input(path: &Path) -> Result<File> {
-    let stdin = || std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
-    Ok(if path == Path::new("-") { stdin() } else { File::open(path) }.map_err(|error| files::failed(path, &error))?)
+    let stdin = || {
+        std::io::stdin()
+            .as_fd()
+            .try_clone_to_owned()
+            .map(File::from)
+    };
+    Ok(if path == Path::new("-") {
+        stdin()
+    } else {
+        File::open(path)
+    }
+    .map_err(|error| files::failed(path, &error))?)
 }
 
 pub fn run(Command::Verify(args): Command) -> Result<()> {
@@ -62,21 +74,31 @@ pub fn run(Command::Verify(args): Command) -> Result<()> {
     }
     let mut receipt = Vec::new();
     let mut file = input(&args.file)?.take(limits::RECEIPT_BYTES as u64 + 1);
-    file.read_to_end(&mut receipt).map_err(|error| files::failed(&args.file, &error))?;
-    let release =
-        verifier.verify_when(&receipt, args.at.unwrap_or_else(clock::now)).context("the receipt does not hold")?;
+    file.read_to_end(&mut receipt)
+        .map_err(|error| files::failed(&args.file, &error))?;
+    let release = verifier
+        .verify_when(&receipt, args.at.unwrap_or_else(clock::now))
+        .context("the receipt does not hold")?;
     let operation = release.operation();
     if let Some(wanted) = &args.operation {
-        ensure!(wanted == operation, "the receipt is for `{operation}`, not {}", text::quote(wanted));
+        ensure!(
+            wanted == operation,
+            "the receipt is for `{operation}`, not {}",
+            text::quote(wanted)
+        );
     }
-    args.once.as_ref().map_or(Ok(()), |folder| release.spend(folder))?;
+    args.once
+        .as_ref()
+        .map_or(Ok(()), |folder| release.spend(folder))?;
     let checked = &release.0;
     let warning = (!checked.is_in_log()).then_some(UNCLAIMED_WARNING);
     warning.inspect(|warning| output::warn(*warning));
     let signers = checked.verdict().signers();
     if args.json {
-        let signers: Vec<_> =
-            signers.iter().map(|who| json!({"admin": who.name, "role": who.role(), "serial": who.serial})).collect();
+        let signers: Vec<_> = signers
+            .iter()
+            .map(|who| json!({"admin": who.name, "role": who.role(), "serial": who.serial}))
+            .collect();
         return output::print_json(&json!({
             "request": release.request(),
             "action": checked.action(),
@@ -86,14 +108,25 @@ pub fn run(Command::Verify(args): Command) -> Result<()> {
             "warning": warning,
         }));
     }
-    let signers: Vec<String> = signers.iter().map(|who| format!("{} ({})", who.name, who.role())).collect();
+    let signers: Vec<String> = signers
+        .iter()
+        .map(|who| format!("{} ({})", who.name, who.role()))
+        .collect();
     let rows = [
         ("Request", release.request().to_owned()),
         ("Operation", operation.to_owned()),
         ("Parameters", json::line(release.params())),
         ("Reason", json::line(&release.reason())),
         ("Signed by", text::list(&signers, "and")),
-        ("In the log", if checked.is_in_log() { "yes" } else { "not checked; give --log-key" }.into()),
+        (
+            "In the log",
+            if checked.is_in_log() {
+                "yes"
+            } else {
+                "not checked; give --log-key"
+            }
+            .into(),
+        ),
     ];
     output::print(format_args!(
         "The receipt holds.\n{}",

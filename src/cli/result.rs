@@ -8,7 +8,8 @@ use crate::protocol::wire::{Outcome, ResultReport};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A request that you claimed, or that the broker could not apply: its id, the start of its id, or its URL
+    /// A request that you claimed, or that the broker could not apply: its id, the start of its
+    /// id, or its URL
     id: String,
     /// `applied` or `failed`
     outcome: Outcome,
@@ -24,7 +25,14 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let (client, request) = args.connection.find(&args.id)?;
-    let report = ResultReport { outcome: args.outcome, detail: args.detail.unwrap_or_default() };
+    let report = ResultReport {
+        outcome: args.outcome,
+        detail: args.detail.unwrap_or_default(),
+    };
     let request = client.report(&request.id, &report)?;
-    if args.json { output::print_json(&request) } else { output::print(show::standing(&request)) }
+    if args.json {
+        output::print_json(&request)
+    } else {
+        output::print(show::standing(&request))
+    }
 }

@@ -28,13 +28,15 @@ pub enum Overflow {
     Announce,
 }
 
-/// The width of the terminal at which this command runs, even if its output goes there through a pager.
+/// The width of the terminal at which this command runs, even if its output goes there through a
+/// pager.
 pub fn columns() -> Option<usize> {
     let measured = terminal_size().map(|(Width(columns), _)| columns.into());
     measured.or_else(|| Screen::of_standard_error().map(|screen| screen.columns))
 }
 
-/// Shows a request on standard error, and leaves room for `question`. Returns false if the reader stopped before its end.
+/// Shows a request on standard error, and leaves room for `question`. Returns false if the reader
+/// stopped before its end.
 ///
 /// The operation and its parameters come last, so that no other text can scroll them away.
 pub fn present(review: &Review, question: &str, overflow: Overflow) -> Result<bool> {
@@ -42,11 +44,16 @@ pub fn present(review: &Review, question: &str, overflow: Overflow) -> Result<bo
         output::note(format_args!("\n{}\n", Description::new(review, columns())));
         return Ok(true);
     };
-    let Description { mut context, operation } = Description::new(review, Some(screen.columns));
+    let Description {
+        mut context,
+        operation,
+    } = Description::new(review, Some(screen.columns));
     let footer = 1 + screen.wrap(question).len() + KEY_PROMPT_ROWS;
     let room = screen.rows.saturating_sub(footer);
     let total = context.len() + operation.len();
-    let scrolled = screen.wrap(&format!("-- This request takes {total} lines. Scroll up for its start. --"));
+    let scrolled = screen.wrap(&format!(
+        "-- This request takes {total} lines. Scroll up for its start. --"
+    ));
     output::note("");
     if total <= room {
         print(&context);
@@ -56,8 +63,10 @@ pub fn present(review: &Review, question: &str, overflow: Overflow) -> Result<bo
         print(&scrolled);
         print(&operation);
     } else {
-        let warning =
-            format!("-- NOT ALL ON SCREEN: what you sign takes {} lines, and starts above. --", operation.len());
+        let warning = format!(
+            "-- NOT ALL ON SCREEN: what you sign takes {} lines, and starts above. --",
+            operation.len()
+        );
         let warning = screen.wrap(&warning);
         context.extend(operation);
         if overflow == Overflow::Announce {
@@ -77,23 +86,35 @@ fn print(lines: &[String]) {
 
 impl Screen {
     /// For a terminal that does not tell its size, such as a serial line.
-    const CUSTOMARY: Self = Self { columns: 80, rows: 24 };
+    const CUSTOMARY: Self = Self {
+        columns: 80,
+        rows: 24,
+    };
 
     fn of_standard_error() -> Option<Self> {
         match terminal_size_of(io::stderr()) {
-            Some((Width(columns), Height(rows))) => Some(Self { columns: columns.into(), rows: rows.into() }),
+            Some((Width(columns), Height(rows))) => Some(Self {
+                columns: columns.into(),
+                rows: rows.into(),
+            }),
             None => io::stderr().is_terminal().then_some(Self::CUSTOMARY),
         }
     }
 
     fn wrap(self, line: &str) -> Vec<String> {
-        sheet::wrap(&text::legible(line), self.columns).into_iter().map(String::from).collect()
+        sheet::wrap(&text::legible(line), self.columns)
+            .into_iter()
+            .map(String::from)
+            .collect()
     }
 
     /// Prints `lines` a screenful at a time, with at most `last_page` of them after the last pause.
     fn page(self, lines: &[String], last_page: usize) -> Result<bool> {
         let pause = |left: usize| format!("-- {left} more lines. Enter goes on, q stops. -- ");
-        let full_page = self.rows.saturating_sub(self.wrap(&pause(lines.len())).len()).max(1);
+        let full_page = self
+            .rows
+            .saturating_sub(self.wrap(&pause(lines.len())).len())
+            .max(1);
         let mut unread = lines;
         while unread.len() > last_page.max(1) {
             let (page, rest) = unread.split_at(full_page.min(unread.len() - 1));

@@ -12,10 +12,22 @@ pub struct Args {
     #[arg(long, value_name = "FILE", env = "COUNTERSIGN_CONFIG", default_value = super::init::CONFIG_FILE)]
     config: PathBuf,
     /// How to write the log on standard error
-    #[arg(long, value_name = "FORMAT", env = "COUNTERSIGN_LOG_FORMAT", default_value = "text", ignore_case = true)]
+    #[arg(
+        long,
+        value_name = "FORMAT",
+        env = "COUNTERSIGN_LOG_FORMAT",
+        default_value = "text",
+        ignore_case = true
+    )]
     log_format: Format,
     /// The least serious events to log
-    #[arg(long, value_name = "LEVEL", env = "COUNTERSIGN_LOG_LEVEL", default_value = "info", ignore_case = true)]
+    #[arg(
+        long,
+        value_name = "LEVEL",
+        env = "COUNTERSIGN_LOG_LEVEL",
+        default_value = "info",
+        ignore_case = true
+    )]
     log_level: Level,
 }
 

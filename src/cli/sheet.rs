@@ -18,10 +18,13 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// Long rows are broken here. If the terminal broke them, a requester could time a fake label to start a line.
+    /// Long rows are broken here. If the terminal broke them, a requester could time a fake label
+    /// to start a line.
     pub fn lines(self, sections: &Sections) -> Vec<String> {
         let margin = self.indent + self.label_width + 1;
-        let room = self.columns.map_or(usize::MAX, |columns| columns.saturating_sub(margin));
+        let room = self
+            .columns
+            .map_or(usize::MAX, |columns| columns.saturating_sub(margin));
         let mut lines = Vec::new();
         for (label, rows) in sections {
             for (index, row) in rows.iter().enumerate() {
@@ -38,12 +41,14 @@ impl Layout {
     }
 }
 
-/// Terminals disagree about the width of much that is not ASCII, so this is the most that any of them takes.
+/// Terminals disagree about the width of much that is not ASCII, so this is the most that any of
+/// them takes.
 fn most_columns(c: char) -> usize {
     if c.is_ascii() { 1 } else { 2 }
 }
 
-/// Pieces that each fit in `room` columns. Nothing is dropped: the space at a break starts the next piece.
+/// Pieces that each fit in `room` columns. Nothing is dropped: the space at a break starts the next
+/// piece.
 pub fn wrap(line: &str, room: usize) -> Vec<&str> {
     let mut pieces = Vec::new();
     let mut rest = line;
@@ -56,7 +61,8 @@ pub fn wrap(line: &str, room: usize) -> Vec<&str> {
     pieces
 }
 
-/// Before the last space that leaves a line at least half full, or else before the first character that does not fit.
+/// Before the last space that leaves a line at least half full, or else before the first character
+/// that does not fit.
 fn break_point(line: &str, room: usize) -> Option<usize> {
     let mut used = 0;
     let mut last_space = None;
@@ -78,10 +84,22 @@ mod tests {
 
     #[test]
     fn the_rest_of_a_row_is_marked_and_a_new_row_is_not() {
-        let layout = Layout { indent: 0, label_width: 3, columns: Some(16) };
+        let layout = Layout {
+            indent: 0,
+            label_width: 3,
+            columns: Some(16),
+        };
         let rows = vec!["one two three".into(), "0123456789abcdef".into()];
         let lines = layout.lines(&vec![("Why", rows), ("Not", Vec::new())]);
-        assert_eq!(lines, ["Why  one two", "   | three", "     0123456789a", "   |bcdef"]);
+        assert_eq!(
+            lines,
+            [
+                "Why  one two",
+                "   | three",
+                "     0123456789a",
+                "   |bcdef"
+            ]
+        );
     }
 
     #[test]
@@ -90,11 +108,16 @@ mod tests {
         for _ in 0..2000 {
             let room = rng.usize(2..40);
             let length = rng.usize(..100);
-            let line: String = (0..length).map(|_| rng.choice(['a', 'b', ' ', 'é', '界', '🔑']).unwrap()).collect();
+            let line: String = (0..length)
+                .map(|_| rng.choice(['a', 'b', ' ', 'é', '界', '🔑']).unwrap())
+                .collect();
             let pieces = wrap(&line, room);
             assert_eq!(pieces.concat(), line);
             for piece in pieces {
-                assert!(piece.chars().map(most_columns).sum::<usize>() <= room, "{piece:?} in {room}");
+                assert!(
+                    piece.chars().map(most_columns).sum::<usize>() <= room,
+                    "{piece:?} in {room}"
+                );
             }
         }
     }

@@ -16,12 +16,14 @@ use crate::{files, keys};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The request: its id, the start of its id, or its URL. Without one, what waits for your key is offered
+    /// The request: its id, the start of its id, or its URL. Without one, what waits for your key
+    /// is offered
     id: Option<String>,
     /// Sign without asking. Needed where there is no terminal
     #[arg(long, short, requires = "id")]
     yes: bool,
-    /// Send this signature over the bytes from `countersign statement`, raw or base64; --cert is its certificate
+    /// Send this signature over the bytes from `countersign statement`, raw or base64; --cert is
+    /// its certificate
     #[arg(long, value_name = "FILE", requires = "id")]
     signature: Option<PathBuf>,
     /// Print the request as JSON afterwards
@@ -32,27 +34,41 @@ pub struct Args {
 }
 
 pub fn run(args: Args, decision: Decision) -> Result<()> {
-    let Args { id, yes, signature, json, mut connection } = args;
+    let Args {
+        id,
+        yes,
+        signature,
+        json,
+        mut connection,
+    } = args;
     if let (Some(id), Some(signature)) = (&id, &signature) {
         return report(&relay(connection, id, signature, decision)?, decision, json);
     }
     let settings = connection.settings()?;
     if settings.key.is_none() {
         // A key that is merely plugged in is offered to no broker that only a link names.
-        let no_key = "no key is named; plug one in, give --key, or save one with `countersign login`";
+        let no_key =
+            "no key is named; plug one in, give --key, or save one with `countersign login`";
         let found = keys::plugged_in().map_err(|why| usage(format!("{no_key} ({why:#})")))?;
         connection.key = Some(found.ok_or_else(|| usage(no_key))?);
         broker_url(&settings)?;
     }
     ensure!(
         yes || output::has_terminal(),
-        "nothing was signed, as there is no terminal to ask on; read it with `countersign show ID`, then add --yes"
+        "nothing was signed, as there is no terminal to ask on; read it with `countersign show \
+         ID`, then add --yes"
     );
-    let Some(id) = id else { return offer_waiting(&connection.client()?, decision, json) };
+    let Some(id) = id else {
+        return offer_waiting(&connection.client()?, decision, json);
+    };
     let (client, reference) = connection.locate(&id)?;
     let request = match client.find(reference) {
         Err(refused) if decision == Decision::Cancel => {
-            return report(&veto::cancel(&client, reference, yes, refused)?, decision, json);
+            return report(
+                &veto::cancel(&client, reference, yes, refused)?,
+                decision,
+                json,
+            );
         }
         found => found?,
     };
@@ -63,7 +79,12 @@ pub fn run(args: Args, decision: Decision) -> Result<()> {
 }
 
 /// Shows the request, and signs it if the user agrees.
-pub fn offer(client: &Client, review: &Review, decision: Decision, yes: bool) -> Result<Option<RequestView>> {
+pub fn offer(
+    client: &Client,
+    review: &Review,
+    decision: Decision,
+    yes: bool,
+) -> Result<Option<RequestView>> {
     let key = client.key()?;
     // Nobody is asked to read, or agree to, what would not be signed anyway.
     review.check_organization(key.certificate())?;
@@ -74,10 +95,20 @@ pub fn offer(client: &Client, review: &Review, decision: Decision, yes: bool) ->
         Decision::Cancel => "Cancel",
     };
     let subject = &key.certificate().subject;
-    let signer = subject.common_name().map_or_else(|| subject.to_string(), String::from);
-    let question = format!("{verb} this {} as {signer}, with {}?", review.request().action.operation, key.name());
+    let signer = subject
+        .common_name()
+        .map_or_else(|| subject.to_string(), String::from);
+    let question = format!(
+        "{verb} this {} as {signer}, with {}?",
+        review.request().action.operation,
+        key.name()
+    );
     // A requester must not be able to hold up a cancel with a hundred pages.
-    let overflow = if yes || decision == Decision::Cancel { Overflow::Announce } else { Overflow::Page };
+    let overflow = if yes || decision == Decision::Cancel {
+        Overflow::Announce
+    } else {
+        Overflow::Page
+    };
     let was_shown = screen::present(review, &format!("{question} {}", output::CHOICES), overflow)?;
     let agrees = was_shown && (yes || output::confirm(&question)?);
     agrees.then(|| client.sign(review, decision)).transpose()
@@ -89,15 +120,29 @@ fn offer_waiting(client: &Client, decision: Decision, json: bool) -> Result<()> 
         Decision::Cosign => State::Scheduled.as_str(),
         Decision::Cancel => "live",
     };
-    let query = RequestQuery { state: Some(state.into()), ..Default::default() };
+    let query = RequestQuery {
+        state: Some(state.into()),
+        ..Default::default()
+    };
     let mut offered = false;
     let mut signed = false;
     let mut doubted = false;
-    for listed in list::fetch(client, query, limits::PAGE_MAX)?.requests.into_iter().rev() {
+    for listed in list::fetch(client, query, limits::PAGE_MAX)?
+        .requests
+        .into_iter()
+        .rev()
+    {
         // Time passes at each question.
-        let request = if offered { client.request(&listed.id)? } else { listed };
+        let request = if offered {
+            client.request(&listed.id)?
+        } else {
+            listed
+        };
         // One request that does not check out must not hide the others.
-        let Ok(review) = client.review(request).inspect_err(|error| output::warn(format!("{error:#}"))) else {
+        let Ok(review) = client
+            .review(request)
+            .inspect_err(|error| output::warn(format!("{error:#}")))
+        else {
             doubted = true;
             continue;
         };
@@ -117,18 +162,42 @@ fn offer_waiting(client: &Client, decision: Decision, json: bool) -> Result<()> 
 }
 
 /// Sends a signature that another tool made.
-fn relay(mut connection: Connection, id: &str, file: &Path, decision: Decision) -> Result<RequestView> {
-    let certificate = connection.settings()?.cert.ok_or_else(|| usage("--signature needs the signer's --cert"))?;
+fn relay(
+    mut connection: Connection,
+    id: &str,
+    file: &Path,
+    decision: Decision,
+) -> Result<RequestView> {
+    let certificate = connection
+        .settings()?
+        .cert
+        .ok_or_else(|| usage("--signature needs the signer's --cert"))?;
     let certificate = keys::read_certificate(&certificate)?.to_pem();
     let content = files::read(file, limits::CERTIFICATE_BYTES)?;
-    ensure!(!content.is_empty(), "{} is empty; sign the statement again", files::show(file));
-    let signature = Bytes(text::decode(&content).ok().and_then(|text| base64::decode(&text)).unwrap_or(content));
+    ensure!(
+        !content.is_empty(),
+        "{} is empty; sign the statement again",
+        files::show(file)
+    );
+    let signature = Bytes(
+        text::decode(&content)
+            .ok()
+            .and_then(|text| base64::decode(&text))
+            .unwrap_or(content),
+    );
     if connection.key.is_none() {
         // Whoever relays may sign in with a key of their own, which has its own certificate.
         connection.cert = None;
     }
     let (client, request) = connection.find(id)?;
-    client.submit(&request.id, &SignatureSubmission { decision, certificate, signature })
+    client.submit(
+        &request.id,
+        &SignatureSubmission {
+            decision,
+            certificate,
+            signature,
+        },
+    )
 }
 
 fn report(request: &RequestView, decision: Decision, json: bool) -> Result<()> {
@@ -137,5 +206,8 @@ fn report(request: &RequestView, decision: Decision, json: bool) -> Result<()> {
     }
     let verb = show::past_tense(decision);
     let id = text::legible(&request.id);
-    output::print(format_args!("You {verb} {id}. State: {}", show::standing(request)))
+    output::print(format_args!(
+        "You {verb} {id}. State: {}",
+        show::standing(request)
+    ))
 }

@@ -35,7 +35,8 @@ pub fn run(args: &Args) -> Result<()> {
     let bytes = review.signed_bytes(args.decision)?;
     let is_for_the_eye = args.out.is_none() && io::stdout().is_terminal();
     if is_for_the_eye {
-        // The broker wrote parts of these bytes, so they must neither act on the terminal nor come last on it.
+        // The broker wrote parts of these bytes, so they must neither act on the terminal nor come
+        // last on it.
         output::print(text::legible(&String::from_utf8_lossy(&bytes)))?;
     }
     let id = output::shell_word(&review.request().id);

@@ -20,7 +20,8 @@ const MOST_EDIT_ROUNDS: usize = 100;
 
 impl Client {
     pub fn enrol(&self, enrolment: &Enrolment) -> Result<Enrolled> {
-        self.transport.send(self.transport.post("/v1/auth/keys", enrolment))
+        self.transport
+            .send(self.transport.post("/v1/auth/keys", enrolment))
     }
 
     pub fn permissions(&self) -> Result<PermissionList> {
@@ -65,8 +66,16 @@ impl Client {
     }
 
     /// Replaces a credential's grants by what `edit` makes of them.
-    pub fn edit_grants(&self, name: &str, edit: impl Fn(Vec<Grant>) -> Result<Vec<Grant>>) -> Result<Credential> {
-        self.edit(name, "/grants", |old| Ok(Grants { grants: edit(old.grants)? }))
+    pub fn edit_grants(
+        &self,
+        name: &str,
+        edit: impl Fn(Vec<Grant>) -> Result<Vec<Grant>>,
+    ) -> Result<Credential> {
+        self.edit(name, "/grants", |old| {
+            Ok(Grants {
+                grants: edit(old.grants)?,
+            })
+        })
     }
 
     /// Replaces a credential's limits by what `edit` makes of them.
@@ -74,24 +83,42 @@ impl Client {
         self.edit(name, "/limits", |old| Ok(edit(old.limits)))
     }
 
-    /// Reads a credential and puts one part of it back. If somebody else changed it in between, the broker refuses,
-    /// and the edit starts again from what they left.
-    fn edit<T: Serialize>(&self, name: &str, part: &str, edit: impl Fn(Credential) -> Result<T>) -> Result<Credential> {
+    /// Reads a credential and puts one part of it back. If somebody else changed it in between, the
+    /// broker refuses, and the edit starts again from what they left.
+    fn edit<T: Serialize>(
+        &self,
+        name: &str,
+        part: &str,
+        edit: impl Fn(Credential) -> Result<T>,
+    ) -> Result<Credential> {
         let mut path = member(CREDENTIALS, name)?;
         for _ in 0..MOST_EDIT_ROUNDS {
-            let answer = self.authorized(|token| self.transport.open(self.transport.get(&path).bearer_auth(token)))?;
+            let answer = self.authorized(|token| {
+                self.transport
+                    .open(self.transport.get(&path).bearer_auth(token))
+            })?;
             // Release 0.1 sends no tag, and takes no condition.
-            let condition: HeaderMap =
-                answer.headers().get(ETAG).map(|tag| (IF_MATCH, tag.clone())).into_iter().collect();
+            let condition: HeaderMap = answer
+                .headers()
+                .get(ETAG)
+                .map(|tag| (IF_MATCH, tag.clone()))
+                .into_iter()
+                .collect();
             let old: Credential = self.transport.json(answer)?;
             path = member(CREDENTIALS, &old.id)?;
             let new = edit(old)?;
-            match self.change(|http| http.put(&format!("{path}{part}"), &new).headers(condition.clone())) {
+            match self.change(|http| {
+                http.put(&format!("{path}{part}"), &new)
+                    .headers(condition.clone())
+            }) {
                 Err(error) if refusal_code(&error) == Some(Code::PreconditionFailed) => {}
                 answer => return answer,
             }
         }
-        bail!("others keep changing {}, so your change was not made; try again", text::quote(name))
+        bail!(
+            "others keep changing {}, so your change was not made; try again",
+            text::quote(name)
+        )
     }
 
     pub fn suggest_scope(&self, name: &str) -> Result<ScopeDown> {
@@ -105,7 +132,10 @@ impl Client {
     }
 
     /// Changes nothing at another tenant than the one named.
-    fn change<T: DeserializeOwned>(&self, call: impl Fn(&Transport) -> RequestBuilder) -> Result<T> {
+    fn change<T: DeserializeOwned>(
+        &self,
+        call: impl Fn(&Transport) -> RequestBuilder,
+    ) -> Result<T> {
         if self.options.tenant.is_some() {
             self.me()?;
         }
@@ -115,7 +145,20 @@ impl Client {
 
 fn member(collection: &str, name: &str) -> Result<String> {
     // A URL takes these for steps between folders, however they are encoded.
-    ensure!(!["", ".", ".."].contains(&name), "{} cannot be used as a name; give another, or an id", text::quote(name));
-    let encode = |byte: u8| if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") };
-    Ok(format!("{collection}/{}", name.bytes().map(encode).collect::<String>()))
+    ensure!(
+        !["", ".", ".."].contains(&name),
+        "{} cannot be used as a name; give another, or an id",
+        text::quote(name)
+    );
+    let encode = |byte: u8| {
+        if byte.is_ascii_alphanumeric() {
+            char::from(byte).into()
+        } else {
+            format!("%{byte:02X}")
+        }
+    };
+    Ok(format!(
+        "{collection}/{}",
+        name.bytes().map(encode).collect::<String>()
+    ))
 }

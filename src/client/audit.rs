@@ -6,7 +6,9 @@ use anyhow::Result;
 
 use super::Client;
 use crate::evidence::{AuditPage, LogProof};
-use crate::protocol::wire::{AuditQuery, ConsistencyProof, ConsistencyQuery, ExportQuery, InclusionQuery};
+use crate::protocol::wire::{
+    AuditQuery, ConsistencyProof, ConsistencyQuery, ExportQuery, InclusionQuery,
+};
 
 impl Client {
     pub fn audit(&self, query: &AuditQuery) -> Result<AuditPage> {
@@ -15,7 +17,12 @@ impl Client {
 
     pub fn export(&self, query: &ExportQuery) -> Result<impl Read + use<>> {
         self.authorized(|token| {
-            self.transport.open(self.transport.get_stream("/v1/audit/export").query(query).bearer_auth(token))
+            self.transport.open(
+                self.transport
+                    .get_stream("/v1/audit/export")
+                    .query(query)
+                    .bearer_auth(token),
+            )
         })
     }
 
@@ -28,14 +35,23 @@ impl Client {
     }
 
     pub fn inclusion(&self, index: u64) -> Result<LogProof> {
-        self.send(|http| http.get("/v1/audit/inclusion").query(&InclusionQuery { index, size: None }))
+        self.send(|http| {
+            http.get("/v1/audit/inclusion")
+                .query(&InclusionQuery { index, size: None })
+        })
     }
 
     pub fn consistency(&self, from: u64, to: u64) -> Result<ConsistencyProof> {
-        self.send(|http| http.get("/v1/audit/consistency").query(&ConsistencyQuery { from, to: Some(to) }))
+        self.send(|http| {
+            http.get("/v1/audit/consistency")
+                .query(&ConsistencyQuery { from, to: Some(to) })
+        })
     }
 
     fn text(&self, path: &str) -> Result<String> {
-        self.authorized(|token| self.transport.text(self.transport.get(path).bearer_auth(token)))
+        self.authorized(|token| {
+            self.transport
+                .text(self.transport.get(path).bearer_auth(token))
+        })
     }
 }

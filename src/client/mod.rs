@@ -33,11 +33,16 @@ use crate::request::{RequestPage, RequestView};
 use crate::trust::Authority;
 
 const IDEMPOTENCY_KEY: &str = "Idempotency-Key";
-const RETRY_PAUSES: [Duration; 3] = [Duration::from_millis(200), Duration::from_millis(800), Duration::from_secs(2)];
+const RETRY_PAUSES: [Duration; 3] = [
+    Duration::from_millis(200),
+    Duration::from_millis(800),
+    Duration::from_secs(2),
+];
 /// Long enough to sit out a limit by the minute. A daily quota is reported at once.
 const RATE_PATIENCE: Duration = Duration::from_secs(120);
 
-/// Who calls. With a token or a machine key, `key` only signs decisions; without one, it also signs in.
+/// Who calls. With a token or a machine key, `key` only signs decisions; without one, it also signs
+/// in.
 #[derive(Default)]
 pub struct ClientOptions {
     pub token: Option<String>,
@@ -67,7 +72,11 @@ pub struct Client {
 
 impl Client {
     pub fn new(url: BrokerUrl, options: ClientOptions) -> Result<Self> {
-        Ok(Self { transport: Transport::new(url, options.ca_file.as_deref())?, options, session: RefCell::default() })
+        Ok(Self {
+            transport: Transport::new(url, options.ca_file.as_deref())?,
+            options,
+            session: RefCell::default(),
+        })
     }
 
     pub fn has_key(&self) -> bool {
@@ -75,11 +84,16 @@ impl Client {
     }
 
     pub fn key(&self) -> Result<&dyn SigningKey> {
-        self.options.key.as_ref().context("no key is named; give --key, or save one with `countersign login`")?.open()
+        self.options
+            .key
+            .as_ref()
+            .context("no key is named; give --key, or save one with `countersign login`")?
+            .open()
     }
 
     pub fn bootstrap(&self, body: &Bootstrap) -> Result<IssuedCredential> {
-        self.transport.send(self.transport.post("/v1/auth/bootstrap", body))
+        self.transport
+            .send(self.transport.post("/v1/auth/bootstrap", body))
     }
 
     pub fn me(&self) -> Result<Me> {
@@ -93,9 +107,16 @@ impl Client {
             retry(|| self.me())?;
         }
         let key = random_id();
-        let request: RequestView =
-            retry(|| self.send(|http| http.post("/v1/requests", action).header(IDEMPOTENCY_KEY, &key)))?;
-        ensure!(request.action.digest() == action.digest(), "the broker opened another action than was asked for");
+        let request: RequestView = retry(|| {
+            self.send(|http| {
+                http.post("/v1/requests", action)
+                    .header(IDEMPOTENCY_KEY, &key)
+            })
+        })?;
+        ensure!(
+            request.action.digest() == action.digest(),
+            "the broker opened another action than was asked for"
+        );
         request_path(&request.id)?;
         Ok(request)
     }
@@ -103,7 +124,10 @@ impl Client {
     pub fn request(&self, id: &str) -> Result<RequestView> {
         let path = request_path(id)?;
         let request: RequestView = self.send(|http| http.get(&path))?;
-        ensure!(request.id == id, "the broker answered with another request than {id}");
+        ensure!(
+            request.id == id,
+            "the broker answered with another request than {id}"
+        );
         Ok(request)
     }
 
@@ -118,17 +142,32 @@ impl Client {
             Err(error) if refusal_code(&error) == Some(Code::NotFound) => {}
             exact => return exact,
         }
-        let page =
-            self.requests(&RequestQuery { prefix: Some(prefix.clone()), limit: Some(5), ..Default::default() })?;
-        let found: Vec<RequestView> = page.requests.into_iter().filter(|found| found.id.starts_with(&prefix)).collect();
+        let page = self.requests(&RequestQuery {
+            prefix: Some(prefix.clone()),
+            limit: Some(5),
+            ..Default::default()
+        })?;
+        let found: Vec<RequestView> = page
+            .requests
+            .into_iter()
+            .filter(|found| found.id.starts_with(&prefix))
+            .collect();
         match <[RequestView; 1]>::try_from(found) {
             Ok([request]) => request_path(&request.id).map(|_| request),
             Err(found) if found.is_empty() => Err(Code::NotFound
-                .because(format!("no request's id starts with `{prefix}`; see `countersign list --all`"))
+                .because(format!(
+                    "no request's id starts with `{prefix}`; see `countersign list --all`"
+                ))
                 .into()),
             Err(found) => {
-                let ids: Vec<String> = found.iter().map(|request| text::quote(&request.id)).collect();
-                bail!("several ids start with `{prefix}`, such as {}; type more of it", text::list(&ids, "and"))
+                let ids: Vec<String> = found
+                    .iter()
+                    .map(|request| text::quote(&request.id))
+                    .collect();
+                bail!(
+                    "several ids start with `{prefix}`, such as {}; type more of it",
+                    text::list(&ids, "and")
+                )
             }
         }
     }
@@ -138,17 +177,26 @@ impl Client {
         self.send(|http| http.post(&path, signature))
     }
 
-    /// Claims `request`, and checks the receipt's signatures. Called again with the same `idempotency_key`, it gives the same receipt.
+    /// Claims `request`, and checks the receipt's signatures. Called again with the same
+    /// `idempotency_key`, it gives the same receipt.
     pub fn claim(&self, request: &RequestView, idempotency_key: &str) -> Result<Receipt> {
         let path = request_path(&request.id)? + "/claim";
         let challenge = &request.challenge;
         session::check_tenant(&challenge.tenant, self.options.tenant.as_deref())?;
         // Fetched first, so that failing to get them does not use the approval up.
-        let asked_under = Authority::new(&challenge.tenant, retry(|| self.policy(challenge.policy))?)?;
+        let asked_under =
+            Authority::new(&challenge.tenant, retry(|| self.policy(challenge.policy))?)?;
         let rule = asked_under.policy().rule(&request.action.operation).ok();
-        let later = rule.filter(|rule| rule.operator_cosign).map(|_| retry(|| self.in_force())).transpose()?;
-        let receipt: Receipt =
-            retry(|| self.send(|http| http.post_empty(&path).header(IDEMPOTENCY_KEY, idempotency_key)))?;
+        let later = rule
+            .filter(|rule| rule.operator_cosign)
+            .map(|_| retry(|| self.in_force()))
+            .transpose()?;
+        let receipt: Receipt = retry(|| {
+            self.send(|http| {
+                http.post_empty(&path)
+                    .header(IDEMPOTENCY_KEY, idempotency_key)
+            })
+        })?;
         let digest = request.action.digest();
         ensure!(
             receipt.action.digest() == digest
@@ -160,8 +208,15 @@ impl Client {
         // The broker's clock has released it, and this one may be a little off either way.
         let now = clock::now();
         let end = rule.map(|rule| challenge.expires_at + rule.delay + rule.valid_for);
-        let time = end.unwrap_or(now).clamp(now - Span::CLOCK_SKEW, now + Span::CLOCK_SKEW);
-        let check = ReceiptCheck { authority: &asked_under, later: later.as_ref(), log_key: None, now: time };
+        let time = end
+            .unwrap_or(now)
+            .clamp(now - Span::CLOCK_SKEW, now + Span::CLOCK_SKEW);
+        let check = ReceiptCheck {
+            authority: &asked_under,
+            later: later.as_ref(),
+            log_key: None,
+            now: time,
+        };
         if let Err(why) = check.check(json::line(&receipt).as_bytes()) {
             bail!(
                 "the broker's receipt does not hold, so do not act on it: {}. To check it again: \
@@ -178,43 +233,67 @@ impl Client {
         self.send(|http| http.post(&path, report))
     }
 
-    /// A link that signs a browser in. A key signs in anew for it, which lets that browser add a passkey.
+    /// A link that signs a browser in. A key signs in anew for it, which lets that browser add a
+    /// passkey.
     pub fn console_link(&self) -> Result<BrowserLink> {
         let is_by_key = self.options.token.is_none() && self.options.machine_key.is_none();
         if is_by_key {
             self.sign_in()?;
         }
-        let ConsoleLink { console, ticket, expires_at, can_register } =
-            self.send(|http| http.post_empty("/v1/console/links"))?;
+        let ConsoleLink {
+            console,
+            ticket,
+            expires_at,
+            can_register,
+        } = self.send(|http| http.post_empty("/v1/console/links"))?;
         ensure!(
-            ticket.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)),
+            ticket
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)),
             "the broker's ticket is malformed"
         );
         let console = console.and_then(|url| url.parse::<BrokerUrl>().ok());
-        let passkeys_only_at = console.clone().filter(|_| is_by_key && can_register == Some(false));
+        let passkeys_only_at = console
+            .clone()
+            .filter(|_| is_by_key && can_register == Some(false));
         // Through a forwarded port, the broker's `localhost` is not this machine's.
         let reachable = |url: &BrokerUrl| {
-            !url.to_string().starts_with("http://localhost:") || url.is_same_broker(&self.transport.url)
+            !url.to_string().starts_with("http://localhost:")
+                || url.is_same_broker(&self.transport.url)
         };
-        let console = console.filter(reachable).unwrap_or_else(|| self.transport.url.clone());
-        Ok(BrowserLink { url: format!("{console}/#/enter/{ticket}"), expires_at, passkeys_only_at })
+        let console = console
+            .filter(reachable)
+            .unwrap_or_else(|| self.transport.url.clone());
+        Ok(BrowserLink {
+            url: format!("{console}/#/enter/{ticket}"),
+            expires_at,
+            passkeys_only_at,
+        })
     }
 
     fn session_file(&self) -> Result<Option<SessionFile>> {
         let key = self.key()?;
-        Ok(self.options.sessions.as_ref().map(|folder| SessionFile::new(folder, &self.transport.url, key)))
+        Ok(self
+            .options
+            .sessions
+            .as_ref()
+            .map(|folder| SessionFile::new(folder, &self.transport.url, key)))
     }
 
     fn sign_in(&self) -> Result<String> {
         let session =
-            session::sign_in(&self.transport, self.key()?, self.options.tenant.as_deref()).context("cannot sign in")?;
+            session::sign_in(&self.transport, self.key()?, self.options.tenant.as_deref())
+                .context("cannot sign in")?;
         self.session_file()?.inspect(|file| file.save(&session));
         self.session.replace(Some(session.key_value.clone()));
         Ok(session.key_value)
     }
 
     fn send<T: DeserializeOwned>(&self, call: impl Fn(&Transport) -> RequestBuilder) -> Result<T> {
-        self.authorized(|token| self.transport.send(call(&self.transport).bearer_auth(token)))
+        self.authorized(|token| {
+            self.transport
+                .send(call(&self.transport).bearer_auth(token))
+        })
     }
 
     /// Calls `send` with the credential, or with a session, for which it signs in if it must.
@@ -225,7 +304,11 @@ impl Client {
             return send(&key.token(&self.transport.url)?);
         }
         let file = self.session_file()?;
-        let known = self.session.borrow().clone().or_else(|| Some(file.as_ref()?.load()?.key_value));
+        let known = self
+            .session
+            .borrow()
+            .clone()
+            .or_else(|| Some(file.as_ref()?.load()?.key_value));
         match known.map(|token| send(&token)) {
             Some(Err(error)) if refusal_code(&error) == Some(Code::Unauthenticated) => {}
             Some(answer) => return answer,
@@ -237,7 +320,11 @@ impl Client {
 
 fn request_path(id: &str) -> Result<String> {
     let plain = (1..=64).contains(&id.len()) && id.chars().all(|c| c.is_ascii_alphanumeric());
-    ensure!(plain, "{} is not a request's id; see `countersign list`", text::quote(id));
+    ensure!(
+        plain,
+        "{} is not a request's id; see `countersign list`",
+        text::quote(id)
+    );
     Ok(format!("/v1/requests/{id}"))
 }
 
@@ -250,7 +337,10 @@ fn retry<T>(mut call: impl FnMut() -> Result<T>) -> Result<T> {
             Err(error) if is_transient(&error) => error,
             answer => return answer,
         };
-        let Some(pause) = retry_after(&error).or_else(|| pauses.next()).filter(|pause| *pause <= patience) else {
+        let Some(pause) = retry_after(&error)
+            .or_else(|| pauses.next())
+            .filter(|pause| *pause <= patience)
+        else {
             return Err(error);
         };
         patience -= pause;

@@ -13,7 +13,10 @@ impl Client {
     /// The policy that has this digest, as hashed here.
     pub fn policy(&self, digest: Digest) -> Result<Policy> {
         let policy: Policy = self.send(|http| http.get(&format!("/v1/policies/{digest}")))?;
-        ensure!(policy.digest() == digest, "the policy that the broker sent does not have the digest {digest}");
+        ensure!(
+            policy.digest() == digest,
+            "the policy that the broker sent does not have the digest {digest}"
+        );
         Ok(policy)
     }
 
@@ -35,7 +38,8 @@ impl Client {
         retry(|| self.send(|http| http.post_empty("/v1/policy/reload")))
     }
 
-    /// Opens the request for the step from `from` to `to`, which is the digest of the proposal's files.
+    /// Opens the request for the step from `from` to `to`, which is the digest of the proposal's
+    /// files.
     pub fn propose(&self, proposal: &Proposal, from: Digest, to: Digest) -> Result<RequestView> {
         let request: RequestView = self.send(|http| http.post("/v1/policy/proposals", proposal))?;
         request_path(&request.id)?;
@@ -43,14 +47,19 @@ impl Client {
         let operation = proposal.operation.clone().unwrap_or_default();
         ensure!(
             request.action == change_action(operation, from, to, proposal.reason.clone()),
-            "the broker opened request {id} for another change than was proposed, so do not sign it; \
-             if the policy has only just changed, propose again"
+            "the broker opened request {id} for another change than was proposed, so do not sign \
+             it; if the policy has only just changed, propose again"
         );
         Ok(request)
     }
 
     /// The live request for this step, under one of `operations`, that has come furthest.
-    pub fn live_change(&self, from: Digest, to: Digest, operations: &[&str]) -> Result<Option<RequestView>> {
+    pub fn live_change(
+        &self,
+        from: Digest,
+        to: Digest,
+        operations: &[&str],
+    ) -> Result<Option<RequestView>> {
         let mut found = Vec::new();
         for &operation in operations {
             let query = RequestQuery {
@@ -59,12 +68,19 @@ impl Client {
                 limit: Some(limits::PAGE_MAX),
                 ..Default::default()
             };
-            found.extend(self.requests(&query)?.requests.into_iter().filter(|request| {
-                request.action.operation == operation
-                    && request.action.policy_step() == Some((from, to))
-                    && request_path(&request.id).is_ok()
-            }));
+            found.extend(
+                self.requests(&query)?
+                    .requests
+                    .into_iter()
+                    .filter(|request| {
+                        request.action.operation == operation
+                            && request.action.policy_step() == Some((from, to))
+                            && request_path(&request.id).is_ok()
+                    }),
+            );
         }
-        Ok(found.into_iter().max_by_key(|request| (request.state, request.signatures.len())))
+        Ok(found
+            .into_iter()
+            .max_by_key(|request| (request.state, request.signatures.len())))
     }
 }

@@ -13,8 +13,8 @@ use crate::request::{RequestView, SignatureView};
 use crate::trust::{Authority, Edition, VerifiedSignature};
 use crate::x509::Certificate;
 
-/// A request whose action, terms and approvals have been checked here against its challenge. The bytes to sign come
-/// from nowhere else.
+/// A request whose action, terms and approvals have been checked here against its challenge. The
+/// bytes to sign come from nowhere else.
 pub struct Review {
     request: RequestView,
     authority: Authority,
@@ -35,16 +35,27 @@ impl Client {
             None => self.me()?.tenant,
         };
         session::check_tenant(&challenge.tenant, Some(&tenant))?;
-        let distrust = || format!("request {} does not check out, so do not sign it", text::escape(&request.id));
+        let distrust = || {
+            format!(
+                "request {} does not check out, so do not sign it",
+                text::escape(&request.id)
+            )
+        };
         let action = check_request(&request, clock::now()).with_context(distrust)?;
-        let authority = Authority::new(&challenge.tenant, self.policy(challenge.policy)?).with_context(distrust)?;
+        let authority = Authority::new(&challenge.tenant, self.policy(challenge.policy)?)
+            .with_context(distrust)?;
         let mut authority = authority.with_unknown_past();
-        let successor = self.successor(&request, &authority).with_context(distrust)?;
+        let successor = self
+            .successor(&request, &authority)
+            .with_context(distrust)?;
         let next = successor.as_ref().map(Authority::policy);
-        let terms_under = |authority: &Authority| judge::terms_for(authority, &request.action, next);
-        // A request from the time of release 0.1 must still be shown and cancelled, under the terms that it had.
+        let terms_under =
+            |authority: &Authority| judge::terms_for(authority, &request.action, next);
+        // A request from the time of release 0.1 must still be shown and cancelled, under the terms
+        // that it had.
         let earlier = authority.clone().with_edition(Edition::First);
-        let has_its_terms = |authority: &Authority| terms_under(authority).as_ref() == Ok(&request.terms);
+        let has_its_terms =
+            |authority: &Authority| terms_under(authority).as_ref() == Ok(&request.terms);
         if !has_its_terms(&authority) && has_its_terms(&earlier) {
             authority = earlier;
         }
@@ -52,11 +63,20 @@ impl Client {
         judge::check_challenge(&authority, challenge, &terms).with_context(distrust)?;
         let mut ballots = Vec::new();
         for signature in &request.signatures {
-            let ballot = check_signature(signature, challenge, &authority).with_context(distrust)?;
+            let ballot =
+                check_signature(signature, challenge, &authority).with_context(distrust)?;
             ballots.extend((signature.decision != Decision::Cancel).then_some(ballot));
         }
         let tenant_is_known = self.options.tenant.is_some();
-        Ok(Review { request, authority, successor, terms, action, ballots, tenant_is_known })
+        Ok(Review {
+            request,
+            authority,
+            successor,
+            terms,
+            action,
+            ballots,
+            tenant_is_known,
+        })
     }
 
     /// For a change of policy, the new one.
@@ -65,23 +85,32 @@ impl Client {
             return Ok(None);
         }
         let step = request.action.policy_step();
-        let (_, to) = step.context("it changes the policy, but does not say from which to which")?;
+        let (_, to) =
+            step.context("it changes the policy, but does not say from which to which")?;
         Ok(Some(Authority::new(authority.tenant(), self.policy(to)?)?))
     }
 
-    /// Signs with the caller's key. Whether the signature counts is left to the broker, which logs a refusal.
+    /// Signs with the caller's key. Whether the signature counts is left to the broker, which logs
+    /// a refusal.
     pub fn sign(&self, review: &Review, decision: Decision) -> Result<RequestView> {
         let key = self.key()?;
         review.check_organization(key.certificate())?;
         let signature = Bytes(key.sign(&review.signed_bytes(decision)?)?);
-        let submission = SignatureSubmission { decision, certificate: key.certificate().to_pem(), signature };
+        let submission = SignatureSubmission {
+            decision,
+            certificate: key.certificate().to_pem(),
+            signature,
+        };
         self.submit(&review.request.id, &submission)
     }
 }
 
 fn check_request(request: &RequestView, now: Timestamp) -> Result<SignedAction> {
     let challenge = &request.challenge;
-    ensure!(challenge.request == request.id, "its challenge is for another request");
+    ensure!(
+        challenge.request == request.id,
+        "its challenge is for another request"
+    );
     ensure!(
         challenge.issued_at <= now + Span::CLOCK_SKEW,
         "it was issued at {}, which is in the future here; check both clocks",
@@ -91,15 +120,22 @@ fn check_request(request: &RequestView, now: Timestamp) -> Result<SignedAction> 
 }
 
 /// People sign more readily after a colleague has, so that claim is checked too.
-fn check_signature(signature: &SignatureView, challenge: &Challenge, authority: &Authority) -> Result<Ballot> {
+fn check_signature(
+    signature: &SignatureView,
+    challenge: &Challenge,
+    authority: &Authority,
+) -> Result<Ballot> {
     let decision = signature.decision;
     let verify = || {
         let certificate = Certificate::read(signature.certificate.as_bytes()).ok()?;
         let name = text::fold(&signature.admin);
         let is_named_rightly = match authority.recognise(&certificate) {
             Some(identity) if decision == Decision::Approve => {
-                let has_that_serial = signature.serial.is_none() || signature.serial == identity.serial;
-                identity.person == name && identity.roles.contains(&signature.role) && has_that_serial
+                let has_that_serial =
+                    signature.serial.is_none() || signature.serial == identity.serial;
+                identity.person == name
+                    && identity.roles.contains(&signature.role)
+                    && has_that_serial
             }
             // A co-sign or a cancel may have come under a later policy, with other names in it.
             _ => decision != Decision::Approve,
@@ -111,7 +147,12 @@ fn check_signature(signature: &SignatureView, challenge: &Challenge, authority: 
         let verified = VerifiedSignature::new(certificate, message, &signature.signature.0).ok()?;
         Ballot::new(&verified, challenge, decision, Fact::Known(signature.time)).ok()
     };
-    verify().with_context(|| format!("the signature that it lists for {} is not theirs", text::quote(&signature.admin)))
+    verify().with_context(|| {
+        format!(
+            "the signature that it lists for {} is not theirs",
+            text::quote(&signature.admin)
+        )
+    })
 }
 
 impl Review {
@@ -139,20 +180,29 @@ impl Review {
         let now = clock::now();
         ensure!(
             decision != Decision::Approve || now < challenge.expires_at,
-            "the time to approve it expired at {}, and here it is {}; ask again with `countersign {}`",
+            "the time to approve it expired at {}, and here it is {}; ask again with `countersign \
+             {}`",
             challenge.expires_at,
             now.whole_seconds(),
-            if self.successor.is_some() { "policy propose" } else { "request" }
+            if self.successor.is_some() {
+                "policy propose"
+            } else {
+                "request"
+            }
         );
         Ok(challenge.signed_bytes(decision))
     }
 
-    /// Where nobody named the tenant, the certificate or a pin of its key does: an admin signs for no other
-    /// organization.
+    /// Where nobody named the tenant, the certificate or a pin of its key does: an admin signs for
+    /// no other organization.
     pub fn check_organization(&self, certificate: &Certificate) -> Result<()> {
         let subject = &certificate.subject;
         let organization = self.authority.organization();
-        let has = |names: &[String], wanted: &str| names.iter().any(|name| text::fold(name) == text::fold(wanted));
+        let has = |names: &[String], wanted: &str| {
+            names
+                .iter()
+                .any(|name| text::fold(name) == text::fold(wanted))
+        };
         ensure!(
             self.tenant_is_known
                 || has(&subject.organizations, organization)
@@ -160,16 +210,19 @@ impl Review {
                 || has(&subject.units, OPERATOR_ROLE)
                 || self.authority.policy().trusted_certs.contains(certificate)
                 || self.authority.by_pin_alone(certificate).is_some(),
-            "the certificate ({subject}) is not for {}, whose request this is; check --url and --cert \
-             (wrong_organization)",
+            "the certificate ({subject}) is not for {}, whose request this is; check --url and \
+             --cert (wrong_organization)",
             text::quote(organization)
         );
         Ok(())
     }
 
-    /// Whether this certificate's decision would move the request on. It guides what is offered, and decides nothing.
+    /// Whether this certificate's decision would move the request on. It guides what is offered,
+    /// and decides nothing.
     pub fn awaits(&self, certificate: &Certificate, decision: Decision) -> bool {
-        let Some(identity) = self.authority.recognise(certificate) else { return false };
+        let Some(identity) = self.authority.recognise(certificate) else {
+            return false;
+        };
         let request = &self.request;
         let case = Case {
             authority: &self.authority,
@@ -177,7 +230,10 @@ impl Review {
             challenge: &request.challenge,
             terms: &self.terms,
             ballots: &self.ballots,
-            facts: Facts { quorum_at: Fact::Known(request.quorum_at), ..Facts::UNKNOWN },
+            facts: Facts {
+                quorum_at: Fact::Known(request.quorum_at),
+                ..Facts::UNKNOWN
+            },
             now: clock::now(),
         };
         request.state.is_live() && case.awaits(&identity, certificate, decision)

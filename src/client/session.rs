@@ -15,19 +15,30 @@ use crate::protocol::{Challenge, SignInChallenge, Span, json, limits, sha256, te
 /// A challenge that lasts longer could be signed now and used much later.
 const LONGEST_CHALLENGE: Span = Span::minutes(15);
 
-pub fn sign_in(transport: &Transport, key: &dyn SigningKey, tenant: Option<&str>) -> Result<IssuedCredential> {
+pub fn sign_in(
+    transport: &Transport,
+    key: &dyn SigningKey,
+    tenant: Option<&str>,
+) -> Result<IssuedCredential> {
     let url = transport.url.to_string();
-    let query = ChallengeQuery { url: Some(url.clone()) };
-    let challenge: SignInChallenge = transport.send(transport.post_empty("/v1/auth/challenge").query(&query))?;
-    // Release 0.1 leaves the URL out. So can a relay, but a broker gives such a sign-in no passkey. What a relay must
-    // never get is a signature over the real broker's URL.
+    let query = ChallengeQuery {
+        url: Some(url.clone()),
+    };
+    let challenge: SignInChallenge =
+        transport.send(transport.post_empty("/v1/auth/challenge").query(&query))?;
+    // Release 0.1 leaves the URL out. So can a relay, but a broker gives such a sign-in no passkey.
+    // What a relay must never get is a signature over the real broker's URL.
     if let Some(other) = challenge.url.as_ref().filter(|named| **named != url) {
         bail!(
-            "{url} asks you to sign in to {}, so it may be posing as that broker; nothing was signed. Check --url",
+            "{url} asks you to sign in to {}, so it may be posing as that broker; nothing was \
+             signed. Check --url",
             text::quote(other)
         );
     }
-    ensure!(challenge.v == Challenge::VERSION, "the broker is of a newer release; upgrade countersign");
+    ensure!(
+        challenge.v == Challenge::VERSION,
+        "the broker is of a newer release; upgrade countersign"
+    );
     check_tenant(&challenge.tenant, tenant)?;
     let now = clock::now();
     ensure!(
@@ -37,7 +48,11 @@ pub fn sign_in(transport: &Transport, key: &dyn SigningKey, tenant: Option<&str>
         now.whole_seconds()
     );
     let signature = Bytes(key.sign(&challenge.signed_bytes())?);
-    let body = SignIn { challenge, certificate: key.certificate().to_pem(), signature };
+    let body = SignIn {
+        challenge,
+        certificate: key.certificate().to_pem(),
+        signature,
+    };
     transport.send(transport.post("/v1/auth/session", &body))
 }
 
@@ -62,13 +77,22 @@ impl SessionFile {
     }
 
     pub fn load(&self) -> Option<IssuedCredential> {
-        let session: IssuedCredential = json::parse(&files::read(&self.0, limits::OPEN_BODY_BYTES).ok()?).ok()?;
-        session.expires_at.is_some_and(|end| end > clock::now()).then_some(session)
+        let session: IssuedCredential =
+            json::parse(&files::read(&self.0, limits::OPEN_BODY_BYTES).ok()?).ok()?;
+        session
+            .expires_at
+            .is_some_and(|end| end > clock::now())
+            .then_some(session)
     }
 
-    /// A session that cannot be kept costs another sign-in and nothing more, so a failure is passed over.
+    /// A session that cannot be kept costs another sign-in and nothing more, so a failure is passed
+    /// over.
     pub fn save(&self, session: &IssuedCredential) {
-        if self.0.parent().is_some_and(|folder| files::create_private_folder(folder).is_ok()) {
+        if self
+            .0
+            .parent()
+            .is_some_and(|folder| files::create_private_folder(folder).is_ok())
+        {
             let _ = files::replace(&self.0, json::line(session), Access::Private);
         }
     }

@@ -29,10 +29,19 @@ impl str::FromStr for BrokerUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url = url.ok_or("a broker's URL starts with https:// or http://, as in http://127.0.0.1:8750")?;
-        if !url.username().is_empty() || url.password().is_some() || url.query().is_some() || url.fragment().is_some() {
-            return Err("a broker's URL has no user, password, `?` or `#`; remove that part".into());
+        let url = Url::parse(text.trim())
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url
+            .ok_or("a broker's URL starts with https:// or http://, as in http://127.0.0.1:8750")?;
+        if !url.username().is_empty()
+            || url.password().is_some()
+            || url.query().is_some()
+            || url.fragment().is_some()
+        {
+            return Err(
+                "a broker's URL has no user, password, `?` or `#`; remove that part".into(),
+            );
         }
         Ok(Self(url.as_str().trim_end_matches('/').into()))
     }
@@ -41,8 +50,11 @@ impl str::FromStr for BrokerUrl {
 impl BrokerUrl {
     /// The console calls this machine by name, since passkeys need one.
     pub fn is_same_broker(&self, other: &Self) -> bool {
-        let by_name =
-            |url: &Self| url.0.replacen("://127.0.0.1:", "://localhost:", 1).replacen("://[::1]:", "://localhost:", 1);
+        let by_name = |url: &Self| {
+            url.0
+                .replacen("://127.0.0.1:", "://localhost:", 1)
+                .replacen("://[::1]:", "://localhost:", 1)
+        };
         by_name(self) == by_name(other)
     }
 
@@ -52,7 +64,8 @@ impl BrokerUrl {
             let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
             host == "localhost" || address.is_ok_and(|address| address.to_canonical().is_loopback())
         };
-        Url::parse(&self.0).is_ok_and(|url| url.scheme() == "http" && !url.host_str().is_some_and(is_loopback))
+        Url::parse(&self.0)
+            .is_ok_and(|url| url.scheme() == "http" && !url.host_str().is_some_and(is_loopback))
     }
 }
 
@@ -79,26 +92,44 @@ pub fn refusal_code(error: &anyhow::Error) -> Option<Code> {
 
 /// Whether the same call may well succeed in a moment.
 pub fn is_transient(error: &anyhow::Error) -> bool {
-    error.is::<NoAnswer>() || matches!(refusal_code(error), Some(Code::Unavailable | Code::RateLimited))
+    error.is::<NoAnswer>()
+        || matches!(
+            refusal_code(error),
+            Some(Code::Unavailable | Code::RateLimited)
+        )
 }
 
 /// How long a caller that is over a limit was told to wait.
 pub fn retry_after(error: &anyhow::Error) -> Option<Duration> {
-    Some(Duration::from_secs(error.downcast_ref::<Refusal>()?.retry_after?.as_seconds()))
+    Some(Duration::from_secs(
+        error.downcast_ref::<Refusal>()?.retry_after?.as_seconds(),
+    ))
 }
 
 /// `Retry-After` in seconds, and no more than any quota lasts.
 fn asked_wait(answer: &Response) -> Span {
-    let seconds = answer.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+    let seconds = answer
+        .headers()
+        .get(header::RETRY_AFTER)
+        .and_then(|value| value.to_str().ok()?.parse().ok());
     Span::seconds(seconds.unwrap_or(1).clamp(1, Span::days(1).as_seconds()))
 }
 
 fn read_cas(path: &Path) -> Result<Vec<Certificate>> {
     let name = files::show(path);
-    let blocks = pem::read(&files::read(path, limits::POLICY_FILE_BYTES)?, &["CERTIFICATE"]);
+    let blocks = pem::read(
+        &files::read(path, limits::POLICY_FILE_BYTES)?,
+        &["CERTIFICATE"],
+    );
     let blocks = blocks.map_err(|why| anyhow!("{name}: {why}"))?;
-    ensure!(!blocks.is_empty(), "{name} holds no certificate; give the CA that issued the broker's");
-    blocks.iter().map(|der| Certificate::from_der(der).context(name.clone())).collect()
+    ensure!(
+        !blocks.is_empty(),
+        "{name} holds no certificate; give the CA that issued the broker's"
+    );
+    blocks
+        .iter()
+        .map(|der| Certificate::from_der(der).context(name.clone()))
+        .collect()
 }
 
 pub struct Transport {
@@ -119,8 +150,17 @@ impl Transport {
         } else if let Some(path) = ca_file {
             builder = builder.tls_certs_only(read_cas(path)?);
         }
-        let remedy = if ca_file.is_some() { "check --ca-file" } else { "install the system's CAs, or give --ca-file" };
-        Ok(Self { url, http: builder.build().with_context(|| format!("cannot set up HTTPS; {remedy}"))? })
+        let remedy = if ca_file.is_some() {
+            "check --ca-file"
+        } else {
+            "install the system's CAs, or give --ca-file"
+        };
+        Ok(Self {
+            url,
+            http: builder
+                .build()
+                .with_context(|| format!("cannot set up HTTPS; {remedy}"))?,
+        })
     }
 
     pub fn get(&self, path: &str) -> RequestBuilder {
@@ -137,15 +177,21 @@ impl Transport {
     }
 
     pub fn post(&self, path: &str, body: &impl Serialize) -> RequestBuilder {
-        self.post_empty(path).header(header::CONTENT_TYPE, "application/json").body(json::line(body))
+        self.post_empty(path)
+            .header(header::CONTENT_TYPE, "application/json")
+            .body(json::line(body))
     }
 
     pub fn put(&self, path: &str, body: &impl Serialize) -> RequestBuilder {
-        self.call(Method::PUT, path).header(header::CONTENT_TYPE, "application/json").body(json::line(body))
+        self.call(Method::PUT, path)
+            .header(header::CONTENT_TYPE, "application/json")
+            .body(json::line(body))
     }
 
     pub fn call(&self, method: Method, path: &str) -> RequestBuilder {
-        self.http.request(method, format!("{}{path}", self.url)).timeout(TIMEOUT)
+        self.http
+            .request(method, format!("{}{path}", self.url))
+            .timeout(TIMEOUT)
     }
 
     pub fn send<T: DeserializeOwned>(&self, call: RequestBuilder) -> Result<T> {
@@ -155,28 +201,44 @@ impl Transport {
     /// The body of an answer from [`Self::open`].
     pub fn json<T: DeserializeOwned>(&self, answer: Response) -> Result<T> {
         let body = self.body(answer)?;
-        json::parse(&body).map_err(|why| anyhow!("the answer from {} is not a broker's: {why}", self.url))
+        json::parse(&body)
+            .map_err(|why| anyhow!("the answer from {} is not a broker's: {why}", self.url))
     }
 
     pub fn text(&self, call: RequestBuilder) -> Result<String> {
         let body = self.body(self.open(call)?)?;
-        String::from_utf8(body).map_err(|_| anyhow!("the answer from {} is not a broker's: it is not text", self.url))
+        String::from_utf8(body).map_err(|_| {
+            anyhow!(
+                "the answer from {} is not a broker's: it is not text",
+                self.url
+            )
+        })
     }
 
     fn lost(&self, error: anyhow::Error) -> anyhow::Error {
         let url = self.url.clone();
         let cause = error.root_cause().to_string();
         if cause.starts_with("invalid peer certificate") {
-            return anyhow!("{url} is not trusted ({cause}); check its name, and give a private CA as --ca-file");
+            return anyhow!(
+                "{url} is not trusted ({cause}); check its name, and give a private CA as \
+                 --ca-file"
+            );
         }
         NoAnswer { url, cause }.into()
     }
 
     fn body(&self, answer: Response) -> Result<Vec<u8>> {
         let mut body = Vec::new();
-        answer.take(ANSWER_BYTES as u64 + 1).read_to_end(&mut body).map_err(|error| self.lost(error.into()))?;
+        answer
+            .take(ANSWER_BYTES as u64 + 1)
+            .read_to_end(&mut body)
+            .map_err(|error| self.lost(error.into()))?;
         if body.len() > ANSWER_BYTES {
-            bail!("the answer from {} is larger than {}; ask for less", self.url, limits::size(ANSWER_BYTES));
+            bail!(
+                "the answer from {} is larger than {}; ask for less",
+                self.url,
+                limits::size(ANSWER_BYTES)
+            );
         }
         Ok(body)
     }
@@ -192,7 +254,9 @@ impl Transport {
         if status.is_success() {
             return Ok(answer);
         } else if status.is_redirection() {
-            bail!("{url} answers with a redirect, which is never followed; give the broker's own URL");
+            bail!(
+                "{url} answers with a redirect, which is never followed; give the broker's own URL"
+            );
         }
         // A newer broker may have codes that this release does not know.
         #[derive(Deserialize)]
@@ -205,13 +269,22 @@ impl Transport {
             Ok(Problem { code, detail }) => {
                 let detail = text::escape(&text::clip(&detail, 2000));
                 Err(match code.parse::<Code>() {
-                    Ok(code) => Refusal { retry_after, ..code.because(detail) }.into(),
+                    Ok(code) => Refusal {
+                        retry_after,
+                        ..code.because(detail)
+                    }
+                    .into(),
                     Err(_) => anyhow!("{detail} ({})", text::quote(&code)),
                 })
             }
             Err(_) if retry_after.is_some() => {
-                let refusal = Code::RateLimited.because(format!("a proxy at {url} limits calls; try again later"));
-                Err(Refusal { retry_after, ..refusal }.into())
+                let refusal = Code::RateLimited
+                    .because(format!("a proxy at {url} limits calls; try again later"));
+                Err(Refusal {
+                    retry_after,
+                    ..refusal
+                }
+                .into())
             }
             Err(_) if matches!(status.as_u16(), 502..=504) => Err(self.lost(anyhow!("{status}"))),
             Err(_) => bail!("{url} answers {status}, and not as a broker would; check the URL"),
@@ -226,10 +299,19 @@ mod tests {
     #[test]
     fn only_plain_http_beyond_loopback_is_exposed() {
         let is_exposed = |url: &str| url.parse::<BrokerUrl>().unwrap().is_exposed();
-        for url in ["http://127.0.0.2:1", "http://[::1]", "http://LOCALHOST", "https://broker.example"] {
+        for url in [
+            "http://127.0.0.2:1",
+            "http://[::1]",
+            "http://LOCALHOST",
+            "https://broker.example",
+        ] {
             assert!(!is_exposed(url), "{url}");
         }
-        for url in ["http://192.0.2.1", "http://localhost.example", "http://127.0.0.1.example"] {
+        for url in [
+            "http://192.0.2.1",
+            "http://localhost.example",
+            "http://127.0.0.1.example",
+        ] {
             assert!(is_exposed(url), "{url}");
         }
     }

@@ -10,14 +10,19 @@ use crate::protocol::{Challenge, Decision};
 use crate::request::RequestView;
 
 impl Client {
-    /// The challenge of the live recovery with this whole id. A cancel of it can stop a recovery, and nothing else.
+    /// The challenge of the live recovery with this whole id. A cancel of it can stop a recovery,
+    /// and nothing else.
     pub fn recovery_challenge(&self, id: &str) -> Result<Challenge> {
         request_path(id)?;
-        let challenge: Challenge =
-            self.transport.send(self.transport.get(&format!("/v1/recoveries/{id}/challenge")))?;
+        let challenge: Challenge = self.transport.send(
+            self.transport
+                .get(&format!("/v1/recoveries/{id}/challenge")),
+        )?;
         session::check_tenant(&challenge.tenant, self.options.tenant.as_deref())?;
         ensure!(
-            challenge.v == Challenge::VERSION && challenge.request == id && judge::is_recovery(&challenge),
+            challenge.v == Challenge::VERSION
+                && challenge.request == id
+                && judge::is_recovery(&challenge),
             "the broker's challenge is not that of a recovery with the id {id}, so do not sign it"
         );
         Ok(challenge)
@@ -27,7 +32,11 @@ impl Client {
         let key = self.key()?;
         let signature = Bytes(key.sign(&challenge.signed_bytes(Decision::Cancel))?);
         let certificate = key.certificate().to_pem();
-        let submission = SignatureSubmission { decision: Decision::Cancel, certificate, signature };
+        let submission = SignatureSubmission {
+            decision: Decision::Cancel,
+            certificate,
+            signature,
+        };
         let path = request_path(&challenge.request)? + "/signatures";
         self.transport.send(self.transport.post(&path, &submission))
     }

@@ -42,7 +42,8 @@ pub struct Config {
     /// How often a CRL's URL is fetched.
     #[serde(default = "default_crl_refresh")]
     pub crl_refresh: Span,
-    /// Where people reach the broker: for the commands in notices, for the console, and for sign-ins.
+    /// Where people reach the broker: for the commands in notices, for the console, and for
+    /// sign-ins.
     pub public_url: Option<Endpoint>,
     /// Further URLs at which people may sign in.
     #[serde(default)]
@@ -81,8 +82,11 @@ impl Config {
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let name = files::show(path);
         let mut config: Self = yaml::parse(&name, &files::read(path, limits::MIB)?)?;
-        config.tenant = text::name(&config.tenant).map_err(|why| FileError::new(&name, format!("`tenant`: {why}")))?;
-        let folder = std::path::absolute(path).map_err(|error| files::failed(path, &error))?.with_file_name("");
+        config.tenant = text::name(&config.tenant)
+            .map_err(|why| FileError::new(&name, format!("`tenant`: {why}")))?;
+        let folder = std::path::absolute(path)
+            .map_err(|error| files::failed(path, &error))?
+            .with_file_name("");
         if config.crls.as_ref().is_some_and(Vec::is_empty) {
             return Err(FileError::new(
                 &name,
@@ -90,15 +94,34 @@ impl Config {
             ));
         }
         if config.crl_refresh.is_zero() {
-            return Err(FileError::new(&name, "`crl_refresh` must be longer than 0s"));
+            return Err(FileError::new(
+                &name,
+                "`crl_refresh` must be longer than 0s",
+            ));
         }
         if config.public_url.is_none() && !config.other_urls.is_empty() {
-            return Err(FileError::new(&name, "`other_urls` adds to `public_url`; set that too"));
+            return Err(FileError::new(
+                &name,
+                "`other_urls` adds to `public_url`; set that too",
+            ));
         }
         let crls = config.crls.iter_mut().flatten();
-        let crl_files = crls.filter_map(|source| if let CrlSource::File(path) = source { Some(path) } else { None });
-        let tls_files = config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key]);
-        for relative in [&mut config.policy, &mut config.data].into_iter().chain(crl_files).chain(tls_files) {
+        let crl_files = crls.filter_map(|source| {
+            if let CrlSource::File(path) = source {
+                Some(path)
+            } else {
+                None
+            }
+        });
+        let tls_files = config
+            .tls
+            .iter_mut()
+            .flat_map(|tls| [&mut tls.certificate, &mut tls.key]);
+        for relative in [&mut config.policy, &mut config.data]
+            .into_iter()
+            .chain(crl_files)
+            .chain(tls_files)
+        {
             *relative = folder.join(&relative);
         }
         Ok(Self { folder, ..config })

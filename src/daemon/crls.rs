@@ -29,7 +29,11 @@ impl TryFrom<String> for CrlSource {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        if text.contains("://") { text.try_into().map(Self::Url) } else { Ok(Self::File(text.into())) }
+        if text.contains("://") {
+            text.try_into().map(Self::Url)
+        } else {
+            Ok(Self::File(text.into()))
+        }
     }
 }
 
@@ -46,7 +50,14 @@ pub struct Feed {
 
 impl Feed {
     pub async fn open(number: usize, source: CrlSource) -> Self {
-        let mut feed = Self { source, number, stamp: None, content: None, failure: None, crls: Vec::new() };
+        let mut feed = Self {
+            source,
+            number,
+            stamp: None,
+            content: None,
+            failure: None,
+            crls: Vec::new(),
+        };
         feed.refresh().await;
         feed
     }
@@ -66,18 +77,29 @@ impl Feed {
         let (name, bytes) = match &self.source {
             CrlSource::File(path) => {
                 let stamp = files::stamp(path);
-                if std::mem::replace(&mut self.stamp, stamp) == stamp && stamp.is_some() && self.failure.is_none() {
+                if std::mem::replace(&mut self.stamp, stamp) == stamp
+                    && stamp.is_some()
+                    && self.failure.is_none()
+                {
                     return Ok(false);
                 }
-                (files::show(path), files::read(path, limits::CRL_BYTES).map_err(|error| error.to_string())?)
+                (
+                    files::show(path),
+                    files::read(path, limits::CRL_BYTES).map_err(|error| error.to_string())?,
+                )
             }
-            CrlSource::Url(url) => (url.to_string(), fetch(url).await.map_err(|why| format!("{url}: {why}"))?),
+            CrlSource::Url(url) => (
+                url.to_string(),
+                fetch(url).await.map_err(|why| format!("{url}: {why}"))?,
+            ),
         };
         let content = Some(Digest::of(&bytes));
         if content == self.content {
             return Ok(false);
         }
-        let crls = aside(move || Crl::read_all(&bytes)).await.map_err(|why| format!("{name}: {why}"))?;
+        let crls = aside(move || Crl::read_all(&bytes))
+            .await
+            .map_err(|why| format!("{name}: {why}"))?;
         self.crls = crls.into_iter().map(Arc::new).collect();
         self.content = content;
         Ok(true)
@@ -97,7 +119,10 @@ impl Feed {
             if self.refresh().await || must_offer {
                 // A CRL dated ahead is offered again until its time has come.
                 must_offer = is_early(&self.crls);
-                must_offer |= broker.offer_crls(self.number, self.crls.clone()).await.is_err();
+                must_offer |= broker
+                    .offer_crls(self.number, self.crls.clone())
+                    .await
+                    .is_err();
             }
         }
     }
@@ -113,7 +138,10 @@ async fn fetch(url: &Endpoint) -> Result<Vec<u8>, String> {
     while let Some(chunk) = response.chunk().await.map_err(outbound::explain)? {
         bytes.extend_from_slice(&chunk);
         if bytes.len() > limits::CRL_BYTES {
-            return Err(format!("it is larger than {}, the limit for a CRL", limits::size(limits::CRL_BYTES)));
+            return Err(format!(
+                "it is larger than {}, the limit for a CRL",
+                limits::size(limits::CRL_BYTES)
+            ));
         }
     }
     Ok(bytes)

@@ -1,4 +1,5 @@
-//! What is done on the host, straight on the database: backups, restores, moves, and a lost admin credential.
+//! What is done on the host, straight on the database: backups, restores, moves, and a lost admin
+//! credential.
 
 use std::fs;
 use std::io::Read;
@@ -21,18 +22,28 @@ const BACKUP_FILES: [&str; 2] = [SQLITE_FILE, LOG_KEY_FILE];
 
 fn with_config<T>(path: &Path, work: impl AsyncFnOnce(Config) -> Result<T>) -> Result<T> {
     let config = Config::read(path)?;
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work(config))
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(work(config))
 }
 
 /// Copies the database, and the log's key from one folder to the other.
-async fn copy(config: &Config, from: (&Store, &Path), to: (&Store, &Path), purpose: Purpose) -> Result<u64> {
+async fn copy(
+    config: &Config,
+    from: (&Store, &Path),
+    to: (&Store, &Path),
+    purpose: Purpose,
+) -> Result<u64> {
     let source_key = from.1.join(LOG_KEY_FILE);
     let target_key = to.1.join(LOG_KEY_FILE);
     let key = log_key(&source_key, false)?;
-    // Before the keys are compared, so that nobody is told to move away the key of a log that is in use.
+    // Before the keys are compared, so that nobody is told to move away the key of a log that is in
+    // use.
     ensure!(
         to.0.read().await?.log_end().await?.0 == 0,
-        "the database to fill is not empty, and is left as it is; move the data folder away, or name an empty `database`"
+        "the database to fill is not empty, and is left as it is; move the data folder away, or \
+         name an empty `database`"
     );
     let had_key = target_key.exists();
     ensure!(
@@ -40,10 +51,17 @@ async fn copy(config: &Config, from: (&Store, &Path), to: (&Store, &Path), purpo
         "{} is another log's key; move it away first",
         files::show(&target_key)
     );
-    let verifier = LogKey::new(&config.tenant, &key).map_err(anyhow::Error::msg)?.verifier().clone();
+    let verifier = LogKey::new(&config.tenant, &key)
+        .map_err(anyhow::Error::msg)?
+        .verifier()
+        .clone();
     let size = broker::copy(from.0, to.0, purpose, &config.tenant, &verifier).await?;
     if !had_key {
-        files::create(&target_key, files::read(&source_key, limits::MIB)?, Access::Private)?;
+        files::create(
+            &target_key,
+            files::read(&source_key, limits::MIB)?,
+            Access::Private,
+        )?;
     }
     from.0.close().await;
     to.0.close().await;
@@ -51,7 +69,11 @@ async fn copy(config: &Config, from: (&Store, &Path), to: (&Store, &Path), purpo
 }
 
 fn require_database(folder: &Path) -> Result<()> {
-    ensure!(folder.join(SQLITE_FILE).exists(), "{} holds no {SQLITE_FILE}; check the path", files::show(folder));
+    ensure!(
+        folder.join(SQLITE_FILE).exists(),
+        "{} holds no {SQLITE_FILE}; check the path",
+        files::show(folder)
+    );
     Ok(())
 }
 
@@ -61,7 +83,12 @@ fn sums(folder: &Path) -> Result<String> {
         let mut file = fs::File::open(path)?;
         let mut hash = digest::Context::new(&digest::SHA256);
         let mut block = Vec::new();
-        while file.by_ref().take(limits::MIB as u64).read_to_end(&mut block)? > 0 {
+        while file
+            .by_ref()
+            .take(limits::MIB as u64)
+            .read_to_end(&mut block)?
+            > 0
+        {
             hash.update(&block);
             block.clear();
         }
@@ -69,33 +96,52 @@ fn sums(folder: &Path) -> Result<String> {
     };
     let line = |name: &str| {
         let path = folder.join(name);
-        Ok(format!("{}  {name}\n", sum(&path).map_err(|error| files::failed(&path, &error))?))
+        Ok(format!(
+            "{}  {name}\n",
+            sum(&path).map_err(|error| files::failed(&path, &error))?
+        ))
     };
     BACKUP_FILES.into_iter().map(line).collect()
 }
 
-/// Closing a database folds its write-ahead log into it, unless the disk is full. Only then is the one file all of it.
+/// Closing a database folds its write-ahead log into it, unless the disk is full. Only then is the
+/// one file all of it.
 fn require_one_file(folder: &Path) -> Result<()> {
     let rest = folder.join(format!("{SQLITE_FILE}-wal"));
-    ensure!(!rest.exists(), "{} could not be folded into its database; check for free space", files::show(&rest));
+    ensure!(
+        !rest.exists(),
+        "{} could not be folded into its database; check for free space",
+        files::show(&rest)
+    );
     Ok(())
 }
 
-/// Writes a new folder that holds the whole tenant, while the daemon may run. Gives the size of its log.
+/// Writes a new folder that holds the whole tenant, while the daemon may run. Gives the size of its
+/// log.
 pub fn backup(config: &Path, folder: &Path) -> Result<u64> {
     with_config(config, async |config| {
-        ensure!(!folder.exists(), "{} exists already, and is left as it is; name a new folder", files::show(folder));
+        ensure!(
+            !folder.exists(),
+            "{} exists already, and is left as it is; name a new folder",
+            files::show(folder)
+        );
         if config.database.is_none() {
             require_database(&config.data)?;
         }
         let source = Store::open_beside(&config.data, config.database.as_deref()).await?;
         // Made beside its place and then renamed, so that a backup which exists is whole.
         let parent = std::path::absolute(folder)?.with_file_name("");
-        let draft = tempfile::tempdir_in(&parent).map_err(|error| files::failed(&parent, &error))?;
+        let draft =
+            tempfile::tempdir_in(&parent).map_err(|error| files::failed(&parent, &error))?;
         let inner = draft.path().join("backup");
         files::create_private_folder(&inner)?;
-        let size = copy(&config, (&source, &config.data), (&Store::open(&inner, None).await?, &inner), Purpose::Backup)
-            .await?;
+        let size = copy(
+            &config,
+            (&source, &config.data),
+            (&Store::open(&inner, None).await?, &inner),
+            Purpose::Backup,
+        )
+        .await?;
         require_one_file(&inner)?;
         fs::remove_file(inner.join(LOCK_FILE))?;
         files::create(&inner.join(SUMS_FILE), sums(&inner)?, Access::Private)?;
@@ -113,19 +159,31 @@ pub fn restore(config: &Path, folder: &Path, keep_requests: bool) -> Result<u64>
         let stated = files::read_text(&folder.join(SUMS_FILE), limits::KIB)
             .context("this is not a whole folder from `countersign backup`")?;
         ensure!(
-            stated.split_whitespace().eq(sums(folder)?.split_whitespace()),
-            "the backup is damaged: its files do not match {SUMS_FILE}; use another copy, or an earlier backup"
+            stated
+                .split_whitespace()
+                .eq(sums(folder)?.split_whitespace()),
+            "the backup is damaged: its files do not match {SUMS_FILE}; use another copy, or an \
+             earlier backup"
         );
         files::create_private_folder(&config.data)?;
         // A backup of an earlier release must be migrated, and that is done to a copy.
         let scratch = tempfile::tempdir_in(&config.data)?;
         let mut duplicate = fs::File::create(scratch.path().join(SQLITE_FILE))?;
-        std::io::copy(&mut fs::File::open(folder.join(SQLITE_FILE))?, &mut duplicate)
-            .map_err(|error| files::failed(&config.data, &error))?;
+        std::io::copy(
+            &mut fs::File::open(folder.join(SQLITE_FILE))?,
+            &mut duplicate,
+        )
+        .map_err(|error| files::failed(&config.data, &error))?;
         drop(duplicate);
-        let source = Store::open(scratch.path(), None).await.context("the backup does not open")?;
+        let source = Store::open(scratch.path(), None)
+            .await
+            .context("the backup does not open")?;
         let target = Store::open(&config.data, config.database.as_deref()).await?;
-        let purpose = if keep_requests { Purpose::RestoreKeepingRequests } else { Purpose::Restore };
+        let purpose = if keep_requests {
+            Purpose::RestoreKeepingRequests
+        } else {
+            Purpose::Restore
+        };
         copy(&config, (&source, folder), (&target, &config.data), purpose).await
     })
 }
@@ -133,12 +191,20 @@ pub fn restore(config: &Path, folder: &Path, keep_requests: bool) -> Result<u64>
 /// Moves a stopped tenant from the SQLite file in its data folder to the config's `database`.
 pub fn move_to_postgres(config: &Path) -> Result<u64> {
     with_config(config, async |config| {
-        let url =
-            config.database.as_deref().context("the config names no `database`; add the PostgreSQL URL to move to")?;
+        let url = config
+            .database
+            .as_deref()
+            .context("the config names no `database`; add the PostgreSQL URL to move to")?;
         require_database(&config.data)?;
         let source = Store::open(&config.data, None).await?;
         let target = Store::open(&config.data, Some(url)).await?;
-        let size = copy(&config, (&source, &config.data), (&target, &config.data), Purpose::Move).await?;
+        let size = copy(
+            &config,
+            (&source, &config.data),
+            (&target, &config.data),
+            Purpose::Move,
+        )
+        .await?;
         // Served again, the old file would release everything a second time.
         let old = config.data.join(SQLITE_FILE);
         fs::rename(&old, old.with_extension("db.moved"))
@@ -151,6 +217,10 @@ pub fn move_to_postgres(config: &Path) -> Result<u64> {
 /// Makes a credential with every permission.
 pub fn recover(config: &Path, name: &str) -> Result<IssuedCredential> {
     with_config(config, async |config| {
-        access::recover(&Store::open(&config.data, config.database.as_deref()).await?, name).await
+        access::recover(
+            &Store::open(&config.data, config.database.as_deref()).await?,
+            name,
+        )
+        .await
     })
 }

@@ -47,16 +47,27 @@ pub struct Listener {
 impl Listener {
     pub async fn bind(config: &Config) -> Result<Self> {
         let listen = text::quote(&config.listen);
-        let unusable = || format!("cannot listen on {listen}; set `listen` to a free address such as 127.0.0.1:8750");
-        let addresses: Vec<SocketAddr> =
-            tokio::net::lookup_host(&config.listen).await.with_context(unusable)?.collect();
-        let is_local = addresses.iter().all(|address| address.ip().to_canonical().is_loopback());
+        let unusable = || {
+            format!(
+                "cannot listen on {listen}; set `listen` to a free address such as 127.0.0.1:8750"
+            )
+        };
+        let addresses: Vec<SocketAddr> = tokio::net::lookup_host(&config.listen)
+            .await
+            .with_context(unusable)?
+            .collect();
+        let is_local = addresses
+            .iter()
+            .all(|address| address.ip().to_canonical().is_loopback());
         ensure!(
             is_local || config.tls.is_some() || !config.proxies.is_empty(),
-            "{listen} is beyond loopback, where plain HTTP would expose credentials; set `tls`, or list the TLS proxy in front under `proxies`"
+            "{listen} is beyond loopback, where plain HTTP would expose credentials; set `tls`, \
+             or list the TLS proxy in front under `proxies`"
         );
         let tls = config.tls.clone().map(Tls::open).transpose()?;
-        let socket = TcpListener::bind(addresses.as_slice()).await.with_context(unusable)?;
+        let socket = TcpListener::bind(addresses.as_slice())
+            .await
+            .with_context(unusable)?;
         Ok(Self {
             address: socket.local_addr()?,
             socket,
@@ -79,7 +90,12 @@ impl Listener {
         OwnUrls {
             public: config.public_url.as_ref().map(Endpoint::url),
             local: self.local_url().and_then(|url| url.parse().ok()),
-            others: config.other_urls.iter().map(Endpoint::url).chain(as_configured).collect(),
+            others: config
+                .other_urls
+                .iter()
+                .map(Endpoint::url)
+                .chain(as_configured)
+                .collect(),
             listener: self.address,
         }
     }
@@ -87,8 +103,11 @@ impl Listener {
     /// Its address by name, which passkeys need, where only this machine can reach it.
     fn local_url(&self) -> Option<String> {
         let is_direct = self.tls.is_none() && self.proxies.is_empty();
-        let is_localhost =
-            [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)].contains(&self.address.ip());
+        let is_localhost = [
+            IpAddr::V4(Ipv4Addr::LOCALHOST),
+            IpAddr::V6(Ipv6Addr::LOCALHOST),
+        ]
+        .contains(&self.address.ip());
         (is_direct && is_localhost).then(|| format!("http://localhost:{}", self.address.port()))
     }
 
@@ -116,8 +135,17 @@ impl Listener {
                 || self.proxies.contains(peer)
                 || open.values().filter(|other| **other == peer).count() < self.most.div_ceil(4);
             let has_room = open.len() < self.most && has_share;
-            let router = if has_room { router.clone() } else { overloaded.clone() };
-            let connection = Connection { peer, router, proxies: self.proxies.clone(), stopping: stopping.clone() };
+            let router = if has_room {
+                router.clone()
+            } else {
+                overloaded.clone()
+            };
+            let connection = Connection {
+                peer,
+                router,
+                proxies: self.proxies.clone(),
+                stopping: stopping.clone(),
+            };
             let serving = connection.serve(stream, self.tls.as_mut().map(Tls::acceptor));
             if has_room {
                 open.insert(connections.spawn(serving).id(), peer);
@@ -145,25 +173,42 @@ impl Connection {
         let _ = rustix::net::sockopt::set_tcp_user_timeout(&stream, 120_000);
         match tls {
             Some(tls) => {
-                Box::pin(async { self.speak(timeout(HANDSHAKE_TIME, tls.accept(stream)).await.ok()?.ok()?).await })
+                Box::pin(async {
+                    self.speak(
+                        timeout(HANDSHAKE_TIME, tls.accept(stream))
+                            .await
+                            .ok()?
+                            .ok()?,
+                    )
                     .await
+                })
+                .await
             }
             None => self.speak(stream).await,
         }
     }
 
     async fn speak(self, stream: impl AsyncRead + AsyncWrite + Unpin) -> Option<()> {
-        let Self { peer, router, proxies, mut stopping } = self;
+        let Self {
+            peer,
+            router,
+            proxies,
+            mut stopping,
+        } = self;
         let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
             let caller = Peer(proxies.caller(peer, request.headers()));
             request.extensions_mut().insert(caller);
             router.clone().call(request)
         });
         let mut builder = http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIME).max_buf_size(limits::HEADER_BYTES);
+        builder
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEADER_TIME)
+            .max_buf_size(limits::HEADER_BYTES);
         // The buffer can grow past its bound within one read.
         builder.max_header_size(limits::HEADER_BYTES);
-        let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+        let mut connection =
+            std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
         tokio::select! {
             outcome = connection.as_mut() => return outcome.ok(),
             _ = stopping.changed() => connection.as_mut().graceful_shutdown(),

@@ -19,7 +19,11 @@ pub enum Format {
 }
 
 pub fn start(format: Format, level: Level) {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).event_format(format).init();
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_max_level(level)
+        .event_format(format)
+        .init();
 }
 
 #[derive(Default)]
@@ -44,7 +48,12 @@ where
     S: Subscriber + for<'a> LookupSpan<'a>,
     N: for<'a> FormatFields<'a> + 'static,
 {
-    fn format_event(&self, _: &FmtContext<'_, S, N>, mut out: Writer<'_>, event: &Event<'_>) -> fmt::Result {
+    fn format_event(
+        &self,
+        _: &FmtContext<'_, S, N>,
+        mut out: Writer<'_>,
+        event: &Event<'_>,
+    ) -> fmt::Result {
         let time = clock::now();
         let level = event.metadata().level();
         let mut fields = Fields::default();
@@ -56,9 +65,15 @@ where
             return writeln!(out, "{}", json::line(&fields));
         }
         let message = fields.remove("message").unwrap_or_default();
-        write!(out, "{time} {level:>5} {}", text::escape(message.as_str().unwrap_or_default()))?;
+        write!(
+            out,
+            "{time} {level:>5} {}",
+            text::escape(message.as_str().unwrap_or_default())
+        )?;
         // Values are quoted, so that none can pass for another field.
-        fields.iter().try_for_each(|(name, value)| write!(out, " {name}={}", json::line(value)))?;
+        fields
+            .iter()
+            .try_for_each(|(name, value)| write!(out, " {name}={}", json::line(value)))?;
         writeln!(out)
     }
 }

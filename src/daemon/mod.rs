@@ -39,7 +39,9 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 pub fn serve(config: &Path) -> anyhow::Result<()> {
     let config = Config::read(config)?;
     // One thread: handing each call between threads costs more than the call itself.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let outcome = tokio::task::LocalSet::new().block_on(&runtime, run(config));
     runtime.shutdown_background();
     outcome
@@ -54,10 +56,15 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     let store = Store::open(&config.data, config.database.as_deref()).await?;
     let listener = Listener::bind(&config).await?;
     let is_new = store.read().await?.log_end().await?.0 == 0;
-    let moved_away = config.data.join(SQLITE_FILE).with_extension("db.moved").exists();
+    let moved_away = config
+        .data
+        .join(SQLITE_FILE)
+        .with_extension("db.moved")
+        .exists();
     if is_new && store.is_shared() && config.data.join(SQLITE_FILE).exists() {
         bail!(
-            "the data folder holds this tenant's history, and `database` is empty; run `countersign move-to-postgres`"
+            "the data folder holds this tenant's history, and `database` is empty; run \
+             `countersign move-to-postgres`"
         );
     } else if is_new && moved_away {
         bail!("this tenant was moved to PostgreSQL; name that `database` in the config");
@@ -65,13 +72,24 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     let urls = listener.own_urls(&config);
     let is_shared = store.is_shared();
     let sources = (1..).zip(config.crls.into_iter().flatten());
-    let feeds = futures_util::future::join_all(sources.map(|(number, source)| crls::Feed::open(number, source))).await;
-    let public_url = config.public_url.map(|url| url.url().as_str().trim_end_matches('/').to_owned());
+    let feeds = futures_util::future::join_all(
+        sources.map(|(number, source)| crls::Feed::open(number, source)),
+    )
+    .await;
+    let public_url = config
+        .public_url
+        .map(|url| url.url().as_str().trim_end_matches('/').to_owned());
     let log_key = log_key(&config.data.join(LOG_KEY_FILE), is_new)?;
     let directory = Arc::new(DirectoryCache::default());
     let settings = broker::Settings {
-        crls: feeds.iter().map(|feed| (feed.number, feed.crls.clone())).collect(),
-        queues: workers.iter().map(|worker| (worker.queue.name.clone(), worker.queue.clone())).collect(),
+        crls: feeds
+            .iter()
+            .map(|feed| (feed.number, feed.crls.clone()))
+            .collect(),
+        queues: workers
+            .iter()
+            .map(|worker| (worker.queue.name.clone(), worker.queue.clone()))
+            .collect(),
         tenant: config.tenant,
         policy_folder: config.policy.clone(),
         log_key: log_key.clone(),
@@ -115,19 +133,30 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
         if let QueueName::Action(operation) = &worker.queue.name
             && let Err(unknown) = authority.policy().rule(operation)
         {
-            tracing::warn!("an entry of `actions` has nothing to do, as {}", unknown.detail);
+            tracing::warn!(
+                "an entry of `actions` has nothing to do, as {}",
+                unknown.detail
+            );
         }
-        let set = if worker.queue.repeatable { &mut tasks } else { &mut commands };
+        let set = if worker.queue.repeatable {
+            &mut tasks
+        } else {
+            &mut commands
+        };
         set.spawn(worker.run(broker.clone(), url.as_str().into(), stopping.clone()));
     }
     tasks.spawn(listener.serve(http::router(services), stopping));
-    let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let mut signalled =
+        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     signalled().await;
     drop(stop);
     broker.end_waits();
     tracing::info!("stopping once the work under way is done; a second signal stops at once");
     // A command is never run again, so it gets all of its own time-out.
-    let work = futures_util::future::join(tokio::time::timeout(SHUTDOWN_GRACE, tasks.join_all()), commands.join_all());
+    let work = futures_util::future::join(
+        tokio::time::timeout(SHUTDOWN_GRACE, tasks.join_all()),
+        commands.join_all(),
+    );
     tokio::select! { _ = work => {}, () = signalled() => {} }
     broker.stop().await;
     tracing::info!("stopped");
@@ -138,12 +167,23 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
 fn log_key(path: &Path, log_is_new: bool) -> anyhow::Result<Vec<u8>> {
     const LABEL: &str = "PRIVATE KEY";
     if log_is_new && !path.exists() {
-        let key = pem::write(LABEL, &LogKey::generate_pkcs8().map_err(anyhow::Error::msg)?);
+        let key = pem::write(
+            LABEL,
+            &LogKey::generate_pkcs8().map_err(anyhow::Error::msg)?,
+        );
         // Replicas that share the folder may race, and then all use the winner's.
-        files::create(path, key, Access::Private).or_else(|error| if path.exists() { Ok(()) } else { Err(error) })?;
+        files::create(path, key, Access::Private)
+            .or_else(|error| if path.exists() { Ok(()) } else { Err(error) })?;
     }
-    let content =
-        files::read(path, limits::KIB * 16).context("the log's key is needed; copy it from a replica or a backup")?;
-    let key = pem::read(&content, &[LABEL]).ok().and_then(|blocks| blocks.into_iter().next());
-    key.ok_or_else(|| anyhow!("{} holds no private key; restore it from a backup", files::show(path)))
+    let content = files::read(path, limits::KIB * 16)
+        .context("the log's key is needed; copy it from a replica or a backup")?;
+    let key = pem::read(&content, &[LABEL])
+        .ok()
+        .and_then(|blocks| blocks.into_iter().next());
+    key.ok_or_else(|| {
+        anyhow!(
+            "{} holds no private key; restore it from a backup",
+            files::show(path)
+        )
+    })
 }

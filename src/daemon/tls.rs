@@ -39,13 +39,31 @@ impl TlsFiles {
             ensure!(!found.is_empty(), "{} is empty", files::show(path));
             Ok(found)
         };
-        let chain = blocks(&self.certificate, &["CERTIFICATE"])?.into_iter().map(CertificateDer::from).collect();
-        let key = blocks(&self.key, &["PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY"])?.into_iter().next();
+        let chain = blocks(&self.certificate, &["CERTIFICATE"])?
+            .into_iter()
+            .map(CertificateDer::from)
+            .collect();
+        let key = blocks(
+            &self.key,
+            &["PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY"],
+        )?
+        .into_iter()
+        .next();
         let key = key.and_then(|der| PrivateKeyDer::try_from(der).ok());
-        let key = key.with_context(|| format!("{} holds no unencrypted private key", files::show(&self.key)))?;
-        let builder = ServerConfig::builder_with_provider(crypto::aws_lc_rs::default_provider().into());
-        let config = builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(chain, key);
-        let mut config = config.context("`tls`: the key must belong to the first certificate in the file")?;
+        let key = key.with_context(|| {
+            format!(
+                "{} holds no unencrypted private key",
+                files::show(&self.key)
+            )
+        })?;
+        let builder =
+            ServerConfig::builder_with_provider(crypto::aws_lc_rs::default_provider().into());
+        let config = builder
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(chain, key);
+        let mut config =
+            config.context("`tls`: the key must belong to the first certificate in the file")?;
         config.alpn_protocols = vec![b"http/1.1".into()];
         Ok(Arc::new(config).into())
     }
@@ -53,7 +71,11 @@ impl TlsFiles {
 
 impl Tls {
     pub fn open(files: TlsFiles) -> Result<Self> {
-        Ok(Self { stamps: files.stamps(), acceptor: files.load()?, files })
+        Ok(Self {
+            stamps: files.stamps(),
+            acceptor: files.load()?,
+            files,
+        })
     }
 
     /// Files that are broken or half replaced leave the last good pair in use.
@@ -66,7 +88,10 @@ impl Tls {
                     tracing::info!("a new TLS certificate is in use");
                 }
                 Err(error) => {
-                    tracing::warn!(error = format!("{error:#}"), "the TLS files have changed, and cannot be used")
+                    tracing::warn!(
+                        error = format!("{error:#}"),
+                        "the TLS files have changed, and cannot be used"
+                    )
                 }
             }
         }

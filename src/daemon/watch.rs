@@ -18,8 +18,14 @@ const SETTLE: Duration = Duration::from_millis(150);
 
 /// Links are followed, so the swap of a ConfigMap's `..data` shows here.
 fn stamps(folder: &Path) -> Vec<(PathBuf, Option<files::Stamp>)> {
-    let paths = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    let mut stamps: Vec<_> = paths.map(|path| (path.clone(), files::stamp(&path))).collect();
+    let paths = std::fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
+    let mut stamps: Vec<_> = paths
+        .map(|path| (path.clone(), files::stamp(&path)))
+        .collect();
     stamps.push((folder.into(), files::stamp(folder)));
     stamps.sort();
     stamps

@@ -1,4 +1,5 @@
-//! A command that applies an operation: no shell, a clean environment, and the receipt on standard input.
+//! A command that applies an operation: no shell, a clean environment, and the receipt on standard
+//! input.
 
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -29,27 +30,43 @@ pub struct Program {
 
 impl Program {
     pub fn new(words: Vec<String>, folder: &Path, timeout: Span) -> Result<Self> {
-        let (name, arguments) =
-            words.split_first().context("`command` is empty; write it as [program, argument, …]")?;
+        let (name, arguments) = words
+            .split_first()
+            .context("`command` is empty; write it as [program, argument, …]")?;
         let path = files::find_executable(name.as_ref(), folder, PATH.as_ref());
         let remedy = if name.contains(' ') {
             "no shell splits it, so write it as [program, argument, …]"
         } else {
             "give its full path, and check its mode"
         };
-        let path = path.with_context(|| format!("{} is no executable file; {remedy}", text::quote(name)))?;
-        Ok(Self { path, arguments: arguments.into(), folder: folder.into(), timeout })
+        let path =
+            path.with_context(|| format!("{} is no executable file; {remedy}", text::quote(name)))?;
+        Ok(Self {
+            path,
+            arguments: arguments.into(),
+            folder: folder.into(),
+            timeout,
+        })
     }
 
     pub async fn run(&self, request: &str, receipt: &Receipt) -> AttemptResult {
         let mut command = Command::new(&self.path);
-        command.args(&self.arguments).current_dir(&self.folder).process_group(0).env_clear();
+        command
+            .args(&self.arguments)
+            .current_dir(&self.folder)
+            .process_group(0)
+            .env_clear();
         command.envs([
             ("PATH", PATH),
             ("COUNTERSIGN_REQUEST", request),
             ("COUNTERSIGN_OPERATION", &receipt.action.operation),
         ]);
-        let ended = match command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn() {
+        let ended = match command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped())
+            .spawn()
+        {
             Ok(child) => self.attend(child, json::line(receipt) + "\n").await,
             Err(error) => Err(format!("its command did not start: {error}")),
         };
@@ -75,9 +92,12 @@ impl Program {
             Some(())
         };
         let status = {
-            let mut pipes = std::pin::pin!(futures_util::future::maybe_done(futures_util::future::join(feed, listen)));
+            let mut pipes = std::pin::pin!(futures_util::future::maybe_done(
+                futures_util::future::join(feed, listen)
+            ));
             let mut end = std::pin::pin!(tokio::time::timeout(self.timeout.into(), child.wait()));
-            let status = tokio::select! { status = &mut end => status, () = &mut pipes => end.await };
+            let status =
+                tokio::select! { status = &mut end => status, () = &mut pipes => end.await };
             let _ = tokio::time::timeout(LAST_WORDS, pipes).await;
             status
         };
@@ -88,10 +108,17 @@ impl Program {
             Err(_) => {
                 let group = group.and_then(|id| Pid::from_raw(id.try_into().ok()?));
                 let _ = group.map(|group| kill_process_group(group, Signal::KILL));
-                format!("timed out after {} and was killed, perhaps halfway", self.timeout)
+                format!(
+                    "timed out after {} and was killed, perhaps halfway",
+                    self.timeout
+                )
             }
         };
         let said = String::from_utf8_lossy(tail.trim_ascii());
-        Err(if said.is_empty() { format!("its command {how}") } else { format!("its command {how}: {said}") })
+        Err(if said.is_empty() {
+            format!("its command {how}")
+        } else {
+            format!("its command {how}: {said}")
+        })
     }
 }

@@ -46,19 +46,46 @@ pub struct ChannelConfig {
 
 fn words<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<String>>, D::Error> {
     let remedy = "`command` runs without a shell; write it as [program, argument, …]";
-    Vec::deserialize(deserializer).map(Some).map_err(|_| serde::de::Error::custom(remedy))
+    Vec::deserialize(deserializer)
+        .map(Some)
+        .map_err(|_| serde::de::Error::custom(remedy))
 }
 
-fn signed_webhook(url: Endpoint, secret_file: Option<PathBuf>, folder: &Path, timeout: Span) -> Result<Target> {
-    let Some(file) = secret_file else { bail!("a `webhook` is signed, so it needs a `secret_file`") };
-    Ok(Target::Webhook(Webhook::new(url, Some(&read_secret(folder, &file)?), timeout)?))
+fn signed_webhook(
+    url: Endpoint,
+    secret_file: Option<PathBuf>,
+    folder: &Path,
+    timeout: Span,
+) -> Result<Target> {
+    let Some(file) = secret_file else {
+        bail!("a `webhook` is signed, so it needs a `secret_file`")
+    };
+    Ok(Target::Webhook(Webhook::new(
+        url,
+        Some(&read_secret(folder, &file)?),
+        timeout,
+    )?))
 }
 
-fn worker(name: QueueName, target: Target, timeout: Span, subscription: Option<Subscription>) -> Result<Worker> {
+fn worker(
+    name: QueueName,
+    target: Target,
+    timeout: Span,
+    subscription: Option<Subscription>,
+) -> Result<Worker> {
     ensure!(!timeout.is_zero(), "`timeout` must be longer than 0s");
     let repeatable = !matches!(target, Target::Command(_));
-    let queue = Queue { name, timeout, repeatable, subscription, has_work: Default::default() };
-    Ok(Worker { queue: Arc::new(queue), target })
+    let queue = Queue {
+        name,
+        timeout,
+        repeatable,
+        subscription,
+        has_work: Default::default(),
+    };
+    Ok(Worker {
+        queue: Arc::new(queue),
+        target,
+    })
 }
 
 impl ActionConfig {
@@ -68,10 +95,16 @@ impl ActionConfig {
             !CHANGE_OPERATIONS.contains(&operation.as_str()),
             "the broker applies a policy change itself; remove this action"
         );
-        let timeout = self.timeout.unwrap_or(if self.command.is_some() { COMMAND_TIMEOUT } else { CALL_TIMEOUT });
+        let timeout = self.timeout.unwrap_or(if self.command.is_some() {
+            COMMAND_TIMEOUT
+        } else {
+            CALL_TIMEOUT
+        });
         let target = match (self.webhook, self.command) {
             (Some(url), None) => signed_webhook(url, self.secret_file, folder, timeout)?,
-            (None, Some(words)) if self.secret_file.is_none() => Target::Command(Program::new(words, folder, timeout)?),
+            (None, Some(words)) if self.secret_file.is_none() => {
+                Target::Command(Program::new(words, folder, timeout)?)
+            }
             _ => bail!("give either `webhook` with `secret_file`, or `command`"),
         };
         worker(QueueName::Action(operation), target, timeout, None)
@@ -82,18 +115,41 @@ impl ChannelConfig {
     pub fn worker(self, name: String, folder: &Path) -> Result<Worker> {
         let timeout = self.timeout.unwrap_or(CALL_TIMEOUT);
         let chat = |url| Webhook::new(url, None, timeout).map(Target::Chat);
-        let target = match (self.webhook, self.chat, self.chat_file, self.mail, self.secret_file) {
-            (Some(url), None, None, None, secret_file) => signed_webhook(url, secret_file, folder, timeout)?,
-            (None, Some(url), None, None, None) => chat(url)?,
-            (None, None, Some(file), None, None) => {
-                chat(read_secret(folder, &file)?.try_into().map_err(anyhow::Error::msg)?)?
+        let target = match (
+            self.webhook,
+            self.chat,
+            self.chat_file,
+            self.mail,
+            self.secret_file,
+        ) {
+            (Some(url), None, None, None, secret_file) => {
+                signed_webhook(url, secret_file, folder, timeout)?
             }
-            (None, None, None, Some(mail), None) => Target::Mail(Mailer::new(mail, folder, timeout)?.into()),
+            (None, Some(url), None, None, None) => chat(url)?,
+            (None, None, Some(file), None, None) => chat(
+                read_secret(folder, &file)?
+                    .try_into()
+                    .map_err(anyhow::Error::msg)?,
+            )?,
+            (None, None, None, Some(mail), None) => {
+                Target::Mail(Mailer::new(mail, folder, timeout)?.into())
+            }
             _ => bail!("give one of `webhook` with `secret_file`, `chat`, `chat_file` and `mail`"),
         };
         let kinds = self.events.unwrap_or_else(|| NoticeKind::ALL.into());
-        ensure!(!kinds.is_empty(), "`events` is empty; list some, or remove the key to get them all");
-        let subscription = Subscription { kinds, min_sensitivity: self.min_sensitivity.unwrap_or(Sensitivity::Low) };
-        worker(QueueName::Notices(name), target, timeout, Some(subscription))
+        ensure!(
+            !kinds.is_empty(),
+            "`events` is empty; list some, or remove the key to get them all"
+        );
+        let subscription = Subscription {
+            kinds,
+            min_sensitivity: self.min_sensitivity.unwrap_or(Sensitivity::Low),
+        };
+        worker(
+            QueueName::Notices(name),
+            target,
+            timeout,
+            Some(subscription),
+        )
     }
 }

@@ -37,16 +37,18 @@ pub struct Mailer {
 
 impl Mailer {
     pub fn new(config: MailConfig, folder: &Path, timeout: Span) -> Result<Self> {
-        let forms =
-            "`smtp` is smtps://HOST, smtp://HOST for STARTTLS, or smtp+plain://HOST, each with an optional port";
+        let forms = "`smtp` is smtps://HOST, smtp://HOST for STARTTLS, or smtp+plain://HOST, each \
+                     with an optional port";
         let url = Url::parse(&config.smtp).ok().context(forms)?;
         ensure!(
             url.username().is_empty() && url.password().is_none(),
             "`smtp` holds a login; give it as `username` and `password_file`"
         );
         let host = url.host_str().context(forms)?.trim_matches(['[', ']']);
-        let is_local =
-            host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback());
+        let is_local = host == "localhost"
+            || host
+                .parse::<std::net::IpAddr>()
+                .is_ok_and(|address| address.is_loopback());
         let (mut builder, port) = match url.scheme() {
             "smtps" => (Transport::relay(host)?, 465),
             "smtp" if !is_local => (Transport::starttls_relay(host)?, 587),
@@ -64,9 +66,15 @@ impl Mailer {
             _ => bail!("`username` and `password_file` go together"),
         }
         let mailbox = |address: &String| {
-            address.parse().ok().with_context(|| format!("{} is no e-mail address", text::quote(address)))
+            address
+                .parse()
+                .ok()
+                .with_context(|| format!("{} is no e-mail address", text::quote(address)))
         };
-        ensure!(!config.to.is_empty(), "`to` is empty; list at least one address");
+        ensure!(
+            !config.to.is_empty(),
+            "`to` is empty; list at least one address"
+        );
         Ok(Self {
             transport: builder.port(url.port().unwrap_or(port)).build(),
             from: mailbox(&config.from)?,
@@ -77,12 +85,19 @@ impl Mailer {
 
     pub async fn send(&self, id: &str, message: &Message) -> AttemptResult {
         match tokio::time::timeout(self.timeout.into(), self.submit(id, message)).await {
-            Ok(Ok(refused)) if refused.is_empty() => AttemptResult::Settled(Outcome::Applied, String::new()),
+            Ok(Ok(refused)) if refused.is_empty() => {
+                AttemptResult::Settled(Outcome::Applied, String::new())
+            }
             Ok(Ok(refused)) => AttemptResult::Settled(
                 Outcome::Failed,
-                format!("the mail server refuses {}; correct `to`. The others got it", text::list(&refused, "and")),
+                format!(
+                    "the mail server refuses {}; correct `to`. The others got it",
+                    text::list(&refused, "and")
+                ),
             ),
-            Ok(Err(error)) => AttemptResult::TryAgain(text::escape(&text::clip(&error.to_string(), 300))),
+            Ok(Err(error)) => {
+                AttemptResult::TryAgain(text::escape(&text::clip(&error.to_string(), 300)))
+            }
             Err(_) => AttemptResult::TryAgain("the mail server did not answer in time".into()),
         }
     }
@@ -92,7 +107,12 @@ impl Mailer {
         let mail = lettre::Message::builder()
             .from(self.from.clone())
             .message_id(Some(format!("<{id}@{}>", self.from.email.domain())));
-        let mail = self.to.iter().cloned().fold(mail, |mail, to| mail.to(to)).subject(&message.subject);
+        let mail = self
+            .to
+            .iter()
+            .cloned()
+            .fold(mail, |mail, to| mail.to(to))
+            .subject(&message.subject);
         let mail = mail.header(ContentType::TEXT_PLAIN).body(message.plain())?;
         let bytes = mail.formatted();
         let for_all = match self.transport.send_raw(mail.envelope(), &bytes).await {
@@ -100,7 +120,8 @@ impl Mailer {
             Err(error) if error.status().is_some() && self.to.len() > 1 => error,
             Err(error) => bail!(error),
         };
-        // One refused address fails the whole mail, and a closed mailbox must not keep it from the rest.
+        // One refused address fails the whole mail, and a closed mailbox must not keep it from the
+        // rest.
         let mut refused = Vec::new();
         let mut passing = None;
         for to in &self.to {

@@ -29,7 +29,10 @@ impl Message {
     pub fn new(Notice { kind, request }: &Notice, url: &str) -> Self {
         let news = match kind {
             NoticeKind::NeedsSignatures => "needs signatures".into(),
-            NoticeKind::DelayStarted => format!("is signed, and waits {} before its release", request.terms.delay),
+            NoticeKind::DelayStarted => format!(
+                "is signed, and waits {} before its release",
+                request.terms.delay
+            ),
             NoticeKind::NeedsCosign => "needs an operator's co-sign".into(),
             NoticeKind::ReleaseSoon => "is about to be released".into(),
             NoticeKind::Released => "is released".into(),
@@ -38,14 +41,26 @@ impl Message {
         };
         let action = &request.action;
         let id = &request.id;
-        let signers: Vec<String> =
-            request.signatures.iter().map(|signature| text::name_or_quoted(&signature.admin)).collect();
+        let signers: Vec<String> = request
+            .signatures
+            .iter()
+            .map(|signature| text::name_or_quoted(&signature.admin))
+            .collect();
         let facts = [
             ("Request", Some(format!("{id} ({})", request.sensitivity))),
-            ("Parameters", Some(parameters(action)).filter(|_| !action.params.is_empty())),
-            ("Reason", Some(text::in_quotes(&action.reason)).filter(|_| !action.reason.is_empty())),
+            (
+                "Parameters",
+                Some(parameters(action)).filter(|_| !action.params.is_empty()),
+            ),
+            (
+                "Reason",
+                Some(text::in_quotes(&action.reason)).filter(|_| !action.reason.is_empty()),
+            ),
             ("Asked by", Some(request.requester())),
-            ("Signed by", Some(signers.join(", ")).filter(|_| !signers.is_empty())),
+            (
+                "Signed by",
+                Some(signers.join(", ")).filter(|_| !signers.is_empty()),
+            ),
             (
                 "Release",
                 request
@@ -53,31 +68,54 @@ impl Message {
                     .filter(|_| request.state == State::Scheduled)
                     .map(|at| at.whole_seconds().to_string()),
             ),
-            ("State", Some(format!("{}. {}", request.state, request.labelled_summary()))),
+            (
+                "State",
+                Some(format!("{}. {}", request.state, request.labelled_summary())),
+            ),
         ];
         let fact = |(label, value): (&str, Option<String>)| {
-            Some(format!("{label}: {}", text::clip(&text::legible(&value?), LONGEST_VALUE)))
+            Some(format!(
+                "{label}: {}",
+                text::clip(&text::legible(&value?), LONGEST_VALUE)
+            ))
         };
         let verbs = [
             ("approve", request.state == State::Collecting),
-            ("cosign", request.state == State::Scheduled && request.needed.is_some()),
+            (
+                "cosign",
+                request.state == State::Scheduled && request.needed.is_some(),
+            ),
             ("cancel", request.cancellable),
             ("show", true),
         ];
         let command = |(verb, _)| (verb, format!("countersign {verb} {url}/v1/requests/{id}"));
         Self {
-            subject: text::escape(&format!("{}: {} {news}", request.challenge.tenant, action.operation)),
+            subject: text::escape(&format!(
+                "{}: {} {news}",
+                request.challenge.tenant, action.operation
+            )),
             facts: facts.into_iter().filter_map(fact).collect(),
-            commands: verbs.into_iter().filter(|(_, applies)| *applies).map(command).collect(),
+            commands: verbs
+                .into_iter()
+                .filter(|(_, applies)| *applies)
+                .map(command)
+                .collect(),
         }
     }
 
     pub fn commands(&self) -> BTreeMap<&str, &str> {
-        self.commands.iter().map(|(verb, command)| (*verb, command.as_str())).collect()
+        self.commands
+            .iter()
+            .map(|(verb, command)| (*verb, command.as_str()))
+            .collect()
     }
 
     fn body(&self) -> String {
-        let commands: Vec<&str> = self.commands.iter().map(|(_, command)| command.as_str()).collect();
+        let commands: Vec<&str> = self
+            .commands
+            .iter()
+            .map(|(_, command)| command.as_str())
+            .collect();
         format!("{}\n\n{}", self.facts.join("\n"), commands.join("\n"))
     }
 
@@ -85,10 +123,19 @@ impl Message {
         format!("{}\n\n{}\n", self.subject, self.body())
     }
 
-    /// In a code block that nobody's text can close, so that it makes no mention, formatting or disguised link.
+    /// In a code block that nobody's text can close, so that it makes no mention, formatting or
+    /// disguised link.
     pub fn for_chat(&self) -> String {
-        let inert =
-            |text: &str| text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('`', "\\u0060");
-        format!("{}\n```\n{}\n```", inert(&self.subject), inert(&self.body()))
+        let inert = |text: &str| {
+            text.replace('&', "&amp;")
+                .replace('<', "&lt;")
+                .replace('>', "&gt;")
+                .replace('`', "\\u0060")
+        };
+        format!(
+            "{}\n```\n{}\n```",
+            inert(&self.subject),
+            inert(&self.body())
+        )
     }
 }

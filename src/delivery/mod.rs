@@ -1,7 +1,8 @@
-//! Applies released operations and tells people: queues, retries, webhooks, commands, chat and mail.
+//! Applies released operations and tells people: queues, retries, webhooks, commands, chat and
+//! mail.
 //!
-//! It knows no broker. A process keeps its [`Queue`]s in its own store, implements [`Outbox`] over them, and runs one
-//! [`Worker`] for each.
+//! It knows no broker. A process keeps its [`Queue`]s in its own store, implements [`Outbox`] over
+//! them, and runs one [`Worker`] for each.
 
 mod command;
 mod config;

@@ -81,12 +81,23 @@ impl Subscription {
         if request.terms().sensitivity < self.min_sensitivity {
             return Vec::new();
         }
-        let warning = Span::seconds(request.terms().delay.as_seconds().div_ceil(4)).min(LONGEST_WARNING);
+        let warning =
+            Span::seconds(request.terms().delay.as_seconds().div_ceil(4)).min(LONGEST_WARNING);
         let schedule = |kind| {
-            let reminder = request.release_at().filter(|_| kind == NoticeKind::ReleaseSoon).map(|at| at - warning);
-            let notice = Notice { kind, request: request.view(authority, now) };
+            let reminder = request
+                .release_at()
+                .filter(|_| kind == NoticeKind::ReleaseSoon)
+                .map(|at| at - warning);
+            let notice = Notice {
+                kind,
+                request: request.view(authority, now),
+            };
             (notice, reminder.unwrap_or(now))
         };
-        called_for(event, request).into_iter().filter(|kind| self.kinds.contains(kind)).map(schedule).collect()
+        called_for(event, request)
+            .into_iter()
+            .filter(|kind| self.kinds.contains(kind))
+            .map(schedule)
+            .collect()
     }
 }

@@ -1,5 +1,5 @@
-//! The queues in the database. Work is queued in the transaction that calls for it, so that neither is kept without
-//! the other. Each receiver has a queue, and waits for no other.
+//! The queues in the database. Work is queued in the transaction that calls for it, so that neither
+//! is kept without the other. Each receiver has a queue, and waits for no other.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -83,7 +83,8 @@ impl Record for Delivery {
 pub struct Due {
     /// Each, with its id, is to be [started](Queue::start) or [discarded](Queue::discard).
     pub ready: Vec<(String, Delivery)>,
-    /// The requests whose attempt was cut off and may not be repeated. They have left the queue, with no known outcome.
+    /// The requests whose attempt was cut off and may not be repeated. They have left the queue,
+    /// with no known outcome.
     pub interrupted: Vec<String>,
     /// When to look again.
     pub next_due: Timestamp,
@@ -128,9 +129,17 @@ impl Queue {
     }
 
     /// Queues a notice about a request, or with none its receipt.
-    pub fn push(&self, ledger: &mut Ledger, request: &str, notice: Option<Notice>, due_at: Timestamp) {
+    pub fn push(
+        &self,
+        ledger: &mut Ledger,
+        request: &str,
+        notice: Option<Notice>,
+        due_at: Timestamp,
+    ) {
         // Ids sort as they were queued, which orders deliveries that are due together.
-        let kind = notice.as_ref().map_or("release", |notice| notice.kind.as_str());
+        let kind = notice
+            .as_ref()
+            .map_or("release", |notice| notice.kind.as_str());
         let id = format!("msg_{:010}_{request}_{kind}", ledger.frontier().size());
         let delivery = Delivery {
             request: request.into(),
@@ -144,12 +153,32 @@ impl Queue {
         ledger.put_in(&self.shelf(), &id, &delivery);
     }
 
-    /// Up to `most` deliveries that are due. `restarted` says that no attempt is really under way, whatever is stored.
-    pub async fn due(&self, ledger: &mut Ledger, most: usize, restarted: bool, now: Timestamp) -> store::Result<Due> {
+    /// Up to `most` deliveries that are due. `restarted` says that no attempt is really under way,
+    /// whatever is stored.
+    pub async fn due(
+        &self,
+        ledger: &mut Ledger,
+        most: usize,
+        restarted: bool,
+        now: Timestamp,
+    ) -> store::Result<Due> {
         let shelf = self.shelf();
-        let limit = if restarted { RECOVERED_AT_ONCE } else { most as u64 + 1 };
-        let mut due = Due { ready: Vec::new(), interrupted: Vec::new(), next_due: Timestamp::MAX };
-        for (id, mut delivery) in ledger.db().await?.first_due::<Delivery>(&shelf, limit).await? {
+        let limit = if restarted {
+            RECOVERED_AT_ONCE
+        } else {
+            most as u64 + 1
+        };
+        let mut due = Due {
+            ready: Vec::new(),
+            interrupted: Vec::new(),
+            next_due: Timestamp::MAX,
+        };
+        for (id, mut delivery) in ledger
+            .db()
+            .await?
+            .first_due::<Delivery>(&shelf, limit)
+            .await?
+        {
             if restarted && delivery.under_way {
                 delivery.due_at = now;
                 ledger.put_in(&shelf, &id, &delivery);
@@ -169,7 +198,13 @@ impl Queue {
     }
 
     /// Marks a delivery as under way. The attempt may be made once that is committed.
-    pub fn start(&self, ledger: &mut Ledger, id: String, mut delivery: Delivery, now: Timestamp) -> Attempt {
+    pub fn start(
+        &self,
+        ledger: &mut Ledger,
+        id: String,
+        mut delivery: Delivery,
+        now: Timestamp,
+    ) -> Attempt {
         delivery.attempts += 1;
         delivery.due_at = now + self.timeout + LEASE_MARGIN;
         delivery.under_way = true;
@@ -182,7 +217,8 @@ impl Queue {
         ledger.delete_in::<Delivery>(&self.shelf(), id);
     }
 
-    /// Ends an attempt, and queues the next if there is to be one. It gives nothing for a failure that is out of date.
+    /// Ends an attempt, and queues the next if there is to be one. It gives nothing for a failure
+    /// that is out of date.
     pub async fn finish(
         &self,
         ledger: &mut Ledger,
@@ -197,20 +233,35 @@ impl Queue {
             }
             AttemptResult::TryAgain(why) => why,
         };
-        // A failure that is reported late or twice must not queue again what another attempt has taken over.
+        // A failure that is reported late or twice must not queue again what another attempt has
+        // taken over.
         let stored: Option<Delivery> = ledger.record_in(&self.shelf(), id).await?;
         if !stored.is_some_and(|stored| stored.under_way && stored.attempts == delivery.attempts) {
             return Ok(None);
         }
         if now >= delivery.first_due + PATIENCE {
             self.discard(ledger, id);
-            tracing::error!(lane = self.shelf(), request = delivery.request, "giving up a delivery after {PATIENCE}");
-            let trouble = Trouble::unknown(&format!("no delivery succeeded in {PATIENCE}; the last time, {why}"));
+            tracing::error!(
+                lane = self.shelf(),
+                request = delivery.request,
+                "giving up a delivery after {PATIENCE}"
+            );
+            let trouble = Trouble::unknown(&format!(
+                "no delivery succeeded in {PATIENCE}; the last time, {why}"
+            ));
             return Ok(Some(DeliveryStatus::Stalled(trouble)));
         }
-        let backoff = Span::seconds(1 << delivery.attempts.saturating_sub(1).min(20)).min(LONGEST_BACKOFF);
-        let retry = Delivery { due_at: now + backoff, under_way: false, ..delivery.clone() };
+        let backoff =
+            Span::seconds(1 << delivery.attempts.saturating_sub(1).min(20)).min(LONGEST_BACKOFF);
+        let retry = Delivery {
+            due_at: now + backoff,
+            under_way: false,
+            ..delivery.clone()
+        };
         ledger.put_in(&self.shelf(), id, &retry);
-        Ok(Some(DeliveryStatus::Stalled(Trouble { outcome_unknown: false, detail: why })))
+        Ok(Some(DeliveryStatus::Stalled(Trouble {
+            outcome_unknown: false,
+            detail: why,
+        })))
     }
 }

@@ -21,9 +21,11 @@ use crate::protocol::{Refusal, Timestamp};
 const ACTIONS_AT_ONCE: usize = 4;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
-/// What a [`Worker`] needs of the process that owns the queues. A change is durable before its call returns.
+/// What a [`Worker`] needs of the process that owns the queues. A change is durable before its call
+/// returns.
 pub trait Outbox: Send + Sync + 'static {
-    /// Starts up to `most` of the deliveries that are [due](Queue::due). `restarted` is set on a worker's first call.
+    /// Starts up to `most` of the deliveries that are [due](Queue::due). `restarted` is set on a
+    /// worker's first call.
     fn take(
         &self,
         queue: Arc<Queue>,
@@ -62,22 +64,39 @@ pub struct Worker {
 }
 
 impl Worker {
-    /// Works until `stopping` closes, then finishes the attempts under way. `url` is where notices send people.
-    pub async fn run(self, outbox: Arc<impl Outbox>, url: Arc<str>, mut stopping: watch::Receiver<()>) {
+    /// Works until `stopping` closes, then finishes the attempts under way. `url` is where notices
+    /// send people.
+    pub async fn run(
+        self,
+        outbox: Arc<impl Outbox>,
+        url: Arc<str>,
+        mut stopping: watch::Receiver<()>,
+    ) {
         // Notices go one by one, so that they arrive in order unless one has to be retried.
-        let width = if matches!(self.queue.name, QueueName::Action(_)) { ACTIONS_AT_ONCE } else { 1 };
+        let width = if matches!(self.queue.name, QueueName::Action(_)) {
+            ACTIONS_AT_ONCE
+        } else {
+            1
+        };
         let worker = Arc::new(self);
         let mut running = JoinSet::new();
         let mut restarted = true;
         loop {
             let mut wait = clock::LONGEST_SLEEP;
             if running.len() < width {
-                match outbox.take(worker.queue.clone(), width - running.len(), restarted).await {
+                match outbox
+                    .take(worker.queue.clone(), width - running.len(), restarted)
+                    .await
+                {
                     Ok(Batch { attempts, next_due }) => {
                         restarted = false;
                         wait = clock::sleep_towards(next_due);
                         for attempt in attempts {
-                            running.spawn(worker.clone().deliver(attempt, outbox.clone(), url.clone()));
+                            running.spawn(worker.clone().deliver(
+                                attempt,
+                                outbox.clone(),
+                                url.clone(),
+                            ));
                         }
                     }
                     Err(_) => wait = PAUSE_AFTER_FAILURE,
@@ -104,14 +123,20 @@ impl Worker {
         let queue = &self.queue.name;
         let id = &attempt.id;
         match &result {
-            AttemptResult::TryAgain(why) => tracing::warn!(lane = %queue, id, why, "a delivery failed"),
+            AttemptResult::TryAgain(why) => {
+                tracing::warn!(lane = %queue, id, why, "a delivery failed")
+            }
             AttemptResult::Settled(Outcome::Failed, why) => {
                 tracing::warn!(lane = %queue, id, why, "a delivery failed for good");
             }
             AttemptResult::Settled(Outcome::Applied, _) => {}
         }
         // An outcome that is known must not be lost to a passing failure of the store.
-        while outbox.finish(self.queue.clone(), attempt.clone(), result.clone()).await.is_err() {
+        while outbox
+            .finish(self.queue.clone(), attempt.clone(), result.clone())
+            .await
+            .is_err()
+        {
             tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
         }
     }
@@ -119,7 +144,10 @@ impl Worker {
     async fn send_receipt(&self, attempt: &Attempt, receipt: &Receipt) -> AttemptResult {
         match &self.target {
             Target::Command(program) => program.run(&attempt.delivery.request, receipt).await,
-            Target::Webhook(hook) => hook.post(&attempt.id, &event("claimed", attempt, json!(receipt))).await,
+            Target::Webhook(hook) => {
+                hook.post(&attempt.id, &event("claimed", attempt, json!(receipt)))
+                    .await
+            }
             Target::Chat(_) | Target::Mail(_) => wrong_receiver(),
         }
     }
@@ -128,11 +156,14 @@ impl Worker {
         let message = Message::new(notice, url);
         match &self.target {
             Target::Webhook(hook) => {
-                let data =
-                    json!({ "request": notice.request, "text": message.plain(), "commands": message.commands() });
-                hook.post(&attempt.id, &event(notice.kind.as_str(), attempt, data)).await
+                let data = json!({ "request": notice.request, "text": message.plain(), "commands": message.commands() });
+                hook.post(&attempt.id, &event(notice.kind.as_str(), attempt, data))
+                    .await
             }
-            Target::Chat(hook) => hook.post(&attempt.id, &json!({ "text": message.for_chat() })).await,
+            Target::Chat(hook) => {
+                hook.post(&attempt.id, &json!({ "text": message.for_chat() }))
+                    .await
+            }
             Target::Mail(mailer) => mailer.send(&attempt.id, &message).await,
             Target::Command(_) => wrong_receiver(),
         }

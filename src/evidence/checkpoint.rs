@@ -57,13 +57,24 @@ impl LogKey {
     pub fn new(tenant: &str, pkcs8: &[u8]) -> Result<Self, KeyError> {
         let pair = Ed25519KeyPair::from_pkcs8(pkcs8).map_err(|_| KeyError::NotEd25519)?;
         // A note's key name holds neither spaces nor plus signs.
-        let name = format!("countersign/{}", tenant.replace(|c: char| c.is_whitespace() || c == '+', "_"));
-        Ok(Self { verifier: VerifierKey { name, public: pair.public_key().as_ref().to_vec() }, pair })
+        let name = format!(
+            "countersign/{}",
+            tenant.replace(|c: char| c.is_whitespace() || c == '+', "_")
+        );
+        Ok(Self {
+            verifier: VerifierKey {
+                name,
+                public: pair.public_key().as_ref().to_vec(),
+            },
+            pair,
+        })
     }
 
     pub fn generate_pkcs8() -> Result<Vec<u8>, KeyError> {
         let document = Ed25519KeyPair::generate().and_then(|pair| pair.to_pkcs8v1());
-        document.map(|document| document.as_ref().to_vec()).map_err(|_| KeyError::Generation)
+        document
+            .map(|document| document.as_ref().to_vec())
+            .map_err(|_| KeyError::Generation)
     }
 
     pub fn verifier(&self) -> &VerifierKey {
@@ -73,27 +84,43 @@ impl LogKey {
     pub fn sign(&self, size: u64, root: &Hash) -> String {
         let name = &self.verifier.name;
         let body = format!("{name}\n{size}\n{}\n", base64::encode(root));
-        let signature = [&self.verifier.id(), self.pair.sign(body.as_bytes()).as_ref()].concat();
+        let signature = [
+            &self.verifier.id(),
+            self.pair.sign(body.as_bytes()).as_ref(),
+        ]
+        .concat();
         format!("{body}\n\u{2014} {name} {}\n", base64::encode(signature))
     }
 }
 
 impl VerifierKey {
     fn id(&self) -> [u8; 4] {
-        let [a, b, c, d, ..] = sha256(&[self.name.as_bytes(), b"\n", &[ED25519_TYPE], &self.public]);
+        let [a, b, c, d, ..] =
+            sha256(&[self.name.as_bytes(), b"\n", &[ED25519_TYPE], &self.public]);
         [a, b, c, d]
     }
 
-    /// The text of a signed note, if this key has signed it. Other keys' signatures are passed over.
+    /// The text of a signed note, if this key has signed it. Other keys' signatures are passed
+    /// over.
     fn open<'a>(&self, note: &'a str) -> Result<&'a str, CheckpointError> {
-        let blank = note.trim_end().rfind("\n\n").ok_or(CheckpointError::NoNote)?;
+        let blank = note
+            .trim_end()
+            .rfind("\n\n")
+            .ok_or(CheckpointError::NoNote)?;
         let (body, signatures) = note.split_at(blank + 1);
         let prefix = format!("\u{2014} {} ", self.name);
-        let by_name = signatures.lines().filter_map(|line| base64::decode(line.strip_prefix(&prefix)?));
-        let ours = by_name.filter_map(|bytes| Some(bytes.strip_prefix(&self.id())?.to_vec())).next();
+        let by_name = signatures
+            .lines()
+            .filter_map(|line| base64::decode(line.strip_prefix(&prefix)?));
+        let ours = by_name
+            .filter_map(|bytes| Some(bytes.strip_prefix(&self.id())?.to_vec()))
+            .next();
         let signature = ours.ok_or_else(|| CheckpointError::OtherKey(self.clone()))?;
-        let verified = UnparsedPublicKey::new(&ED25519, &self.public).verify(body.as_bytes(), &signature);
-        verified.map(|()| body).map_err(|_| CheckpointError::Altered)
+        let verified =
+            UnparsedPublicKey::new(&ED25519, &self.public).verify(body.as_bytes(), &signature);
+        verified
+            .map(|()| body)
+            .map_err(|_| CheckpointError::Altered)
     }
 
     pub(crate) fn verify(&self, note: &str) -> Result<Checkpoint, CheckpointError> {
@@ -115,7 +142,12 @@ impl VerifierKey {
 impl fmt::Display for VerifierKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let key = base64::encode([&[ED25519_TYPE], self.public.as_slice()].concat());
-        write!(f, "{}+{}+{key}", text::escape(&self.name), hex::encode(self.id()))
+        write!(
+            f,
+            "{}+{}+{key}",
+            text::escape(&self.name),
+            hex::encode(self.id())
+        )
     }
 }
 
@@ -127,7 +159,11 @@ impl FromStr for VerifierKey {
             let (name, rest) = source.trim().split_once('+')?;
             let (id, key) = rest.split_once('+')?;
             let public = base64::decode(key)?.strip_prefix(&[ED25519_TYPE])?.to_vec();
-            Some(Self { name: name.into(), public }).filter(|key| hex::encode(key.id()).eq_ignore_ascii_case(id))
+            Some(Self {
+                name: name.into(),
+                public,
+            })
+            .filter(|key| hex::encode(key.id()).eq_ignore_ascii_case(id))
         };
         read().ok_or_else(|| KeyError::NoVerifierKey(source.into()))
     }
@@ -146,10 +182,20 @@ mod tests {
         let other = key();
         let note = ours.sign(7, &[9; 32]);
         let verifier: VerifierKey = ours.verifier().to_string().parse().unwrap();
-        let expected = Checkpoint { origin: "countersign/acme_corp".into(), size: 7, root: [9; 32] };
+        let expected = Checkpoint {
+            origin: "countersign/acme_corp".into(),
+            size: 7,
+            root: [9; 32],
+        };
         assert_eq!(verifier.verify(&note), Ok(expected));
-        assert_eq!(verifier.verify(&note.replace("\n7\n", "\n8\n")), Err(CheckpointError::Altered));
-        assert_eq!(other.verifier().verify(&note), Err(CheckpointError::OtherKey(other.verifier().clone())));
+        assert_eq!(
+            verifier.verify(&note.replace("\n7\n", "\n8\n")),
+            Err(CheckpointError::Altered)
+        );
+        assert_eq!(
+            other.verifier().verify(&note),
+            Err(CheckpointError::OtherKey(other.verifier().clone()))
+        );
     }
 
     #[test]
@@ -157,19 +203,28 @@ mod tests {
     fn shared_data_example_note_opens() {
         let read = |name| String::from_utf8(shared_data(name)).unwrap();
         let key: VerifierKey = read("tlog/c2sp-example.vkey").parse().unwrap();
-        assert_eq!(key.open(&read("tlog/c2sp-example.note")), Ok("This is an example message.\n"));
+        assert_eq!(
+            key.open(&read("tlog/c2sp-example.note")),
+            Ok("This is an example message.\n")
+        );
     }
 
     #[test]
     #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
     fn shared_data_checkpoints_of_another_log_match_our_tree() {
-        let read = |name: &str| String::from_utf8(shared_data(&format!("tlog/tessera/{name}"))).unwrap();
+        let read =
+            |name: &str| String::from_utf8(shared_data(&format!("tlog/tessera/{name}"))).unwrap();
         let key = read("log.vkey").parse::<VerifierKey>().unwrap();
         let mut tree = Frontier::default();
         for leaf in serde_json::from_str::<[String; 15]>(&read("leaves.json")).unwrap() {
             tree.push(leaf_hash(leaf.as_bytes()));
-            let checkpoint = key.verify(&read(&format!("checkpoint.{}", tree.size()))).unwrap();
-            assert_eq!((checkpoint.size, checkpoint.root), (tree.size(), tree.root()));
+            let checkpoint = key
+                .verify(&read(&format!("checkpoint.{}", tree.size())))
+                .unwrap();
+            assert_eq!(
+                (checkpoint.size, checkpoint.root),
+                (tree.size(), tree.root())
+            );
         }
     }
 }

@@ -30,7 +30,10 @@ pub fn header() -> String {
 
 pub fn row(line: &str) -> serde_json::Result<String> {
     let entry: Map<String, Value> = serde_json::from_str(line)?;
-    Ok(COLUMNS.map(|column| entry.get(column).map(cell).unwrap_or_default()).join(",") + "\r\n")
+    Ok(COLUMNS
+        .map(|column| entry.get(column).map(cell).unwrap_or_default())
+        .join(",")
+        + "\r\n")
 }
 
 fn cell(value: &Value) -> String {
@@ -39,12 +42,28 @@ fn cell(value: &Value) -> String {
         Value::String(words) => text::escape(words),
         other => json::line(other),
     };
-    // Where the list separator is a semicolon, a spreadsheet starts a new cell after one, quotes or not.
+    // Where the list separator is a semicolon, a spreadsheet starts a new cell after one, quotes or
+    // not.
     let defuse = |part: &str| {
-        let first = text::fold(part).trim_start_matches([' ', '"']).chars().next();
-        if first.is_some_and(|c| "=+-@".contains(c)) { format!("'{part}") } else { part.into() }
+        let first = text::fold(part)
+            .trim_start_matches([' ', '"'])
+            .chars()
+            .next();
+        if first.is_some_and(|c| "=+-@".contains(c)) {
+            format!("'{part}")
+        } else {
+            part.into()
+        }
     };
-    format!("\"{}\"", words.split(';').map(defuse).collect::<Vec<_>>().join(";").replace('"', "\"\""))
+    format!(
+        "\"{}\"",
+        words
+            .split(';')
+            .map(defuse)
+            .collect::<Vec<_>>()
+            .join(";")
+            .replace('"', "\"\"")
+    )
 }
 
 #[cfg(test)]

@@ -8,7 +8,9 @@ use serde_json::value::RawValue;
 use crate::policy::{Policy, Sensitivity, Terms};
 use crate::protocol::base64::Bytes;
 use crate::protocol::wire::Category;
-use crate::protocol::{Action, Challenge, Code, Decision, Digest, Refusal, Timestamp, json, word_enum};
+use crate::protocol::{
+    Action, Challenge, Code, Decision, Digest, Refusal, Timestamp, json, word_enum,
+};
 use crate::request::{Loggable, Request, State, Vote};
 use crate::trust::{Authority, Edition, Identity, Member};
 use crate::x509::Certificate;
@@ -67,9 +69,16 @@ impl LogEvent {
         prefix.parse().unwrap_or(Category::Request)
     }
 
-    /// Whether the caller did this, and not the clock or the policy while the caller's call was being judged.
+    /// Whether the caller did this, and not the clock or the policy while the caller's call was
+    /// being judged.
     pub fn is_callers_doing(self) -> bool {
-        !matches!(self, Self::SignatureDropped | Self::RequestWaiting | Self::RequestExpired | Self::RequestVoided)
+        !matches!(
+            self,
+            Self::SignatureDropped
+                | Self::RequestWaiting
+                | Self::RequestExpired
+                | Self::RequestVoided
+        )
     }
 
     fn entering(state: State) -> Self {
@@ -87,7 +96,8 @@ impl LogEvent {
     }
 }
 
-/// Declares [`Entry`]: four fields that every entry has, and those given here, each left out where it does not apply.
+/// Declares [`Entry`]: four fields that every entry has, and those given here, each left out where
+/// it does not apply.
 macro_rules! entry_with {
     ($($(#[$meta:meta])* $field:ident: $type:ty,)+) => {
         /// One line of the log, and one leaf of its tree.
@@ -189,36 +199,65 @@ impl Entry {
                 signature: Some(vote.signature.clone()),
                 ..about(LogEvent::SignatureAccepted).voted(&vote)
             },
-            Loggable::Dropped(vote, refusal) => about(LogEvent::SignatureDropped).voted(&vote).refused(&refusal),
-            Loggable::Refused { decision, certificate, identity, refusal } => {
-                // With the certificate, a replay can see for itself why a known person's cancel was refused.
-                let kept = certificate.clone().filter(|_| decision == Decision::Cancel && identity.is_some());
-                let entry = Self { decision: Some(decision), certificate: kept, ..about(LogEvent::SignatureRefused) };
-                entry.presented(certificate.as_ref(), identity.as_ref()).refused(&refusal)
+            Loggable::Dropped(vote, refusal) => about(LogEvent::SignatureDropped)
+                .voted(&vote)
+                .refused(&refusal),
+            Loggable::Refused {
+                decision,
+                certificate,
+                identity,
+                refusal,
+            } => {
+                // With the certificate, a replay can see for itself why a known person's cancel was
+                // refused.
+                let kept = certificate
+                    .clone()
+                    .filter(|_| decision == Decision::Cancel && identity.is_some());
+                let entry = Self {
+                    decision: Some(decision),
+                    certificate: kept,
+                    ..about(LogEvent::SignatureRefused)
+                };
+                entry
+                    .presented(certificate.as_ref(), identity.as_ref())
+                    .refused(&refusal)
             }
-            Loggable::Waiting(what) => Self { detail: Some(what), ..about(LogEvent::RequestWaiting) },
+            Loggable::Waiting(what) => Self {
+                detail: Some(what),
+                ..about(LogEvent::RequestWaiting)
+            },
             Loggable::Stalled(trouble) => Self {
                 data: Some(serde_json::json!({ "outcome_unknown": trouble.outcome_unknown })),
                 detail: Some(trouble.detail),
                 ..about(LogEvent::RequestStalled)
             },
-            Loggable::Entered(state, detail) => Self { detail, ..about(LogEvent::entering(state)) },
+            Loggable::Entered(state, detail) => Self {
+                detail,
+                ..about(LogEvent::entering(state))
+            },
         }
     }
 
     /// From this entry on, `edition` binds.
     pub fn rules(edition: Edition) -> Self {
-        Self { data: Some(serde_json::json!({ "version": edition as u8 })), ..Self::new(LogEvent::RulesAdopted) }
+        Self {
+            data: Some(serde_json::json!({ "version": edition as u8 })),
+            ..Self::new(LogEvent::RulesAdopted)
+        }
     }
 
     /// One entry for each attestation that takes force with a policy.
     pub fn attestations(authority: &Authority, before: Option<&Authority>) -> Vec<Self> {
         let known = before.map(Authority::members).unwrap_or_default();
-        let known: HashSet<_> =
-            known.iter().filter_map(|member| Some((&member.entry.admin, member.attestation.as_ref()?.key))).collect();
+        let known: HashSet<_> = known
+            .iter()
+            .filter_map(|member| Some((&member.entry.admin, member.attestation.as_ref()?.key)))
+            .collect();
         let describe = |member: &Member| {
-            let attestation =
-                member.attestation.as_ref().filter(|new| !known.contains(&(&member.entry.admin, new.key)))?;
+            let attestation = member
+                .attestation
+                .as_ref()
+                .filter(|new| !known.contains(&(&member.entry.admin, new.key)))?;
             Some(Self {
                 admin: Some(member.entry.admin.clone()),
                 role: Some(member.entry.role.clone()),
@@ -229,7 +268,11 @@ impl Entry {
                 ..Self::new(LogEvent::KeyAttested)
             })
         };
-        authority.members().into_iter().filter_map(describe).collect()
+        authority
+            .members()
+            .into_iter()
+            .filter_map(describe)
+            .collect()
     }
 
     fn voted(self, vote: &Vote) -> Self {
@@ -255,7 +298,11 @@ impl Entry {
     }
 
     pub fn refused(self, refusal: &Refusal) -> Self {
-        Self { code: Some(refusal.code), detail: Some(refusal.detail.clone()), ..self }
+        Self {
+            code: Some(refusal.code),
+            detail: Some(refusal.detail.clone()),
+            ..self
+        }
     }
 }
 

@@ -1,4 +1,5 @@
-//! What anyone can check without the broker: log entries, their Merkle tree, checkpoints and receipts.
+//! What anyone can check without the broker: log entries, their Merkle tree, checkpoints and
+//! receipts.
 
 pub mod audit;
 mod checkpoint;

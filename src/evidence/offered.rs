@@ -1,4 +1,5 @@
-//! Reading a receipt as it is offered. Whoever reads the same file next must find in it what was checked here.
+//! Reading a receipt as it is offered. Whoever reads the same file next must find in it what was
+//! checked here.
 
 use serde::Deserialize;
 use serde_json::{Map, Value};
@@ -16,7 +17,10 @@ const PROOF_KEYS: &[&str] = &["checkpoint", "index", "entry", "proof"];
 
 #[derive(Debug, thiserror::Error)]
 pub enum ReadError {
-    #[error("this is not a receipt: it is larger than {}", limits::size(limits::RECEIPT_BYTES))]
+    #[error(
+        "this is not a receipt: it is larger than {}",
+        limits::size(limits::RECEIPT_BYTES)
+    )]
     TooLarge,
     #[error("this is not a receipt: {0}")]
     Malformed(String),
@@ -24,7 +28,10 @@ pub enum ReadError {
     NoObject(&'static str),
     #[error("this is not a receipt: it has both `{0}` and `data`")]
     TwoReceipts(&'static str),
-    #[error("it has the key {}, which another reader could take for `{own}` and act on unsigned", json::line(key))]
+    #[error(
+        "it has the key {}, which another reader could take for `{own}` and act on unsigned",
+        json::line(key)
+    )]
     LookAlike { key: String, own: &'static str },
     #[error("its approval holds no statement that this release can read")]
     NoStatement,
@@ -51,36 +58,50 @@ impl Offered {
             return Err(ReadError::TooLarge);
         }
         let decoded = text::decode(bytes).map_err(ReadError::Malformed)?;
-        let mut receipt: Map<String, Value> = json::parse(decoded.as_bytes()).map_err(ReadError::Malformed)?;
+        let mut receipt: Map<String, Value> =
+            json::parse(decoded.as_bytes()).map_err(ReadError::Malformed)?;
         check_outer_keys(&receipt)?;
         if let Some(data) = receipt.remove("data") {
-            let Value::Object(inner) = data else { return Err(ReadError::NoObject("data")) };
+            let Value::Object(inner) = data else {
+                return Err(ReadError::NoObject("data"));
+            };
             check_outer_keys(&inner)?;
             receipt = inner;
         }
         check_inner_keys(&receipt)?;
-        let malformed = |error: serde_json::Error| ReadError::Malformed(text::clip(&error.to_string(), 300));
+        let malformed =
+            |error: serde_json::Error| ReadError::Malformed(text::clip(&error.to_string(), 300));
         serde_json::from_value(receipt.into()).map_err(malformed)
     }
 
     pub fn challenge(&self) -> Result<Challenge, ReadError> {
-        let mut statement: Map<String, Value> = json::parse(&self.approval.payload.0).unwrap_or_default();
+        let mut statement: Map<String, Value> =
+            json::parse(&self.approval.payload.0).unwrap_or_default();
         statement.remove("decision");
         let challenge = serde_json::from_value::<Challenge>(statement.into()).ok();
-        challenge.filter(|challenge| challenge.v == Challenge::VERSION).ok_or(ReadError::NoStatement)
+        challenge
+            .filter(|challenge| challenge.v == Challenge::VERSION)
+            .ok_or(ReadError::NoStatement)
     }
 
     pub fn certificates(&self) -> Result<Vec<Certificate>, ReadError> {
         let envelopes = std::iter::once(&self.approval).chain(&self.cosign);
-        let most = envelopes.map(|envelope| envelope.signatures.len()).chain([self.certificates.len()]).max();
+        let most = envelopes
+            .map(|envelope| envelope.signatures.len())
+            .chain([self.certificates.len()])
+            .max();
         if most > Some(limits::SEATS + 1) {
             return Err(ReadError::TooManySigners);
         }
-        self.certificates.iter().map(|pem| Certificate::read(pem.as_bytes()).map_err(ReadError::Certificate)).collect()
+        self.certificates
+            .iter()
+            .map(|pem| Certificate::read(pem.as_bytes()).map_err(ReadError::Certificate))
+            .collect()
     }
 }
 
-/// An object is a receipt or a webhook's body. If it could be read as both, only one reading would have been checked.
+/// An object is a receipt or a webhook's body. If it could be read as both, only one reading would
+/// have been checked.
 fn check_outer_keys(object: &Map<String, Value>) -> Result<(), ReadError> {
     check_keys(object, &[WEBHOOK_KEYS, RECEIPT_KEYS].concat())?;
     match RECEIPT_KEYS.iter().find(|key| object.contains_key(**key)) {
@@ -89,7 +110,8 @@ fn check_outer_keys(object: &Map<String, Value>) -> Result<(), ReadError> {
     }
 }
 
-/// The action needs no check of its keys, as it takes no unknown ones. serde would also read a struct from an array.
+/// The action needs no check of its keys, as it takes no unknown ones. serde would also read a
+/// struct from an array.
 fn check_inner_keys(receipt: &Map<String, Value>) -> Result<(), ReadError> {
     let part = |name: &'static str| match receipt.get(name) {
         None | Some(Value::Null) => Ok(None),
@@ -98,8 +120,18 @@ fn check_inner_keys(receipt: &Map<String, Value>) -> Result<(), ReadError> {
     part("action")?;
     for envelope in [part("approval")?, part("cosign")?].into_iter().flatten() {
         check_keys(envelope, ENVELOPE_KEYS)?;
-        for signature in envelope.get("signatures").and_then(Value::as_array).into_iter().flatten() {
-            check_keys(signature.as_object().ok_or(ReadError::NoObject("signatures[]"))?, SIGNATURE_KEYS)?;
+        for signature in envelope
+            .get("signatures")
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten()
+        {
+            check_keys(
+                signature
+                    .as_object()
+                    .ok_or(ReadError::NoObject("signatures[]"))?,
+                SIGNATURE_KEYS,
+            )?;
         }
     }
     part("log")?.map_or(Ok(()), |proof| check_keys(proof, PROOF_KEYS))
@@ -108,17 +140,28 @@ fn check_inner_keys(receipt: &Map<String, Value>) -> Result<(), ReadError> {
 /// Other keys are let through, so that the format can grow.
 fn check_keys(object: &Map<String, Value>, own_keys: &[&'static str]) -> Result<(), ReadError> {
     let skeletons: Vec<String> = own_keys.iter().map(|own| skeleton(own)).collect();
-    for key in object.keys().filter(|key| !own_keys.contains(&key.as_str())) {
+    for key in object
+        .keys()
+        .filter(|key| !own_keys.contains(&key.as_str()))
+    {
         let read_as = skeleton(key);
-        if let Some((own, _)) = own_keys.iter().zip(&skeletons).find(|(_, own)| **own == read_as) {
-            return Err(ReadError::LookAlike { key: text::clip(key, 80), own });
+        if let Some((own, _)) = own_keys
+            .iter()
+            .zip(&skeletons)
+            .find(|(_, own)| **own == read_as)
+        {
+            return Err(ReadError::LookAlike {
+                key: text::clip(key, 80),
+                own,
+            });
         }
     }
     Ok(())
 }
 
-/// What is left of a key once all that some JSON reader overlooks is gone: letter case by any of Unicode's mappings
-/// (Go reads `ſ` as `s`, and Java `ı` as `i`), marks, separators such as `_`, and all that follows a NUL.
+/// What is left of a key once all that some JSON reader overlooks is gone: letter case by any of
+/// Unicode's mappings (Go reads `ſ` as `s`, and Java `ı` as `i`), marks, separators such as `_`,
+/// and all that follows a NUL.
 fn skeleton(key: &str) -> String {
     let before_nul = key.split('\0').next().unwrap_or_default();
     let folded = text::fold(&before_nul.to_uppercase());
@@ -133,7 +176,11 @@ mod tests {
     fn every_letter_that_folds_to_an_ascii_one_is_seen_through() {
         let mut seen = 0;
         for letter in ('\u{80}'..='\u{ffff}').map(String::from) {
-            let mappings = [letter.to_uppercase(), letter.to_lowercase(), caseless::default_case_fold_str(&letter)];
+            let mappings = [
+                letter.to_uppercase(),
+                letter.to_lowercase(),
+                caseless::default_case_fold_str(&letter),
+            ];
             for plain in mappings.into_iter().filter(|mapped| mapped.is_ascii()) {
                 assert_eq!(skeleton(&letter), plain.to_lowercase(), "{letter}");
                 seen += 1;

@@ -48,9 +48,19 @@ impl LogProof {
     pub fn verify(&self, key: &VerifierKey) -> Result<(), ProofError> {
         let Checkpoint { size, root, .. } = key.verify(&self.checkpoint)?;
         let holds = merkle::hashes(&self.proof).is_some_and(|proof| {
-            merkle::verify_inclusion(merkle::leaf_hash(self.entry.as_bytes()), self.index, size, &proof, &root)
+            merkle::verify_inclusion(
+                merkle::leaf_hash(self.entry.as_bytes()),
+                self.index,
+                size,
+                &proof,
+                &root,
+            )
         });
-        if holds { Ok(()) } else { Err(ProofError::NotInTree) }
+        if holds {
+            Ok(())
+        } else {
+            Err(ProofError::NotInTree)
+        }
     }
 }
 
@@ -71,7 +81,9 @@ impl Receipt {
         Self {
             action: request.action().clone(),
             approval: envelope(Decision::Approve, request.approvals()),
-            cosign: request.cosign().map(|vote| envelope(Decision::Cosign, std::slice::from_ref(vote))),
+            cosign: request
+                .cosign()
+                .map(|vote| envelope(Decision::Cosign, std::slice::from_ref(vote))),
             certificates: votes.map(|vote| vote.certificate.to_pem()).collect(),
             log,
         }

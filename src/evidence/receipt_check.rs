@@ -1,4 +1,5 @@
-//! Checking a receipt, with no broker: its signatures go to the judge, and its proof to the log's key.
+//! Checking a receipt, with no broker: its signatures go to the judge, and its proof to the log's
+//! key.
 
 use serde_json::Value;
 
@@ -19,7 +20,10 @@ pub enum ReceiptError {
     #[error("{}", .0.detail)]
     NoRule(Refusal),
     #[error("{lack}{}", remedy(lack, *unverified))]
-    Lacks { lack: Box<Lack>, unverified: Option<Unverified> },
+    Lacks {
+        lack: Box<Lack>,
+        unverified: Option<Unverified>,
+    },
     #[error("its proof from the log does not hold: {0}")]
     Proof(#[from] ProofError),
 }
@@ -37,7 +41,9 @@ fn remedy(lack: &Lack, unverified: Option<Unverified>) -> String {
     match (lack, unverified) {
         (Lack::Delay(_), _) => "; wait, or check the clock".into(),
         (Lack::Expired(_), _) => "; ask again, or judge it as of an earlier time".into(),
-        (Lack::Quorum { flaw: None, .. } | Lack::Cosign { flaw: None }, Some(why)) => format!(": {why}"),
+        (Lack::Quorum { flaw: None, .. } | Lack::Cosign { flaw: None }, Some(why)) => {
+            format!(": {why}")
+        }
         _ => String::new(),
     }
 }
@@ -69,18 +75,32 @@ impl ReceiptCheck<'_> {
         if let Some(key) = self.log_key {
             check_claim(receipt.log, &challenge, key)?;
         }
-        Ok(CheckedReceipt { action: receipt.action, challenge, verdict, is_in_log: self.log_key.is_some() })
+        Ok(CheckedReceipt {
+            action: receipt.action,
+            challenge,
+            verdict,
+            is_in_log: self.log_key.is_some(),
+        })
     }
 
     fn judge(self, receipt: &Offered, challenge: &Challenge) -> Result<Verdict, ReceiptError> {
-        let lacks = |lack, unverified| ReceiptError::Lacks { lack: Box::new(lack), unverified };
+        let lacks = |lack, unverified| ReceiptError::Lacks {
+            lack: Box::new(lack),
+            unverified,
+        };
         judge::check_tenant(self.authority, challenge).map_err(|lack| lacks(lack, None))?;
-        let action = SignedAction::new(&receipt.action, challenge).map_err(|lack| lacks(lack, None))?;
+        let action =
+            SignedAction::new(&receipt.action, challenge).map_err(|lack| lacks(lack, None))?;
         if judge::changes_policy(&receipt.action) {
             return Err(ReceiptError::ChangesPolicy);
         }
-        let terms = judge::terms_for(self.authority, &receipt.action, None).map_err(ReceiptError::NoRule)?;
-        let mut found = Ballots { challenge, certificates: receipt.certificates()?, ballots: Vec::new() };
+        let terms = judge::terms_for(self.authority, &receipt.action, None)
+            .map_err(ReceiptError::NoRule)?;
+        let mut found = Ballots {
+            challenge,
+            certificates: receipt.certificates()?,
+            ballots: Vec::new(),
+        };
         let unverified_approval = found.add(&receipt.approval, Decision::Approve);
         let cosign = receipt.cosign.as_ref().filter(|_| terms.operator_cosign);
         let unverified_cosign = cosign.and_then(|envelope| found.add(envelope, Decision::Cosign));
@@ -90,7 +110,10 @@ impl ReceiptCheck<'_> {
             challenge,
             terms: &terms,
             ballots: &found.ballots,
-            facts: Facts { later: self.later, ..Facts::UNKNOWN },
+            facts: Facts {
+                later: self.later,
+                ..Facts::UNKNOWN
+            },
             now: self.now,
         };
         case.decide().map_err(|lack| match lack {
@@ -126,16 +149,21 @@ struct Ballots<'a> {
 }
 
 impl Ballots<'_> {
-    /// Adds a ballot for each certificate under which a signature verifies, and says what was wrong with any other.
+    /// Adds a ballot for each certificate under which a signature verifies, and says what was wrong
+    /// with any other.
     fn add(&mut self, envelope: &Envelope, decision: Decision) -> Option<Unverified> {
-        if envelope.payload_type != STATEMENT_TYPE || envelope.payload.0 != self.challenge.statement(decision) {
+        if envelope.payload_type != STATEMENT_TYPE
+            || envelope.payload.0 != self.challenge.statement(decision)
+        {
             return Some(Unverified::OtherStatement(decision));
         }
         let message = self.challenge.signed_bytes(decision);
         let mut unverified = None;
         for signature in &envelope.signatures {
             let ballot = |certificate: &Certificate| {
-                let verified = VerifiedSignature::new(certificate.clone(), message.clone(), &signature.sig.0).ok()?;
+                let verified =
+                    VerifiedSignature::new(certificate.clone(), message.clone(), &signature.sig.0)
+                        .ok()?;
                 Ballot::new(&verified, self.challenge, decision, Fact::Unknown).ok()
             };
             let ballots: Vec<Ballot> = self.certificates.iter().filter_map(ballot).collect();
@@ -157,5 +185,9 @@ fn check_claim(log: Value, challenge: &Challenge, key: &VerifierKey) -> Result<(
             && entry.digest == Some(challenge.digest)
             && entry.seq == proof.index
     });
-    if is_this_claim { Ok(()) } else { Err(ProofError::OtherEntry) }
+    if is_this_claim {
+        Ok(())
+    } else {
+        Err(ProofError::OtherEntry)
+    }
 }

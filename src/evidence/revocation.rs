@@ -14,12 +14,20 @@ use crate::x509::Certificate;
 /// How many serials an entry shows, beyond those that matter here.
 const SERIALS_PER_ENTRY: usize = 100;
 
-/// The serials that can decide something: those of the policy's own certificates, and of those that have counted.
+/// The serials that can decide something: those of the policy's own certificates, and of those that
+/// have counted.
 pub struct Watched(HashSet<Vec<u8>>);
 
 impl Watched {
     pub fn new(authority: &Authority, counted: &[Certificate]) -> Self {
-        Self(authority.crl_issuers().iter().chain(counted).map(|certificate| certificate.serial.clone()).collect())
+        Self(
+            authority
+                .crl_issuers()
+                .iter()
+                .chain(counted)
+                .map(|certificate| certificate.serial.clone())
+                .collect(),
+        )
     }
 }
 
@@ -27,8 +35,14 @@ impl Entry {
     pub fn crl_loaded(crl: &Crl, authority: &Authority, watched: &Watched) -> Self {
         let known = authority.revocations();
         let issuer = known.issuer_of(crl);
-        let is_on_hold = |serial: &&Vec<u8>| issuer.is_some_and(|issuer| known.is_on_hold(issuer, serial));
-        let mut on_hold: Vec<String> = watched.0.iter().filter(is_on_hold).map(hex::encode).collect();
+        let is_on_hold =
+            |serial: &&Vec<u8>| issuer.is_some_and(|issuer| known.is_on_hold(issuer, serial));
+        let mut on_hold: Vec<String> = watched
+            .0
+            .iter()
+            .filter(is_on_hold)
+            .map(hex::encode)
+            .collect();
         on_hold.sort();
         let data = json!({
             "crl": crl.digest,
@@ -37,30 +51,55 @@ impl Entry {
             "issuer": issuer,
             "on_hold": on_hold,
         });
-        Self { subject: Some(crl.issuer.to_string()), data: Some(data), ..Self::new(LogEvent::CrlLoaded) }
+        Self {
+            subject: Some(crl.issuer.to_string()),
+            data: Some(data),
+            ..Self::new(LogEvent::CrlLoaded)
+        }
     }
 
     /// For revocations that are all by the CA with the id `issuer`.
-    pub fn certificates_revoked(issuer: Digest, revoked: &[Revoked], authority: &Authority, watched: &Watched) -> Self {
+    pub fn certificates_revoked(
+        issuer: Digest,
+        revoked: &[Revoked],
+        authority: &Authority,
+        watched: &Watched,
+    ) -> Self {
         let serials = || revoked.iter().map(|revoked| &revoked.serial);
         let that_matter = serials().filter(|serial| watched.0.contains(*serial));
-        let others = serials().filter(|serial| !watched.0.contains(*serial)).take(SERIALS_PER_ENTRY);
+        let others = serials()
+            .filter(|serial| !watched.0.contains(*serial))
+            .take(SERIALS_PER_ENTRY);
         let shown: Vec<String> = that_matter.chain(others).map(hex::encode).collect();
-        let ca = authority.crl_issuers().into_iter().find(|ca| Revoked::issuer_id(ca) == issuer);
+        let ca = authority
+            .crl_issuers()
+            .into_iter()
+            .find(|ca| Revoked::issuer_id(ca) == issuer);
         Self {
             subject: ca.map(|ca| ca.subject.to_string()),
-            data: Some(json!({ "count": revoked.len(), "certificate_serials": shown, "issuer": issuer })),
+            data: Some(
+                json!({ "count": revoked.len(), "certificate_serials": shown, "issuer": issuer }),
+            ),
             ..Self::new(LogEvent::CertificatesRevoked)
         }
     }
 
-    /// A CRL can be large, so of several entries in a row that rest on the same one, only the first holds it.
-    pub fn key_revoked(certificate: &Certificate, crl: &Crl, holds_crl: bool, authority: &Authority) -> Self {
+    /// A CRL can be large, so of several entries in a row that rest on the same one, only the first
+    /// holds it.
+    pub fn key_revoked(
+        certificate: &Certificate,
+        crl: &Crl,
+        holds_crl: bool,
+        authority: &Authority,
+    ) -> Self {
         Self {
             certificate: Some(certificate.clone()),
             crl: holds_crl.then(|| Bytes(crl.der.clone())),
-            data: Some(json!({ "crl": crl.digest, "certificate_serial": hex::encode(&certificate.serial) })),
-            ..Self::new(LogEvent::KeyRevoked).presented(Some(certificate), authority.recognise(certificate).as_ref())
+            data: Some(
+                json!({ "crl": crl.digest, "certificate_serial": hex::encode(&certificate.serial) }),
+            ),
+            ..Self::new(LogEvent::KeyRevoked)
+                .presented(Some(certificate), authority.recognise(certificate).as_ref())
         }
     }
 }

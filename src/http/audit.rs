@@ -13,16 +13,51 @@ use crate::protocol::wire::{
     AuditQuery, ConsistencyProof, ConsistencyQuery, ExportFormat, ExportQuery, InclusionQuery,
 };
 
-#[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
     let auditor = Needs(&[AuditRead, AuditExport]);
     vec![
-        Route::new(Method::GET, "/v1/audit", Needs(&[AuditRead]), "Read the log", read_log),
-        Route::new(Method::GET, "/v1/audit/export", Needs(&[AuditExport]), "Export the log", export_log),
-        Route::new(Method::GET, "/v1/audit/checkpoint", auditor, "The log's signed head", checkpoint),
-        Route::new(Method::GET, "/v1/audit/key", auditor, "The key that verifies checkpoints", verifier_key),
-        Route::new(Method::GET, "/v1/audit/inclusion", auditor, "Proof that an entry is in the log", prove_inclusion),
-        Route::new(Method::GET, "/v1/audit/consistency", auditor, "Proof that the log was only added to", prove_consistency),
+        Route::new(
+            Method::GET,
+            "/v1/audit",
+            Needs(&[AuditRead]),
+            "Read the log",
+            read_log,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/audit/export",
+            Needs(&[AuditExport]),
+            "Export the log",
+            export_log,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/audit/checkpoint",
+            auditor,
+            "The log's signed head",
+            checkpoint,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/audit/key",
+            auditor,
+            "The key that verifies checkpoints",
+            verifier_key,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/audit/inclusion",
+            auditor,
+            "Proof that an entry is in the log",
+            prove_inclusion,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/audit/consistency",
+            auditor,
+            "Proof that the log was only added to",
+            prove_consistency,
+        ),
     ]
 }
 
@@ -47,11 +82,17 @@ async fn verifier_key(call: Call, (): ()) -> Answer<String> {
     Ok(call.broker.verifier_key() + "\n")
 }
 
-async fn prove_inclusion(call: Call, Query(query): Query<InclusionQuery>) -> Answer<Json<LogProof>> {
+async fn prove_inclusion(
+    call: Call,
+    Query(query): Query<InclusionQuery>,
+) -> Answer<Json<LogProof>> {
     call.caller.require_for_all(&[AuditRead, AuditExport])?;
     call.broker.inclusion(query).await.map(Json)
 }
 
-async fn prove_consistency(call: Call, Query(query): Query<ConsistencyQuery>) -> Answer<Json<ConsistencyProof>> {
+async fn prove_consistency(
+    call: Call,
+    Query(query): Query<ConsistencyQuery>,
+) -> Answer<Json<ConsistencyProof>> {
     call.broker.consistency(query).await.map(Json)
 }

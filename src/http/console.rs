@@ -14,8 +14,10 @@ use crate::access::{Caller, Ceremony, CeremonyAnswer, Cookie, Passkey, Passkeys,
 use crate::protocol::wire::{ConsoleLink, Me};
 use crate::protocol::{Code, text};
 
-const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src \
+                              'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; \
+                              frame-ancestors 'none'; require-trusted-types-for 'script'; \
+                              trusted-types 'none'";
 
 macro_rules! files {
     ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../console/", $name)))),+] };
@@ -40,22 +42,80 @@ const FILES: &[(&str, &str)] = files![
     "words.js"
 ];
 
-#[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
     use Method as M;
     vec![
         Route::new(M::GET, "/", Open, "The console", console_page),
-        Route::new(M::GET, "/console/{file}", Open, "A file of the console", console_file),
-
-        Route::new(M::POST, "/v1/console/links", AnyCaller, "Make a link that signs a browser in, once", make_link),
-        Route::new(M::POST, "/v1/console/session", Open, "Trade a link for a cookie", enter),
-        Route::new(M::DELETE, "/v1/console/session", AnyCaller, "Sign out of the console", leave),
-        Route::new(M::POST, "/v1/console/sign-in/challenge", Open, "Begin to sign in by passkey", begin_sign_in),
-        Route::new(M::POST, "/v1/console/sign-in", Open, "Sign in by passkey", sign_in_by_passkey),
-        Route::new(M::GET, "/v1/console/passkeys", AnyCaller, "The caller's own passkeys", list_passkeys),
-        Route::new(M::POST, "/v1/console/passkey-challenge", AnyCaller, "Begin to add a passkey", begin_registration),
-        Route::new(M::POST, "/v1/console/passkeys", AnyCaller, "Add a passkey", add_passkey),
-        Route::new(M::DELETE, "/v1/console/passkeys/{id}", AnyCaller, "Remove a passkey of one's own", remove_passkey),
+        Route::new(
+            M::GET,
+            "/console/{file}",
+            Open,
+            "A file of the console",
+            console_file,
+        ),
+        Route::new(
+            M::POST,
+            "/v1/console/links",
+            AnyCaller,
+            "Make a link that signs a browser in, once",
+            make_link,
+        ),
+        Route::new(
+            M::POST,
+            "/v1/console/session",
+            Open,
+            "Trade a link for a cookie",
+            enter,
+        ),
+        Route::new(
+            M::DELETE,
+            "/v1/console/session",
+            AnyCaller,
+            "Sign out of the console",
+            leave,
+        ),
+        Route::new(
+            M::POST,
+            "/v1/console/sign-in/challenge",
+            Open,
+            "Begin to sign in by passkey",
+            begin_sign_in,
+        ),
+        Route::new(
+            M::POST,
+            "/v1/console/sign-in",
+            Open,
+            "Sign in by passkey",
+            sign_in_by_passkey,
+        ),
+        Route::new(
+            M::GET,
+            "/v1/console/passkeys",
+            AnyCaller,
+            "The caller's own passkeys",
+            list_passkeys,
+        ),
+        Route::new(
+            M::POST,
+            "/v1/console/passkey-challenge",
+            AnyCaller,
+            "Begin to add a passkey",
+            begin_registration,
+        ),
+        Route::new(
+            M::POST,
+            "/v1/console/passkeys",
+            AnyCaller,
+            "Add a passkey",
+            add_passkey,
+        ),
+        Route::new(
+            M::DELETE,
+            "/v1/console/passkeys/{id}",
+            AnyCaller,
+            "Remove a passkey of one's own",
+            remove_passkey,
+        ),
     ]
 }
 
@@ -63,8 +123,12 @@ struct File(&'static str, &'static str);
 
 impl File {
     fn named(name: &str) -> Answer<Self> {
-        let unknown = || Code::NotFound.because(format!("the console has no file {}", text::quote(name)));
-        let (_, content) = FILES.iter().find(|(known, _)| *known == name).ok_or_else(unknown)?;
+        let unknown =
+            || Code::NotFound.because(format!("the console has no file {}", text::quote(name)));
+        let (_, content) = FILES
+            .iter()
+            .find(|(known, _)| *known == name)
+            .ok_or_else(unknown)?;
         let content_type = match name.rsplit('.').next() {
             Some("js") => "text/javascript; charset=utf-8",
             Some("css") => "text/css; charset=utf-8",
@@ -81,9 +145,14 @@ impl Output for File {
         let headers = [
             (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
             (header::REFERRER_POLICY, "no-referrer"),
-            (header::HeaderName::from_static("cross-origin-opener-policy"), "same-origin"),
+            (
+                header::HeaderName::from_static("cross-origin-opener-policy"),
+                "same-origin",
+            ),
         ];
-        response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response
+            .headers_mut()
+            .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
         response
     }
 
@@ -105,7 +174,9 @@ impl WithCookie {
 impl Output for WithCookie {
     fn into_response(self) -> Response {
         let mut response = Json(self.0).into_response();
-        response.headers_mut().extend(HeaderValue::try_from(self.1).map(|cookie| (header::SET_COOKIE, cookie)));
+        response
+            .headers_mut()
+            .extend(HeaderValue::try_from(self.1).map(|cookie| (header::SET_COOKIE, cookie)));
         response
     }
 
@@ -162,5 +233,8 @@ async fn add_passkey(call: Call, Json(body): Json<CeremonyAnswer>) -> Answer<Cre
 }
 
 async fn remove_passkey(call: Call, (): ()) -> Answer<Json<Passkey>> {
-    call.access.remove_passkey(&call.caller, call.id).await.map(Json)
+    call.access
+        .remove_passkey(&call.caller, call.id)
+        .await
+        .map(Json)
 }

@@ -10,7 +10,10 @@ const OWN_PAGE: &str = "x-countersign-console";
 
 /// Only plain HTTP on this machine goes without `Secure`.
 fn cookie_name(access: &AccessControl) -> &'static str {
-    if access.console_origin().is_some_and(|origin| origin.starts_with("http://")) {
+    if access
+        .console_origin()
+        .is_some_and(|origin| origin.starts_with("http://"))
+    {
         "countersign"
     } else {
         "__Host-countersign"
@@ -18,8 +21,11 @@ fn cookie_name(access: &AccessControl) -> &'static str {
 }
 
 pub fn read<'a>(access: &AccessControl, headers: &'a HeaderMap) -> Option<&'a str> {
-    let pairs =
-        headers.get_all(header::COOKIE).iter().filter_map(|line| line.to_str().ok()).flat_map(|line| line.split(';'));
+    let pairs = headers
+        .get_all(header::COOKIE)
+        .iter()
+        .filter_map(|line| line.to_str().ok())
+        .flat_map(|line| line.split(';'));
     pairs
         .filter_map(|pair| pair.trim().split_once('='))
         .find(|(name, _)| *name == cookie_name(access))
@@ -29,12 +35,17 @@ pub fn read<'a>(access: &AccessControl, headers: &'a HeaderMap) -> Option<&'a st
 /// The value of `Set-Cookie`. An empty cookie takes the browser's away.
 pub fn write(access: &AccessControl, Cookie(value): Cookie) -> String {
     let name = cookie_name(access);
-    let secure = if name.starts_with("__Host-") { "; Secure" } else { "" };
+    let secure = if name.starts_with("__Host-") {
+        "; Secure"
+    } else {
+        ""
+    };
     let end = if value.is_empty() { "; Max-Age=0" } else { "" };
     format!("{name}={value}; Path=/; HttpOnly; SameSite=Strict{secure}{end}")
 }
 
-/// Refuses a call that another site may have made the browser send. A download is a plain link, so it has no header.
+/// Refuses a call that another site may have made the browser send. A download is a plain link, so
+/// it has no header.
 pub fn require_own_page(method: &Method, headers: &HeaderMap) -> Result<(), Refusal> {
     let site = headers.get("sec-fetch-site");
     if site.is_none_or(|site| site == "same-origin" || site == "none")
@@ -42,5 +53,6 @@ pub fn require_own_page(method: &Method, headers: &HeaderMap) -> Result<(), Refu
     {
         return Ok(());
     }
-    Err(Code::Forbidden.because("a console session is taken only from the console's own page; use a credential"))
+    Err(Code::Forbidden
+        .because("a console session is taken only from the console's own page; use a credential"))
 }

@@ -22,7 +22,11 @@ const SMALL_BODY_BYTES: usize = 16 * limits::KIB;
 static ROOM: Semaphore = Semaphore::const_new(limits::BODIES_BYTES);
 
 pub trait Input: Sized + Send + 'static {
-    fn read(uri: &Uri, body: Body, body_limit: usize) -> impl Future<Output = Result<Self, Refusal>> + Send;
+    fn read(
+        uri: &Uri,
+        body: Body,
+        body_limit: usize,
+    ) -> impl Future<Output = Result<Self, Refusal>> + Send;
     fn describe(operation: &mut Operation<'_>);
 }
 
@@ -38,8 +42,11 @@ pub struct Json<T>(pub T);
 
 impl<T: DeserializeOwned + JsonSchema + Send + 'static> Input for Json<T> {
     async fn read(_: &Uri, body: Body, body_limit: usize) -> Result<Self, Refusal> {
-        let wrong =
-            |why| Code::InvalidRequest.because(format!("the body is not the JSON that this route takes: {why}"));
+        let wrong = |why| {
+            Code::InvalidRequest.because(format!(
+                "the body is not the JSON that this route takes: {why}"
+            ))
+        };
         let bytes = read_body(body, body_limit).await?;
         // serde would also read a struct from an array.
         if bytes.trim_ascii_start().starts_with(b"[") {
@@ -59,7 +66,9 @@ impl<T: DeserializeOwned + JsonSchema + Send + 'static> Input for Query<T> {
     async fn read(uri: &Uri, _: Body, _: usize) -> Result<Self, Refusal> {
         let query = axum::extract::Query::try_from_uri(uri).map_err(|error| {
             let error = error.body_text();
-            let why = error.split_once(": ").map_or(error.as_str(), |(_, why)| why);
+            let why = error
+                .split_once(": ")
+                .map_or(error.as_str(), |(_, why)| why);
             Code::InvalidRequest.because(format!("the query is wrong: {}", text::clip(why, 400)))
         })?;
         Ok(Self(query.0))
@@ -75,7 +84,9 @@ pub fn page_size(limit: Option<u32>) -> Result<u64, Refusal> {
     let limit = limit.unwrap_or(limits::PAGE_DEFAULT);
     if !(1..=limits::PAGE_MAX).contains(&limit) {
         let most = limits::PAGE_MAX;
-        return Err(Code::InvalidRequest.because(format!("`limit` must be from 1 to {most}; use `cursor` for more")));
+        return Err(Code::InvalidRequest.because(format!(
+            "`limit` must be from 1 to {most}; use `cursor` for more"
+        )));
     }
     Ok(limit.into())
 }
@@ -93,7 +104,9 @@ async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, Refusal> {
             let chunk = chunk.ok()?;
             seen += chunk.len();
             if seen > SMALL_BODY_BYTES && seen <= limit && has_room {
-                let permit = u32::try_from(chunk.len()).ok().and_then(|size| ROOM.try_acquire_many(size).ok());
+                let permit = u32::try_from(chunk.len())
+                    .ok()
+                    .and_then(|size| ROOM.try_acquire_many(size).ok());
                 has_room = permit.is_some();
                 room.extend(permit);
             }
@@ -104,11 +117,15 @@ async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>, Refusal> {
         Some(())
     };
     match tokio::time::timeout(BODY_TIME, read).await {
-        _ if seen > limit => {
-            Err(Code::TooLarge.because(format!("the body is larger than {}; send less", limits::size(limit))))
+        _ if seen > limit => Err(Code::TooLarge.because(format!(
+            "the body is larger than {}; send less",
+            limits::size(limit)
+        ))),
+        _ if !has_room => {
+            Err(Code::Unavailable.because("too many large bodies are arriving; try again shortly"))
         }
-        _ if !has_room => Err(Code::Unavailable.because("too many large bodies are arriving; try again shortly")),
         Ok(Some(())) => Ok(bytes),
-        _ => Err(Code::InvalidRequest.because("the body did not arrive whole and in time; send it again")),
+        _ => Err(Code::InvalidRequest
+            .because("the body did not arrive whole and in time; send it again")),
     }
 }

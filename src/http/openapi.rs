@@ -11,25 +11,38 @@ use crate::protocol::limits;
 use crate::protocol::wire::Problem;
 
 fn describe(route: &Route, schemas: &mut SchemaGenerator) -> Value {
-    let problem =
-        json!({ "description": "A problem", "content": { PROBLEM: { "schema": schemas.subschema_for::<Problem>() } } });
-    let responses = ["4XX", "503"].into_iter().map(|status| (status.into(), problem.clone())).collect();
-    let mut operation = Operation { schemas, parameters: Vec::new(), body: None, responses };
-    for name in route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}')) {
-        operation
-            .parameters
-            .push(json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }));
+    let problem = json!({ "description": "A problem", "content": { PROBLEM: { "schema": schemas.subschema_for::<Problem>() } } });
+    let responses = ["4XX", "503"]
+        .into_iter()
+        .map(|status| (status.into(), problem.clone()))
+        .collect();
+    let mut operation = Operation {
+        schemas,
+        parameters: Vec::new(),
+        body: None,
+        responses,
+    };
+    for name in route
+        .path
+        .split('/')
+        .filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'))
+    {
+        operation.parameters.push(
+            json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }),
+        );
     }
     if route.idempotent {
-        let schema = json!({ "type": "string", "minLength": 1, "maxLength": limits::IDEMPOTENCY_KEY_BYTES });
-        let description = "A retry by the same caller with the same key gets the same request or receipt.";
+        let schema =
+            json!({ "type": "string", "minLength": 1, "maxLength": limits::IDEMPOTENCY_KEY_BYTES });
+        let description =
+            "A retry by the same caller with the same key gets the same request or receipt.";
         operation
             .parameters
             .push(json!({ "name": "Idempotency-Key", "in": "header", "description": description, "schema": schema }));
     }
     if route.conditional {
-        let description =
-            "The `ETag` of an earlier answer. If it is out of date, nothing is changed and the answer is 412.";
+        let description = "The `ETag` of an earlier answer. If it is out of date, nothing is \
+                           changed and the answer is 412.";
         let schema = json!({ "type": "string" });
         operation
             .parameters
@@ -59,15 +72,15 @@ fn describe(route: &Route, schemas: &mut SchemaGenerator) -> Value {
 }
 
 pub fn document(routes: &[Route]) -> Value {
-    let settings =
-        SchemaSettings::draft2020_12().with(|settings| settings.definitions_path = "/components/schemas".into());
+    let settings = SchemaSettings::draft2020_12()
+        .with(|settings| settings.definitions_path = "/components/schemas".into());
     let mut schemas = settings.into_generator();
     let mut paths = std::collections::BTreeMap::<&str, Map<String, Value>>::new();
     for route in routes {
-        paths
-            .entry(route.path)
-            .or_default()
-            .insert(route.method.as_str().to_lowercase(), describe(route, &mut schemas));
+        paths.entry(route.path).or_default().insert(
+            route.method.as_str().to_lowercase(),
+            describe(route, &mut schemas),
+        );
     }
     json!({
         "openapi": "3.1.0",

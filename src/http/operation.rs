@@ -16,16 +16,29 @@ pub struct Operation<'a> {
 
 impl Operation<'_> {
     pub fn body<T: JsonSchema>(&mut self) {
-        self.body =
-            Some(json!({ "required": true, "content": { JSON: { "schema": self.schemas.subschema_for::<T>() } } }));
+        self.body = Some(
+            json!({ "required": true, "content": { JSON: { "schema": self.schemas.subschema_for::<T>() } } }),
+        );
     }
 
     pub fn query<T: JsonSchema>(&mut self) {
         let object = T::json_schema(self.schemas);
-        let required =
-            |name: &str| object.get("required").and_then(Value::as_array).is_some_and(|all| all.contains(&name.into()));
-        for (name, schema) in object.get("properties").and_then(Value::as_object).into_iter().flatten() {
-            let description = schema.get("description").and_then(Value::as_str).unwrap_or_default();
+        let required = |name: &str| {
+            object
+                .get("required")
+                .and_then(Value::as_array)
+                .is_some_and(|all| all.contains(&name.into()))
+        };
+        for (name, schema) in object
+            .get("properties")
+            .and_then(Value::as_object)
+            .into_iter()
+            .flatten()
+        {
+            let description = schema
+                .get("description")
+                .and_then(Value::as_str)
+                .unwrap_or_default();
             self.parameters.push(json!({
                 "name": name, "in": "query", "required": required(name), "description": description, "schema": without_null(schema),
             }));
@@ -34,9 +47,16 @@ impl Operation<'_> {
 
     pub fn answer<T: JsonSchema>(&mut self, status: StatusCode, content_type: &str) {
         let empty = || json!({ "description": status.canonical_reason(), "content": {} });
-        let content = self.responses.entry(status.as_str()).or_insert_with(empty).get_mut("content");
+        let content = self
+            .responses
+            .entry(status.as_str())
+            .or_insert_with(empty)
+            .get_mut("content");
         if let Some(content) = content.and_then(Value::as_object_mut) {
-            content.insert(content_type.into(), json!({ "schema": self.schemas.subschema_for::<T>() }));
+            content.insert(
+                content_type.into(),
+                json!({ "schema": self.schemas.subschema_for::<T>() }),
+            );
         }
     }
 }

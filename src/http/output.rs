@@ -1,7 +1,9 @@
 //! What a handler gives, and the problem that stands in its place.
 
 use axum::body::Body;
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_TYPE, ETAG, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
 use schemars::JsonSchema;
@@ -25,21 +27,42 @@ pub trait Output {
 pub fn respond(status: StatusCode, content_type: &'static str, body: impl Into<Body>) -> Response {
     let mut response = Response::new(body.into());
     *response.status_mut() = status;
-    let headers = [(CONTENT_TYPE, content_type), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
-    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    let headers = [
+        (CONTENT_TYPE, content_type),
+        (CACHE_CONTROL, "no-store"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
 }
 
-pub fn problem(Refusal { code, detail, retry_after }: Refusal) -> Response {
+pub fn problem(
+    Refusal {
+        code,
+        detail,
+        retry_after,
+    }: Refusal,
+) -> Response {
     let status = StatusCode::from_u16(code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     let title = status.canonical_reason().unwrap_or_default().into();
-    let problem = Problem { kind: "about:blank".into(), title, status: status.as_u16(), detail, code };
+    let problem = Problem {
+        kind: "about:blank".into(),
+        title,
+        status: status.as_u16(),
+        detail,
+        code,
+    };
     let mut response = respond(status, PROBLEM, json::line(&problem));
     let advice = match code {
         Code::Unauthenticated => Some((WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
-        Code::Unavailable | Code::RateLimited => {
-            Some((RETRY_AFTER, retry_after.map_or(1, |wait| wait.as_seconds().max(1)).into()))
-        }
+        Code::Unavailable | Code::RateLimited => Some((
+            RETRY_AFTER,
+            retry_after
+                .map_or(1, |wait| wait.as_seconds().max(1))
+                .into(),
+        )),
         _ => None,
     };
     response.headers_mut().extend(advice);
@@ -95,7 +118,15 @@ pub struct Progress<T> {
 
 impl<T: Serialize + JsonSchema> Output for Progress<T> {
     fn into_response(self) -> Response {
-        respond(if self.is_done { StatusCode::OK } else { StatusCode::ACCEPTED }, JSON, json::line(&self.body))
+        respond(
+            if self.is_done {
+                StatusCode::OK
+            } else {
+                StatusCode::ACCEPTED
+            },
+            JSON,
+            json::line(&self.body),
+        )
     }
 
     fn describe(operation: &mut Operation<'_>) {
@@ -119,7 +150,15 @@ pub struct Export(pub ExportFormat, pub Body);
 
 impl Output for Export {
     fn into_response(self) -> Response {
-        respond(StatusCode::OK, if self.0 == ExportFormat::Csv { CSV } else { JSON_LINES }, self.1)
+        respond(
+            StatusCode::OK,
+            if self.0 == ExportFormat::Csv {
+                CSV
+            } else {
+                JSON_LINES
+            },
+            self.1,
+        )
     }
 
     fn describe(operation: &mut Operation<'_>) {

@@ -20,12 +20,29 @@ use crate::trust::{Attestation, Member};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(15);
 
-#[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::new(Method::GET, "/v1/activity", AnyCaller, "Wait until something happens", activity),
-        Route::new(Method::GET, "/v1/requests/{id}/differences", Needs(&[RequestRead]), "A policy change, in words", differences),
-        Route::new(Method::GET, "/v1/policy/overview", Needs(&[PolicyRead]), "Who can do what, and the roster", policy_overview),
+        Route::new(
+            Method::GET,
+            "/v1/activity",
+            AnyCaller,
+            "Wait until something happens",
+            activity,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/requests/{id}/differences",
+            Needs(&[RequestRead]),
+            "A policy change, in words",
+            differences,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/policy/overview",
+            Needs(&[PolicyRead]),
+            "Who can do what, and the roster",
+            policy_overview,
+        ),
     ]
 }
 
@@ -69,7 +86,8 @@ pub struct Differences {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ActivityQuery {
-    /// The `size` of the answer before. With it, the answer waits up to 15 seconds for the log to grow.
+    /// The `size` of the answer before. With it, the answer waits up to 15 seconds for the log to
+    /// grow.
     pub after: Option<u64>,
 }
 
@@ -82,8 +100,15 @@ pub struct Activity {
 }
 
 async fn policy_overview(call: Call, (): ()) -> Answer<Json<PolicyOverview>> {
-    let last: HashMap<String, LastCertificate> =
-        call.broker.store().read().await?.records().await?.into_iter().collect();
+    let last: HashMap<String, LastCertificate> = call
+        .broker
+        .store()
+        .read()
+        .await?
+        .records()
+        .await?
+        .into_iter()
+        .collect();
     let authority = call.broker.authority();
     let mut rules = authority.policy().operations.clone();
     let ranks = authority.ranks();
@@ -96,10 +121,15 @@ async fn policy_overview(call: Call, (): ()) -> Answer<Json<PolicyOverview>> {
         rule,
     };
     let member = |member: &Member| MemberOverview {
-        entry: RosterEntry { serial: member.serial(), ..member.entry.clone() },
+        entry: RosterEntry {
+            serial: member.serial(),
+            ..member.entry.clone()
+        },
         pin: member.pin,
         attestation: member.attestation.clone(),
-        certificate_expires_at: last.get(&text::fold(&member.entry.admin)).map(|last| last.not_after),
+        certificate_expires_at: last
+            .get(&text::fold(&member.entry.admin))
+            .map(|last| last.not_after),
     };
     Ok(Json(PolicyOverview {
         digest: authority.digest(),
@@ -112,14 +142,26 @@ async fn policy_overview(call: Call, (): ()) -> Answer<Json<PolicyOverview>> {
 async fn differences(call: Call, (): ()) -> Answer<Json<Differences>> {
     call.caller.require_any(&[PolicyRead])?;
     let request = find_for(&call, RequestRead).await?;
-    let step = request.action().policy_step().filter(|_| changes_policy(request.action()));
-    let (from, to) = step.ok_or_else(|| Code::NotFound.because("this request changes no policy"))?;
+    let step = request
+        .action()
+        .policy_step()
+        .filter(|_| changes_policy(request.action()));
+    let (from, to) =
+        step.ok_or_else(|| Code::NotFound.because("this request changes no policy"))?;
     let from = call.broker.policy(&from.to_string()).await?;
     let to = call.broker.policy(&to.to_string()).await?;
-    Ok(Json(Differences { differences: Change::new(&from, &to).differences }))
+    Ok(Json(Differences {
+        differences: Change::new(&from, &to).differences,
+    }))
 }
 
 async fn activity(call: Call, Query(query): Query<ActivityQuery>) -> Answer<Json<Activity>> {
-    let size = call.broker.wait_for_entries(query.after, LONGEST_WAIT).await;
-    Ok(Json(Activity { size, time: call.broker.now() }))
+    let size = call
+        .broker
+        .wait_for_entries(query.after, LONGEST_WAIT)
+        .await;
+    Ok(Json(Activity {
+        size,
+        time: call.broker.now(),
+    }))
 }

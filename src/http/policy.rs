@@ -12,14 +12,37 @@ use crate::protocol::limits;
 use crate::protocol::wire::{PolicyStatus, Proposal};
 use crate::request::RequestView;
 
-#[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::new(Method::GET, "/v1/policy", Needs(&[PolicyRead]), "The policy in force, and what is pending", policy_status),
-        Route::new(Method::GET, "/v1/policies/{digest}", Needs(&[PolicyRead]), "A policy's normal form", get_policy),
-        Route::new(Method::POST, "/v1/policy/proposals", Needs(&[PolicyPropose]), "Ask for a change of policy", propose)
-            .with_body_limit(limits::PROPOSAL_BYTES),
-        Route::new(Method::POST, "/v1/policy/reload", Needs(&[PolicyReload]), "Read the folder, and ask for what it holds", reload),
+        Route::new(
+            Method::GET,
+            "/v1/policy",
+            Needs(&[PolicyRead]),
+            "The policy in force, and what is pending",
+            policy_status,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/policies/{digest}",
+            Needs(&[PolicyRead]),
+            "A policy's normal form",
+            get_policy,
+        ),
+        Route::new(
+            Method::POST,
+            "/v1/policy/proposals",
+            Needs(&[PolicyPropose]),
+            "Ask for a change of policy",
+            propose,
+        )
+        .with_body_limit(limits::PROPOSAL_BYTES),
+        Route::new(
+            Method::POST,
+            "/v1/policy/reload",
+            Needs(&[PolicyReload]),
+            "Read the folder, and ask for what it holds",
+            reload,
+        ),
     ]
 }
 
@@ -32,10 +55,16 @@ async fn get_policy(call: Call, (): ()) -> Answer<Json<Policy>> {
 }
 
 async fn propose(call: Call, Json(body): Json<Proposal>) -> Answer<Created<RequestView>> {
-    call.broker.propose(call.caller.requester(), body).await.map(Created)
+    call.broker
+        .propose(call.caller.requester(), body)
+        .await
+        .map(Created)
 }
 
 async fn reload(call: Call, (): ()) -> Answer<Progress<PolicyStatus>> {
     let status = call.broker.reload(call.caller.requester()).await?;
-    Ok(Progress { is_done: status.pending.is_none(), body: status })
+    Ok(Progress {
+        is_done: status.pending.is_none(),
+        body: status,
+    })
 }

@@ -1,4 +1,5 @@
-//! The routes under `/v1/requests`. Each checks its permission for the operation of the request at hand.
+//! The routes under `/v1/requests`. Each checks its permission for the operation of the request at
+//! hand.
 
 use std::sync::Arc;
 
@@ -16,34 +17,88 @@ use crate::protocol::{Action, Challenge, Code};
 use crate::request::{Actor, Request, RequestPage, RequestView, State};
 use crate::store::RequestFilter;
 
-#[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
     let claimant = Needs(&[RequestClaim, RequestClaimOwn]);
     let reporter = Needs(&[RequestClaim, RequestClaimOwn, RequestSettle]);
     vec![
-        Route::new(Method::POST, "/v1/requests", Needs(&[RequestCreate]), "Ask for an operation", create_request).idempotent(),
-        Route::new(Method::GET, "/v1/requests", Needs(&[RequestRead]), "List requests, newest first", list_requests),
-        Route::new(Method::GET, "/v1/requests/{id}", Needs(&[RequestRead]), "Read a request", get_request),
-        Route::new(Method::GET, "/v1/requests/{id}/receipt", Needs(&[RequestRead]), "A claimed request's receipt", past_receipt),
-        Route::new(Method::POST, "/v1/requests/{id}/signatures", Needs(&[RequestRelay]), "Hand in a signature", sign)
-            .or_without_credential(),
-        Route::new(Method::GET, "/v1/recoveries/{id}/challenge", Open, "What to sign to cancel a recovery", recovery_challenge),
-        Route::new(Method::POST, "/v1/requests/{id}/claim", claimant, "Take an approval, once", claim).idempotent(),
-        Route::new(Method::POST, "/v1/requests/{id}/result", reporter, "Report how a claimed request went", report),
+        Route::new(
+            Method::POST,
+            "/v1/requests",
+            Needs(&[RequestCreate]),
+            "Ask for an operation",
+            create_request,
+        )
+        .idempotent(),
+        Route::new(
+            Method::GET,
+            "/v1/requests",
+            Needs(&[RequestRead]),
+            "List requests, newest first",
+            list_requests,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/requests/{id}",
+            Needs(&[RequestRead]),
+            "Read a request",
+            get_request,
+        ),
+        Route::new(
+            Method::GET,
+            "/v1/requests/{id}/receipt",
+            Needs(&[RequestRead]),
+            "A claimed request's receipt",
+            past_receipt,
+        ),
+        Route::new(
+            Method::POST,
+            "/v1/requests/{id}/signatures",
+            Needs(&[RequestRelay]),
+            "Hand in a signature",
+            sign,
+        )
+        .or_without_credential(),
+        Route::new(
+            Method::GET,
+            "/v1/recoveries/{id}/challenge",
+            Open,
+            "What to sign to cancel a recovery",
+            recovery_challenge,
+        ),
+        Route::new(
+            Method::POST,
+            "/v1/requests/{id}/claim",
+            claimant,
+            "Take an approval, once",
+            claim,
+        )
+        .idempotent(),
+        Route::new(
+            Method::POST,
+            "/v1/requests/{id}/result",
+            reporter,
+            "Report how a claimed request went",
+            report,
+        ),
     ]
 }
 
 /// The request that the path names, if the caller has `permission` for its operation.
 pub async fn find_for(call: &Call, permission: Permission) -> Answer<Arc<Request>> {
     let request = call.broker.find(&call.id).await?;
-    call.caller.require_for(&[permission], &request.action().operation)?;
+    call.caller
+        .require_for(&[permission], &request.action().operation)?;
     Ok(request)
 }
 
 /// The permissions that let this caller claim this request, the narrowest first.
 fn claiming(caller: &Caller, request: &Request) -> &'static [Permission] {
     let is_own = request.requested_by().id == caller.actor.id;
-    if is_own { &[RequestClaimOwn, RequestClaim] } else { &[RequestClaim] }
+    if is_own {
+        &[RequestClaimOwn, RequestClaim]
+    } else {
+        &[RequestClaim]
+    }
 }
 
 /// The states that a query's `state` names.
@@ -53,7 +108,9 @@ fn states(words: Option<&str>) -> Answer<Vec<State>> {
         match word.parse() {
             Ok(state) => states.push(state),
             Err(_) if word.trim().eq_ignore_ascii_case("live") => states.extend(State::LIVE),
-            Err(why) => return Err(Code::InvalidRequest.because(format!("`state`: {why}, or live"))),
+            Err(why) => {
+                return Err(Code::InvalidRequest.because(format!("`state`: {why}, or live")));
+            }
         }
     }
     states.sort();
@@ -63,8 +120,12 @@ fn states(words: Option<&str>) -> Answer<Vec<State>> {
 
 async fn create_request(call: Call, Json(action): Json<Action>) -> Answer<Created<RequestView>> {
     let key = call.idempotency_key()?;
-    call.caller.require_for(&[RequestCreate], &action.operation)?;
-    call.broker.create(call.caller.requester(), action, key).await.map(Created)
+    call.caller
+        .require_for(&[RequestCreate], &action.operation)?;
+    call.broker
+        .create(call.caller.requester(), action, key)
+        .await
+        .map(Created)
 }
 
 async fn list_requests(call: Call, Query(query): Query<RequestQuery>) -> Answer<Json<RequestPage>> {
@@ -87,46 +148,82 @@ async fn past_receipt(call: Call, (): ()) -> Answer<Json<Receipt>> {
     let request = find_for(&call, RequestRead).await?;
     let unclaimed = || Code::WrongState.because("a request has a receipt only once it is claimed");
     let claim = request.claim().ok_or_else(unclaimed)?;
-    // An executor may act on a receipt, so it goes only to those who have had it, or can read its parts in the log.
+    // An executor may act on a receipt, so it goes only to those who have had it, or can read its
+    // parts in the log.
     if claim.by.id != call.caller.actor.id {
-        call.caller.require_for(&[AuditRead], &request.action().operation)?;
+        call.caller
+            .require_for(&[AuditRead], &request.action().operation)?;
     }
     call.broker.past_receipt(&request).await.map(Json)
 }
 
 async fn sign(call: Call, Json(body): Json<SignatureSubmission>) -> Answer<Json<RequestView>> {
     if call.is_anonymous {
-        let veto = call.broker.check_veto(&call.id, &body).await?.ok_or_else(no_credential)?;
-        let signer = Caller::person(veto.signer.identity.clone(), &veto.signer.certificate, call.broker.now());
+        let veto = call
+            .broker
+            .check_veto(&call.id, &body)
+            .await?
+            .ok_or_else(no_credential)?;
+        let signer = Caller::person(
+            veto.signer.identity.clone(),
+            &veto.signer.certificate,
+            call.broker.now(),
+        );
         return call.broker.veto(signer.actor, veto).await.map(Json);
     }
     let request = find_for(&call, RequestRelay).await?;
-    call.broker.sign(&call.caller.actor, &request, body).await.map(Json)
+    call.broker
+        .sign(&call.caller.actor, &request, body)
+        .await
+        .map(Json)
 }
 
 /// It holds no name and no parameter, and only those who were told of the recovery know its id.
 async fn recovery_challenge(call: Call, (): ()) -> Answer<Json<Challenge>> {
-    let unknown = || Code::NotFound.because("no live recovery has this id; give the whole id, as its notice has it");
-    let request = call.broker.live_recovery(&call.id).await?.ok_or_else(unknown)?;
+    let unknown = || {
+        Code::NotFound
+            .because("no live recovery has this id; give the whole id, as its notice has it")
+    };
+    let request = call
+        .broker
+        .live_recovery(&call.id)
+        .await?
+        .ok_or_else(unknown)?;
     Ok(Json(request.challenge().clone()))
 }
 
 async fn claim(call: Call, (): ()) -> Answer<Json<Receipt>> {
     let key = call.idempotency_key()?;
     let request = call.broker.find(&call.id).await?;
-    call.caller.require_for(claiming(&call.caller, &request), &request.action().operation)?;
-    call.broker.claim(&call.caller.actor, &request, key).await.map(Json)
+    call.caller.require_for(
+        claiming(&call.caller, &request),
+        &request.action().operation,
+    )?;
+    call.broker
+        .claim(&call.caller.actor, &request, key)
+        .await
+        .map(Json)
 }
 
 async fn report(call: Call, Json(body): Json<ResultReport>) -> Answer<Json<RequestView>> {
     let report = body.admit()?;
     let request = call.broker.find(&call.id).await?;
-    let is_brokers = request.claim().is_some_and(|claim| claim.by == Actor::broker());
-    let permissions = if is_brokers { &[RequestSettle] } else { claiming(&call.caller, &request) };
-    call.caller.require_for(permissions, &request.action().operation)?;
+    let is_brokers = request
+        .claim()
+        .is_some_and(|claim| claim.by == Actor::broker());
+    let permissions = if is_brokers {
+        &[RequestSettle]
+    } else {
+        claiming(&call.caller, &request)
+    };
+    call.caller
+        .require_for(permissions, &request.action().operation)?;
     let certificate = match &call.caller.holder {
         Some(Holder::Person(certificate)) => Some(certificate.clone()),
         _ => None,
     };
-    call.broker.report(&call.caller.actor, certificate, &request, report).await.map(Json)
+    call.broker
+        .report(&call.caller.actor, certificate, &request, report)
+        .await
+        .map(Json)
 }

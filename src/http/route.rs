@@ -1,4 +1,5 @@
-//! A route cannot be made without saying who may call it, and its handler's types are its documentation.
+//! A route cannot be made without saying who may call it, and its handler's types are its
+//! documentation.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -49,7 +50,8 @@ pub struct Call {
     pub access: Arc<AccessControl>,
     pub metrics: Arc<Metrics>,
     pub caller: Caller,
-    /// Whether it came without a credential, to a route that [allows that](Route::or_without_credential).
+    /// Whether it came without a credential, to a route that [allows
+    /// that](Route::or_without_credential).
     pub is_anonymous: bool,
     pub from: IpAddr,
     /// The path's parameter, where it has one.
@@ -59,22 +61,43 @@ pub struct Call {
 
 impl Call {
     pub fn idempotency_key(&self) -> Result<Option<String>, Refusal> {
-        let Some(value) = self.headers.get("idempotency-key") else { return Ok(None) };
+        let Some(value) = self.headers.get("idempotency-key") else {
+            return Ok(None);
+        };
         let most = limits::IDEMPOTENCY_KEY_BYTES;
-        let key = value.to_str().ok().filter(|key| (1..=most).contains(&key.len()));
-        let wrong = || Code::InvalidRequest.because(format!("Idempotency-Key must be 1 to {most} ASCII characters"));
+        let key = value
+            .to_str()
+            .ok()
+            .filter(|key| (1..=most).contains(&key.len()));
+        let wrong = || {
+            Code::InvalidRequest.because(format!(
+                "Idempotency-Key must be 1 to {most} ASCII characters"
+            ))
+        };
         key.map(|key| Some(key.into())).ok_or_else(wrong)
     }
 
-    /// The versions that `If-Match` names, or `None` if any will do. A tag that cannot be read matches nothing.
+    /// The versions that `If-Match` names, or `None` if any will do. A tag that cannot be read
+    /// matches nothing.
     pub fn if_match(&self) -> Option<Vec<String>> {
-        let lines = self.headers.get_all(IF_MATCH).iter().map(|line| line.to_str().unwrap_or_default());
-        let tags: Vec<&str> = lines.flat_map(|line| line.split(',')).map(str::trim).collect();
+        let lines = self
+            .headers
+            .get_all(IF_MATCH)
+            .iter()
+            .map(|line| line.to_str().unwrap_or_default());
+        let tags: Vec<&str> = lines
+            .flat_map(|line| line.split(','))
+            .map(str::trim)
+            .collect();
         if tags.is_empty() || tags == ["*"] {
             return None;
         }
         // A proxy that compresses an answer marks its tag as weak.
-        Some(tags.into_iter().map(|tag| tag.trim_start_matches("W/").trim_matches('"').into()).collect())
+        Some(
+            tags.into_iter()
+                .map(|tag| tag.trim_start_matches("W/").trim_matches('"').into())
+                .collect(),
+        )
     }
 }
 
@@ -84,7 +107,11 @@ pub struct Options {
     pub allows_anonymous: bool,
 }
 
-type Handler = Arc<dyn Fn(Services, Request, Options) -> BoxFuture<'static, Result<Response, Refusal>> + Send + Sync>;
+type Handler = Arc<
+    dyn Fn(Services, Request, Options) -> BoxFuture<'static, Result<Response, Refusal>>
+        + Send
+        + Sync,
+>;
 
 pub struct Route {
     pub method: Method,
@@ -113,47 +140,73 @@ impl Route {
         Work: Fn(Call, In) -> Done + Copy + Send + Sync + 'static,
         Done: Future<Output = Result<Out, Refusal>> + Send,
     {
-        let handler: Handler = Arc::new(move |Services { broker, access, metrics }, request, options| {
-            Box::pin(async move {
-                let (mut parts, body) = request.into_parts();
-                let from = parts.extensions.get().map_or(Ipv4Addr::UNSPECIFIED.into(), |Peer(address)| *address);
-                let has_credential =
-                    parts.headers.contains_key(AUTHORIZATION) || cookie::read(&access, &parts.headers).is_some();
-                let is_anonymous = options.allows_anonymous && !has_credential;
-                let requirement = if is_anonymous { Requirement::Open } else { requirement };
-                let (caller, permission) = admit(&access, requirement, &parts, from).await?;
-                let id = path_parameter(&mut parts).await?;
-                let input = match is_anonymous {
-                    true => In::read(&parts.uri, body, limits::OPEN_BODY_BYTES).await.map_err(|_| no_credential())?,
-                    false => In::read(&parts.uri, body, options.body_limit).await?,
-                };
-                let caller = access.refresh(caller)?;
-                if let Requirement::Needs(permissions) = requirement {
-                    caller.require_any(permissions)?;
-                }
-                let call = Call {
-                    broker,
-                    access: access.clone(),
-                    metrics,
-                    caller: caller.clone(),
-                    is_anonymous,
-                    from,
-                    id,
-                    headers: parts.headers,
-                };
-                let response = work(call, input).await?.into_response();
-                access.note_use(&caller, permission).await;
-                Ok(response)
-            })
-        });
+        let handler: Handler = Arc::new(
+            move |Services {
+                      broker,
+                      access,
+                      metrics,
+                  },
+                  request,
+                  options| {
+                Box::pin(async move {
+                    let (mut parts, body) = request.into_parts();
+                    let from = parts
+                        .extensions
+                        .get()
+                        .map_or(Ipv4Addr::UNSPECIFIED.into(), |Peer(address)| *address);
+                    let has_credential = parts.headers.contains_key(AUTHORIZATION)
+                        || cookie::read(&access, &parts.headers).is_some();
+                    let is_anonymous = options.allows_anonymous && !has_credential;
+                    let requirement = if is_anonymous {
+                        Requirement::Open
+                    } else {
+                        requirement
+                    };
+                    let (caller, permission) = admit(&access, requirement, &parts, from).await?;
+                    let id = path_parameter(&mut parts).await?;
+                    let input = match is_anonymous {
+                        true => In::read(&parts.uri, body, limits::OPEN_BODY_BYTES)
+                            .await
+                            .map_err(|_| no_credential())?,
+                        false => In::read(&parts.uri, body, options.body_limit).await?,
+                    };
+                    let caller = access.refresh(caller)?;
+                    if let Requirement::Needs(permissions) = requirement {
+                        caller.require_any(permissions)?;
+                    }
+                    let call = Call {
+                        broker,
+                        access: access.clone(),
+                        metrics,
+                        caller: caller.clone(),
+                        is_anonymous,
+                        from,
+                        id,
+                        headers: parts.headers,
+                    };
+                    let response = work(call, input).await?.into_response();
+                    access.note_use(&caller, permission).await;
+                    Ok(response)
+                })
+            },
+        );
         let describe = |operation: &mut Operation<'_>| {
             In::describe(operation);
             Out::describe(operation);
         };
-        let name = std::any::type_name::<Work>().rsplit("::").next().unwrap_or_default();
-        let body_limit =
-            if matches!(requirement, Requirement::Open) { limits::OPEN_BODY_BYTES } else { limits::BODY_BYTES };
-        let options = Options { body_limit, allows_anonymous: false };
+        let name = std::any::type_name::<Work>()
+            .rsplit("::")
+            .next()
+            .unwrap_or_default();
+        let body_limit = if matches!(requirement, Requirement::Open) {
+            limits::OPEN_BODY_BYTES
+        } else {
+            limits::BODY_BYTES
+        };
+        let options = Options {
+            body_limit,
+            allows_anonymous: false,
+        };
         Self {
             method,
             path,
@@ -170,51 +223,84 @@ impl Route {
 
     /// Documents that the handler honours `Idempotency-Key`.
     pub fn idempotent(self) -> Self {
-        Self { idempotent: true, ..self }
+        Self {
+            idempotent: true,
+            ..self
+        }
     }
 
     /// Documents that the handler honours `If-Match`.
     pub fn conditional(self) -> Self {
-        Self { conditional: true, ..self }
+        Self {
+            conditional: true,
+            ..self
+        }
     }
 
     pub fn with_body_limit(self, body_limit: usize) -> Self {
-        Self { options: Options { body_limit, ..self.options }, ..self }
+        Self {
+            options: Options {
+                body_limit,
+                ..self.options
+            },
+            ..self
+        }
     }
 
-    /// Lets a call with no credential through to the handler, which must then find proof in the body.
+    /// Lets a call with no credential through to the handler, which must then find proof in the
+    /// body.
     pub fn or_without_credential(self) -> Self {
-        Self { options: Options { allows_anonymous: true, ..self.options }, ..self }
+        Self {
+            options: Options {
+                allows_anonymous: true,
+                ..self.options
+            },
+            ..self
+        }
     }
 
     pub fn into_handler(self) -> MethodRouter<Services> {
-        let Self { method, handler, options, .. } = self;
+        let Self {
+            method,
+            handler,
+            options,
+            ..
+        } = self;
         let handle = move |State(services): State<Services>, request| async move {
             let metrics = services.metrics.clone();
             let answer = handler(services, request, options).await;
             metrics.count_call(answer.as_ref().err().map(|refusal| refusal.code));
             answer.unwrap_or_else(problem)
         };
-        MethodFilter::try_from(method).map(|filter| on(filter, handle)).unwrap_or_default()
+        MethodFilter::try_from(method)
+            .map(|filter| on(filter, handle))
+            .unwrap_or_default()
     }
 }
 
 pub fn no_credential() -> Refusal {
-    Code::Unauthenticated.because("this route needs a credential; send it as `Authorization: Bearer …`")
+    Code::Unauthenticated
+        .because("this route needs a credential; send it as `Authorization: Bearer …`")
 }
 
 /// The caller, and the permission that lets it in.
 async fn admit(
     access: &AccessControl,
     requirement: Requirement,
-    Parts { method, headers, .. }: &Parts,
+    Parts {
+        method, headers, ..
+    }: &Parts,
     from: IpAddr,
 ) -> Answer<(Caller, Option<Permission>)> {
     if matches!(requirement, Requirement::Open) {
         return Ok((Caller::nobody(), None));
     }
-    let header = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let token = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
+    let header = headers
+        .get(AUTHORIZATION)
+        .and_then(|value| value.to_str().ok()?.split_once(' '));
+    let token = header
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .map(|(_, token)| token.trim());
     let caller = if let Some(token) = token {
         access.authenticate(token, from).await?
     } else if let Some(cookie) = cookie::read(access, headers) {
@@ -223,14 +309,21 @@ async fn admit(
     } else {
         return Err(no_credential());
     };
-    let permission =
-        if let Requirement::Needs(permissions) = requirement { Some(caller.require_any(permissions)?) } else { None };
+    let permission = if let Requirement::Needs(permissions) = requirement {
+        Some(caller.require_any(permissions)?)
+    } else {
+        None
+    };
     Ok((caller, permission))
 }
 
 async fn path_parameter(parts: &mut Parts) -> Result<String, Refusal> {
     let parameters = RawPathParams::from_request_parts(parts, &()).await;
-    let parameters =
-        parameters.map_err(|_| Code::NotFound.because("the path is not UTF-8, so it names nothing here"))?;
-    Ok(parameters.iter().next().map(|(_, value)| value.into()).unwrap_or_default())
+    let parameters = parameters
+        .map_err(|_| Code::NotFound.because("the path is not UTF-8, so it names nothing here"))?;
+    Ok(parameters
+        .iter()
+        .next()
+        .map(|(_, value)| value.into())
+        .unwrap_or_default())
 }

@@ -12,7 +12,13 @@ use super::{audit, auth, console, openapi, overview, policy, requests, system};
 
 pub fn all() -> Vec<Route> {
     let subjects = [
-        vec![Route::new(Method::GET, "/openapi.json", Open, "This document", openapi)],
+        vec![Route::new(
+            Method::GET,
+            "/openapi.json",
+            Open,
+            "This document",
+            openapi,
+        )],
         system::routes(),
         requests::routes(),
         policy::routes(),

@@ -8,17 +8,36 @@ use super::route::{Answer, Call, Route};
 use crate::access::Permission::MetricsRead;
 use crate::protocol::wire::Health;
 
-#[rustfmt::skip]
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::new(Method::GET, "/healthz", Open, "Whether the daemon runs", health),
-        Route::new(Method::GET, "/readyz", Open, "Whether the daemon can serve", ready),
-        Route::new(Method::GET, "/metrics", Needs(&[MetricsRead]), "Prometheus metrics", metrics),
+        Route::new(
+            Method::GET,
+            "/healthz",
+            Open,
+            "Whether the daemon runs",
+            health,
+        ),
+        Route::new(
+            Method::GET,
+            "/readyz",
+            Open,
+            "Whether the daemon can serve",
+            ready,
+        ),
+        Route::new(
+            Method::GET,
+            "/metrics",
+            Needs(&[MetricsRead]),
+            "Prometheus metrics",
+            metrics,
+        ),
     ]
 }
 
 async fn health(_: Call, (): ()) -> Answer<Json<Health>> {
-    Ok(Json(Health { status: "ok".into() }))
+    Ok(Json(Health {
+        status: "ok".into(),
+    }))
 }
 
 async fn ready(call: Call, (): ()) -> Answer<Json<Health>> {

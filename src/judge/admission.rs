@@ -5,33 +5,55 @@ use crate::protocol::{Challenge, Decision};
 use crate::trust::{Authority, Certified, Edition, Identity};
 use crate::x509::Certificate;
 
-/// The holder of a pinned key, if `challenge` is a recovery's. No CRL or date takes that veto away: else the CA's owner
-/// could revoke all admins but one, and take the tenant with that one.
-pub fn vetoes_by_pin(authority: &Authority, challenge: &Challenge, certificate: &Certificate) -> Option<Certified> {
+/// The holder of a pinned key, if `challenge` is a recovery's. No CRL or date takes that veto away:
+/// else the CA's owner could revoke all admins but one, and take the tenant with that one.
+pub fn vetoes_by_pin(
+    authority: &Authority,
+    challenge: &Challenge,
+    certificate: &Certificate,
+) -> Option<Certified> {
     let applies = is_recovery(challenge) && authority.edition() >= Edition::Second;
-    applies.then(|| authority.by_pin_alone(certificate)).flatten()
+    applies
+        .then(|| authority.by_pin_alone(certificate))
+        .flatten()
 }
 
 impl Case<'_> {
     /// Who would sign with this certificate, if their decision counts now. The request must still
-    /// [stand](Self::check_standing), and the signature is the caller's to verify, by making a [`super::Ballot`] of it.
-    pub fn admit(&self, certificate: &Certificate, decision: Decision) -> Result<Certified, Objection> {
+    /// [stand](Self::check_standing), and the signature is the caller's to verify, by making a
+    /// [`super::Ballot`] of it.
+    pub fn admit(
+        &self,
+        certificate: &Certificate,
+        decision: Decision,
+    ) -> Result<Certified, Objection> {
         self.check_turn(decision)?;
         let mut signer = self.identify(certificate, decision)?;
         signer.identity = self.check_place(&signer.identity, certificate, decision)?;
         Ok(signer)
     }
 
-    /// Whether the decision of this person is wanted, if their certificate holds. It is for choosing what to offer them.
-    pub fn awaits(&self, identity: &Identity, certificate: &Certificate, decision: Decision) -> bool {
-        self.check_turn(decision).is_ok() && self.check_place(identity, certificate, decision).is_ok()
+    /// Whether the decision of this person is wanted, if their certificate holds. It is for
+    /// choosing what to offer them.
+    pub fn awaits(
+        &self,
+        identity: &Identity,
+        certificate: &Certificate,
+        decision: Decision,
+    ) -> bool {
+        self.check_turn(decision).is_ok()
+            && self.check_place(identity, certificate, decision).is_ok()
     }
 
-    /// Settling a request ends the attempts to apply it, so it is a cancel, and takes somebody who had a say.
+    /// Settling a request ends the attempts to apply it, so it is a cancel, and takes somebody who
+    /// had a say.
     pub fn admit_settler(&self, certificate: &Certificate) -> Result<(), Objection> {
         let leniency = self.leniency(Decision::Cancel);
-        let settler = self.authority.admin_or_operator(certificate, self.now, leniency)?;
-        let identity = self.without_removed_roles(&settler.identity, certificate, Decision::Cancel)?;
+        let settler = self
+            .authority
+            .admin_or_operator(certificate, self.now, leniency)?;
+        let identity =
+            self.without_removed_roles(&settler.identity, certificate, Decision::Cancel)?;
         self.check_say(&identity, "settle")
     }
 
@@ -39,16 +61,24 @@ impl Case<'_> {
         let operation = || self.challenge.operation.clone();
         match decision {
             Decision::Approve if !self.is_collecting() => Err(Objection::NotCollecting),
-            Decision::Cosign if !self.terms.operator_cosign => Err(Objection::NeedsNoCosign { operation: operation() }),
+            Decision::Cosign if !self.terms.operator_cosign => Err(Objection::NeedsNoCosign {
+                operation: operation(),
+            }),
             Decision::Cosign if self.is_collecting() => Err(Objection::CosignBeforeQuorum),
             Decision::Cancel if !is_cancellable(self.terms, self.is_collecting()) => {
-                Err(Objection::Uncancellable { operation: operation() })
+                Err(Objection::Uncancellable {
+                    operation: operation(),
+                })
             }
             _ => Ok(()),
         }
     }
 
-    fn identify(&self, certificate: &Certificate, decision: Decision) -> Result<Certified, Objection> {
+    fn identify(
+        &self,
+        certificate: &Certificate,
+        decision: Decision,
+    ) -> Result<Certified, Objection> {
         let authority = self.authority;
         let leniency = self.leniency(decision);
         match decision {
@@ -57,13 +87,19 @@ impl Case<'_> {
                 authority.check_crls(&signer, self.now)?;
                 Ok(signer)
             }
-            Decision::Cosign => authority.operator(certificate, self.now, leniency).map_err(|refusal| match authority
-                .recognise(certificate)
-                .filter(|identity| !identity.is_operator())
-            {
-                Some(admin) => Objection::AdminCosigns { name: admin.name },
-                None => refusal.into(),
-            }),
+            Decision::Cosign => {
+                authority
+                    .operator(certificate, self.now, leniency)
+                    .map_err(|refusal| {
+                        match authority
+                            .recognise(certificate)
+                            .filter(|identity| !identity.is_operator())
+                        {
+                            Some(admin) => Objection::AdminCosigns { name: admin.name },
+                            None => refusal.into(),
+                        }
+                    })
+            }
             Decision::Cancel => match vetoes_by_pin(authority, self.challenge, certificate) {
                 Some(signer) => Ok(signer),
                 None => Ok(authority.admin_or_operator(certificate, self.now, leniency)?),
@@ -81,38 +117,62 @@ impl Case<'_> {
         let identity = self.without_removed_roles(identity, certificate, decision)?;
         match decision {
             Decision::Approve => self.check_seat(&self.count(), &identity, certificate)?,
-            Decision::Cosign if !identity.is_operator() => return Err(Objection::AdminCosigns { name: identity.name }),
+            Decision::Cosign if !identity.is_operator() => {
+                return Err(Objection::AdminCosigns {
+                    name: identity.name,
+                });
+            }
             Decision::Cosign => {
                 let count = self.count();
                 count.check_no_cosign()?;
                 count.check_new(&identity, certificate)?;
             }
             Decision::Cancel if self.removes(&identity, certificate) => {
-                return Err(Objection::CancelsOwnRemoval { name: identity.name });
+                return Err(Objection::CancelsOwnRemoval {
+                    name: identity.name,
+                });
             }
             Decision::Cancel => self.check_say(&identity, "cancel")?,
         }
         Ok(identity)
     }
 
-    fn check_seat(&self, count: &Count, identity: &Identity, certificate: &Certificate) -> Result<(), Objection> {
+    fn check_seat(
+        &self,
+        count: &Count,
+        identity: &Identity,
+        certificate: &Certificate,
+    ) -> Result<(), Objection> {
         if identity.is_operator() {
             return Err(Objection::OperatorApproves);
         }
         count.check_new(identity, certificate)?;
-        if self.terms.is_helped_by(self.authority.ranks(), &count.roles(), &identity.roles) {
+        if self
+            .terms
+            .is_helped_by(self.authority.ranks(), &count.roles(), &identity.roles)
+        {
             return Ok(());
         }
-        Err(Objection::NoOpenSeat { name: identity.name.clone(), roles: identity.roles.clone() })
+        Err(Objection::NoOpenSeat {
+            name: identity.name.clone(),
+            roles: identity.roles.clone(),
+        })
     }
 
     /// Whoever's signature could count on a request may stop it.
     fn check_say(&self, identity: &Identity, verb: &'static str) -> Result<(), Objection> {
         let terms = self.terms;
-        let could_approve =
-            || terms.quorums.iter().any(|quorum| quorum.admits(self.authority.ranks(), &identity.roles));
-        let has_a_say =
-            if identity.is_operator() { terms.operator_cosign } else { terms.any_admin_cancels || could_approve() };
+        let could_approve = || {
+            terms
+                .quorums
+                .iter()
+                .any(|quorum| quorum.admits(self.authority.ranks(), &identity.roles))
+        };
+        let has_a_say = if identity.is_operator() {
+            terms.operator_cosign
+        } else {
+            terms.any_admin_cancels || could_approve()
+        };
         if has_a_say {
             return Ok(());
         }

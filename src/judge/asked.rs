@@ -11,8 +11,13 @@ pub fn changes_policy(action: &Action) -> bool {
     CHANGE_OPERATIONS.contains(&action.operation.as_str())
 }
 
-/// What it takes to release `action` under `authority`. A change of policy needs the policy that it names as its `to`.
-pub fn terms_for(authority: &Authority, action: &Action, successor: Option<&Policy>) -> Result<Terms, Refusal> {
+/// What it takes to release `action` under `authority`. A change of policy needs the policy that it
+/// names as its `to`.
+pub fn terms_for(
+    authority: &Authority,
+    action: &Action,
+    successor: Option<&Policy>,
+) -> Result<Terms, Refusal> {
     if !changes_policy(action) {
         let rule = authority.policy().rule(&action.operation)?;
         rule.check_params(action)?;
@@ -20,18 +25,24 @@ pub fn terms_for(authority: &Authority, action: &Action, successor: Option<&Poli
     }
     let Some(successor) = successor else {
         return Err(Code::InvalidParams.because(format!(
-            "`{}` changes the policy, so it starts from the new files; use `countersign policy propose`",
+            "`{}` changes the policy, so it starts from the new files; use `countersign policy \
+             propose`",
             action.operation
         )));
     };
     if action.policy_step() != Some((authority.digest(), successor.digest())) {
-        return Err(Code::InvalidParams.because("it does not change the policy that was in force to the one given"));
+        return Err(Code::InvalidParams
+            .because("it does not change the policy that was in force to the one given"));
     }
     authority.change_terms(successor, &action.operation)
 }
 
 /// Whether a new challenge is the one that `authority` gives for these terms.
-pub fn check_challenge(authority: &Authority, challenge: &Challenge, terms: &Terms) -> Result<(), Lack> {
+pub fn check_challenge(
+    authority: &Authority,
+    challenge: &Challenge,
+    terms: &Terms,
+) -> Result<(), Lack> {
     check_tenant(authority, challenge)?;
     if challenge.v != Challenge::VERSION {
         Err(Lack::OtherVersion)
@@ -48,7 +59,10 @@ pub fn check_tenant(authority: &Authority, challenge: &Challenge) -> Result<(), 
     if challenge.tenant == authority.tenant() {
         return Ok(());
     }
-    Err(Lack::OtherTenant { signed_for: challenge.tenant.clone(), expected: authority.tenant().into() })
+    Err(Lack::OtherTenant {
+        signed_for: challenge.tenant.clone(),
+        expected: authority.tenant().into(),
+    })
 }
 
 pub(super) fn check_window(challenge: &Challenge, terms: &Terms) -> Result<(), Lack> {
@@ -59,8 +73,8 @@ pub(super) fn check_window(challenge: &Challenge, terms: &Terms) -> Result<(), L
     }
 }
 
-/// An action that is known to be the one which a challenge names. It keeps only what the rules look at, since a replay
-/// holds one for each open request.
+/// An action that is known to be the one which a challenge names. It keeps only what the rules look
+/// at, since a replay holds one for each open request.
 #[derive(Clone, Debug)]
 pub struct SignedAction {
     challenge: ChallengeId,
@@ -76,7 +90,11 @@ impl SignedAction {
     }
 
     /// For a caller that has just worked out the action's digest.
-    pub fn with_digest(action: &Action, digest: Digest, challenge: &Challenge) -> Result<Self, Lack> {
+    pub fn with_digest(
+        action: &Action,
+        digest: Digest,
+        challenge: &Challenge,
+    ) -> Result<Self, Lack> {
         if challenge.operation != action.operation {
             return Err(Lack::OtherOperation);
         } else if challenge.digest != digest {
@@ -86,7 +104,10 @@ impl SignedAction {
         Ok(Self {
             challenge: ChallengeId::of(challenge),
             param_names: has_no_null.then(|| hash_of_names(action.params.keys())),
-            step: action.policy_step().filter(|_| changes_policy(action)).map(Box::new),
+            step: action
+                .policy_step()
+                .filter(|_| changes_policy(action))
+                .map(Box::new),
         })
     }
 
@@ -99,7 +120,9 @@ impl SignedAction {
     }
 
     pub(super) fn has_params_of(&self, rule: &Rule) -> bool {
-        rule.params.as_ref().is_none_or(|names| Some(hash_of_names(names)) == self.param_names)
+        rule.params
+            .as_ref()
+            .is_none_or(|names| Some(hash_of_names(names)) == self.param_names)
     }
 }
 
@@ -109,7 +132,12 @@ pub(super) struct ChallengeId([u8; 16]);
 
 impl ChallengeId {
     pub fn of(challenge: &Challenge) -> Self {
-        Self(short_hash(&[&challenge.digest.0, challenge.request.as_bytes(), &[0], challenge.nonce.as_bytes()]))
+        Self(short_hash(&[
+            &challenge.digest.0,
+            challenge.request.as_bytes(),
+            &[0],
+            challenge.nonce.as_bytes(),
+        ]))
     }
 }
 

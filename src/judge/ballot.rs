@@ -24,7 +24,12 @@ impl Ballot {
             return Err(Objection::OtherStatement);
         }
         let certificate = signature.certificate().clone();
-        Ok(Self { challenge: ChallengeId::of(challenge), decision, certificate, signed_at })
+        Ok(Self {
+            challenge: ChallengeId::of(challenge),
+            decision,
+            certificate,
+            signed_at,
+        })
     }
 
     pub fn decision(&self) -> Decision {
@@ -35,7 +40,8 @@ impl Ballot {
         &self.certificate
     }
 
-    /// Uses `known` in place of its own copy of the same certificate, so that many ballots share one.
+    /// Uses `known` in place of its own copy of the same certificate, so that many ballots share
+    /// one.
     pub fn share(&mut self, known: &Certificate) {
         if *known == self.certificate {
             self.certificate = known.clone();

@@ -1,4 +1,5 @@
-//! Which of a request's signatures count. They are counted anew each time, since a CRL or a policy may have changed.
+//! Which of a request's signatures count. They are counted anew each time, since a CRL or a policy
+//! may have changed.
 
 use super::asked::ChallengeId;
 use super::{Ballot, Case, Fact, Objection};
@@ -17,11 +18,19 @@ pub struct Count {
 impl Count {
     /// The roles of each approver.
     pub fn roles(&self) -> Vec<&[String]> {
-        self.approvers.iter().map(|approver| approver.identity.roles.as_slice()).collect()
+        self.approvers
+            .iter()
+            .map(|approver| approver.identity.roles.as_slice())
+            .collect()
     }
 
-    /// One person has one vote however many keys they hold, and one key has one however many names it is certified for.
-    pub(super) fn check_new(&self, identity: &Identity, certificate: &Certificate) -> Result<(), Objection> {
+    /// One person has one vote however many keys they hold, and one key has one however many names
+    /// it is certified for.
+    pub(super) fn check_new(
+        &self,
+        identity: &Identity,
+        certificate: &Certificate,
+    ) -> Result<(), Objection> {
         for earlier in self.approvers.iter().chain(&self.operator) {
             let name = || earlier.identity.name.clone();
             if earlier.identity.person == identity.person {
@@ -35,7 +44,9 @@ impl Count {
 
     pub(super) fn check_no_cosign(&self) -> Result<(), Objection> {
         match &self.operator {
-            Some(operator) => Err(Objection::CosignedAlready { name: operator.identity.name.clone() }),
+            Some(operator) => Err(Objection::CosignedAlready {
+                name: operator.identity.name.clone(),
+            }),
             None => Ok(()),
         }
     }
@@ -51,7 +62,9 @@ impl Case<'_> {
             } else {
                 Err(Objection::OtherStatement)
             };
-            count.rejected.extend(outcome.err().map(|objection| (place, objection)));
+            count
+                .rejected
+                .extend(outcome.err().map(|objection| (place, objection)));
         }
         count
     }
@@ -64,15 +77,23 @@ impl Case<'_> {
         match ballot.decision {
             Decision::Approve => {
                 let mut approver = self.signer_of(ballot, self.authority)?;
-                approver.identity =
-                    self.without_removed_roles(&approver.identity, &ballot.certificate, ballot.decision)?;
+                approver.identity = self.without_removed_roles(
+                    &approver.identity,
+                    &ballot.certificate,
+                    ballot.decision,
+                )?;
                 count.check_new(&approver.identity, &ballot.certificate)?;
                 count.approvers.push(approver);
             }
             Decision::Cosign => {
-                let under_later =
-                    |refusal| self.facts.later.map_or(Err(refusal), |later| self.signer_of(ballot, later));
-                let operator = self.signer_of(ballot, self.authority).or_else(under_later)?;
+                let under_later = |refusal| {
+                    self.facts
+                        .later
+                        .map_or(Err(refusal), |later| self.signer_of(ballot, later))
+                };
+                let operator = self
+                    .signer_of(ballot, self.authority)
+                    .or_else(under_later)?;
                 count.check_no_cosign()?;
                 count.check_new(&operator.identity, &ballot.certificate)?;
                 count.operator = Some(operator);
@@ -82,7 +103,8 @@ impl Case<'_> {
         Ok(())
     }
 
-    /// A certificate's dates are judged as of the signing, so that one which ends during the delay still counts.
+    /// A certificate's dates are judged as of the signing, so that one which ends during the delay
+    /// still counts.
     fn signer_of(&self, ballot: &Ballot, authority: &Authority) -> Result<Certified, Refusal> {
         let certificate = &ballot.certificate;
         let leniency = self.leniency(ballot.decision);
@@ -96,7 +118,11 @@ impl Case<'_> {
             Fact::Known(signed_at) => as_of(signed_at.max(issued_at)),
             Fact::Unknown => {
                 let is_approval = ballot.decision == Decision::Approve;
-                let latest = if is_approval { self.challenge.expires_at.min(self.now) } else { self.now };
+                let latest = if is_approval {
+                    self.challenge.expires_at.min(self.now)
+                } else {
+                    self.now
+                };
                 let earliest = issued_at.max(certificate.not_before.min(latest));
                 as_of(earliest).or_else(|refusal| as_of(latest).map_err(|_| refusal))
             }
@@ -105,6 +131,9 @@ impl Case<'_> {
 
     /// A pinned key can always repair the policy, and no change of CA takes its veto away.
     pub(super) fn leniency(&self, decision: Decision) -> Leniency {
-        Leniency { lapsed: self.is_change(), earlier_policy: self.is_change() || decision == Decision::Cancel }
+        Leniency {
+            lapsed: self.is_change(),
+            earlier_policy: self.is_change() || decision == Decision::Cancel,
+        }
     }
 }

@@ -1,7 +1,8 @@
-//! The one place that decides: whether a signature counts on a request, and whether the request may be released.
+//! The one place that decides: whether a signature counts on a request, and whether the request may
+//! be released.
 //!
-//! The broker, the check of a receipt, the replay of a log and the client each put what they know into a [`Case`], and
-//! say so where they do not know. None of them holds a rule of its own.
+//! The broker, the check of a receipt, the replay of a log and the client each put what they know
+//! into a [`Case`], and say so where they do not know. None of them holds a rule of its own.
 
 mod admission;
 mod asked;
@@ -50,14 +51,15 @@ pub struct Case<'a> {
 /// What no signature shows.
 #[derive(Clone, Copy)]
 pub struct Facts<'a> {
-    /// When it got its quorum, or `None` while it collects. Whoever knows this has followed the request, and so gives
-    /// the policy that is in force.
+    /// When it got its quorum, or `None` while it collects. Whoever knows this has followed the
+    /// request, and so gives the policy that is in force.
     pub quorum_at: Fact<Option<Timestamp>>,
     pub is_cancelled: Fact<bool>,
     pub removals: Fact<&'a Removals>,
     /// Whether `authority` has the revocations that the broker has.
     pub knows_revocations: bool,
-    /// For a change of policy, the new one. Without it, the terms of a change are taken as they are given.
+    /// For a change of policy, the new one. Without it, the terms of a change are taken as they
+    /// are given.
     pub successor: Option<&'a Policy>,
     /// A later policy, for a caller that cannot tell under which of the two the co-sign came.
     pub later: Option<&'a Authority>,
@@ -75,7 +77,11 @@ impl<'a> Facts<'a> {
     };
 
     /// For whoever has followed the tenant's history.
-    pub fn followed(quorum_at: Option<Timestamp>, is_cancelled: bool, removals: &'a Removals) -> Self {
+    pub fn followed(
+        quorum_at: Option<Timestamp>,
+        is_cancelled: bool,
+        removals: &'a Removals,
+    ) -> Self {
         Self {
             quorum_at: Fact::Known(quorum_at),
             is_cancelled: Fact::Known(is_cancelled),
@@ -105,7 +111,8 @@ pub fn release_time(terms: &Terms, quorum_at: Timestamp) -> Timestamp {
     quorum_at + terms.delay
 }
 
-/// When a request expires unless it has moved on: the end of its window, or with a quorum that of its approval.
+/// When a request expires unless it has moved on: the end of its window, or with a quorum that of
+/// its approval.
 pub fn deadline(terms: &Terms, window_end: Timestamp, quorum_at: Option<Timestamp>) -> Timestamp {
     quorum_at.map_or(window_end, |at| release_time(terms, at) + terms.valid_for)
 }

@@ -23,15 +23,26 @@ pub enum Objection {
     AdminCosigns { name: String },
     #[error("{name} is {}, which fills no open seat", text::list(roles, "and"))]
     NoOpenSeat { name: String, roles: Vec<String> },
-    #[error("{name} is {role}, and only someone whose signature could count on `{operation}` can {verb} it")]
-    NoSay { name: String, role: String, operation: String, verb: &'static str },
+    #[error(
+        "{name} is {role}, and only someone whose signature could count on `{operation}` can \
+         {verb} it"
+    )]
+    NoSay {
+        name: String,
+        role: String,
+        operation: String,
+        verb: &'static str,
+    },
     #[error("this change removes {name}'s entry, so {name} cannot cancel it")]
     CancelsOwnRemoval { name: String },
     #[error(
-        "request {request} removes {name}'s entry and has its quorum, so {name} approves no other change of policy"
+        "request {request} removes {name}'s entry and has its quorum, so {name} approves no other \
+         change of policy"
     )]
     RemovalHasQuorum { name: String, request: String },
-    #[error("request {request} removes {name}'s entry and is approved, so that entry no longer counts")]
+    #[error(
+        "request {request} removes {name}'s entry and is approved, so that entry no longer counts"
+    )]
     RemovalIsApproved { name: String, request: String },
 
     #[error("{name} has signed already")]
@@ -58,9 +69,9 @@ impl Objection {
             | Self::CancelsOwnRemoval { .. }
             | Self::RemovalHasQuorum { .. }
             | Self::RemovalIsApproved { .. } => Code::RoleNotAllowed,
-            Self::SignedAlready { .. } | Self::KeySignedAlready { .. } | Self::CosignedAlready { .. } => {
-                Code::AlreadySigned
-            }
+            Self::SignedAlready { .. }
+            | Self::KeySignedAlready { .. }
+            | Self::CosignedAlready { .. } => Code::AlreadySigned,
         }
     }
 

@@ -38,11 +38,20 @@ impl Verdict {
 pub enum Lack {
     #[error("its challenge is of a newer release; upgrade countersign")]
     OtherVersion,
-    #[error("it was signed for the tenant {}, not {}", text::quote(signed_for), text::quote(expected))]
-    OtherTenant { signed_for: String, expected: String },
+    #[error(
+        "it was signed for the tenant {}, not {}",
+        text::quote(signed_for),
+        text::quote(expected)
+    )]
+    OtherTenant {
+        signed_for: String,
+        expected: String,
+    },
     #[error("its action is not the one that was signed: its challenge is for another operation")]
     OtherOperation,
-    #[error("its action is not the one that was signed: its challenge has the digest of another action")]
+    #[error(
+        "its action is not the one that was signed: its challenge has the digest of another action"
+    )]
     OtherAction,
     #[error("its challenge names another policy than the one in force")]
     OtherPolicy,
@@ -65,7 +74,10 @@ pub enum Lack {
     RuleChanged,
 
     #[error("it lacks the signature of {missing}{}", because(flaw))]
-    Quorum { missing: String, flaw: Option<Objection> },
+    Quorum {
+        missing: String,
+        flaw: Option<Objection>,
+    },
     #[error("it is not good before {0}, when its delay can be over")]
     Delay(Timestamp),
     #[error("it lacks an operator's co-sign{}", because(flaw))]
@@ -89,18 +101,33 @@ impl Case<'_> {
         self.check_standing()?;
         let count = self.count();
         if self.is_collecting() || !self.has_quorum(&count) {
-            return Err(Lack::Quorum { missing: self.missing(&count), flaw: self.flaw(&count, Decision::Approve) });
+            return Err(Lack::Quorum {
+                missing: self.missing(&count),
+                flaw: self.flaw(&count, Decision::Approve),
+            });
         }
         self.check_delay()?;
         if self.terms.operator_cosign && count.operator.is_none() {
-            return Err(Lack::Cosign { flaw: self.flaw(&count, Decision::Cosign) });
+            return Err(Lack::Cosign {
+                flaw: self.flaw(&count, Decision::Cosign),
+            });
         }
         for approver in &count.approvers {
-            self.authority.check_crls(approver, self.now).map_err(Lack::CurrentCrl)?;
+            self.authority
+                .check_crls(approver, self.now)
+                .map_err(Lack::CurrentCrl)?;
         }
         let operator = count.operator.filter(|_| self.terms.operator_cosign);
-        let signers = count.approvers.into_iter().chain(operator).map(|signer| signer.identity).collect();
-        Ok(Verdict { signers, unknown: self.unknown() })
+        let signers = count
+            .approvers
+            .into_iter()
+            .chain(operator)
+            .map(|signer| signer.identity)
+            .collect();
+        Ok(Verdict {
+            signers,
+            unknown: self.unknown(),
+        })
     }
 
     /// Refuses a request that has ended, whatever signatures it has or might get.
@@ -126,7 +153,9 @@ impl Case<'_> {
     pub fn missing(&self, count: &Count) -> String {
         match self.has_quorum(count) {
             true => "a whole quorum in its window".into(),
-            false => self.terms.describe_missing(self.authority.ranks(), &count.roles()),
+            false => self
+                .terms
+                .describe_missing(self.authority.ranks(), &count.roles()),
         }
     }
 
@@ -144,12 +173,18 @@ impl Case<'_> {
                 return Err(Lack::Outdated);
             }
             let terms_to = |successor| self.authority.change_terms(successor, operation);
-            self.facts.successor.is_none_or(|successor| terms_to(successor).as_ref() == Ok(self.terms))
+            self.facts
+                .successor
+                .is_none_or(|successor| terms_to(successor).as_ref() == Ok(self.terms))
         } else {
             let rule = self.authority.policy().operations.get(operation);
             rule.is_some_and(|rule| rule.terms() == *self.terms && self.action.has_params_of(rule))
         };
-        if is_same { Ok(()) } else { Err(Lack::RuleChanged) }
+        if is_same {
+            Ok(())
+        } else {
+            Err(Lack::RuleChanged)
+        }
     }
 
     fn check_deadline(&self) -> Result<(), Lack> {
@@ -165,7 +200,11 @@ impl Case<'_> {
                 (end, self.now > end)
             }
         };
-        if is_over { Err(Lack::Expired(end)) } else { Ok(()) }
+        if is_over {
+            Err(Lack::Expired(end))
+        } else {
+            Ok(())
+        }
     }
 
     fn check_delay(&self) -> Result<(), Lack> {
@@ -177,13 +216,25 @@ impl Case<'_> {
             Fact::Unknown => self.challenge.issued_at,
         };
         let release_at = release_time(self.terms, start);
-        if self.now < release_at { Err(Lack::Delay(release_at)) } else { Ok(()) }
+        if self.now < release_at {
+            Err(Lack::Delay(release_at))
+        } else {
+            Ok(())
+        }
     }
 
     /// What was wrong with the last ballot for `decision` that did not count.
     fn flaw(&self, count: &Count, decision: Decision) -> Option<Objection> {
-        let is_for_it = |place: usize| self.ballots.get(place).is_some_and(|ballot| ballot.decision == decision);
-        count.rejected.iter().rfind(|(place, _)| is_for_it(*place)).map(|(_, objection)| objection.clone())
+        let is_for_it = |place: usize| {
+            self.ballots
+                .get(place)
+                .is_some_and(|ballot| ballot.decision == decision)
+        };
+        count
+            .rejected
+            .iter()
+            .rfind(|(place, _)| is_for_it(*place))
+            .map(|(_, objection)| objection.clone())
     }
 
     fn unknown(&self) -> Vec<Unknown> {
@@ -194,6 +245,8 @@ impl Case<'_> {
             (Unknown::Revocations, !facts.knows_revocations),
             (Unknown::Removals, matches!(facts.removals, Fact::Unknown)),
         ];
-        each.into_iter().filter_map(|(what, is_unknown)| is_unknown.then_some(what)).collect()
+        each.into_iter()
+            .filter_map(|(what, is_unknown)| is_unknown.then_some(what))
+            .collect()
     }
 }

@@ -6,8 +6,8 @@ mod key;
 use anyhow::{Context, Result, anyhow, ensure};
 pub use folder::{CaFolder, Issued, Reason};
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose,
-    PublicKeyData, SubjectPublicKeyInfo,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose, PublicKeyData, SubjectPublicKeyInfo,
 };
 use time::OffsetDateTime;
 use x509_parser::prelude::{FromDer, X509CertificationRequest};
@@ -24,27 +24,37 @@ pub struct Holder<'a> {
     pub organization: &'a str,
 }
 
-/// The key of a certificate request whose signature verifies. Nothing else that it asks for is read.
+/// The key of a certificate request whose signature verifies. Nothing else that it asks for is
+/// read.
 pub struct RequestedKey(PublicKey);
 
 impl RequestedKey {
     pub fn read(bytes: &[u8]) -> Result<Self> {
-        let blocks =
-            pem::read(bytes, &["CERTIFICATE REQUEST", "NEW CERTIFICATE REQUEST"]).map_err(|why| anyhow!(why))?;
-        let [der] = blocks.as_slice() else { return Err(anyhow!("it must hold exactly one certificate request")) };
-        let (_, request) = X509CertificationRequest::from_der(der).ok().context("it is no certificate request")?;
-        let key =
-            PublicKey::from_spki(request.certification_request_info.subject_pki.raw).map_err(|why| anyhow!(why))?;
-        ensure!(key.kind.is_some(), "its key must be ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519");
+        let blocks = pem::read(bytes, &["CERTIFICATE REQUEST", "NEW CERTIFICATE REQUEST"])
+            .map_err(|why| anyhow!(why))?;
+        let [der] = blocks.as_slice() else {
+            return Err(anyhow!("it must hold exactly one certificate request"));
+        };
+        let (_, request) = X509CertificationRequest::from_der(der)
+            .ok()
+            .context("it is no certificate request")?;
+        let key = PublicKey::from_spki(request.certification_request_info.subject_pki.raw)
+            .map_err(|why| anyhow!(why))?;
+        ensure!(
+            key.kind.is_some(),
+            "its key must be ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519"
+        );
         ensure!(
             SignedData::from_der(der).is_some_and(|signed| signed.is_signed_by(&key)),
-            "its signature does not verify, so nothing shows that its sender holds the key; make it again, with SHA-256"
+            "its signature does not verify, so nothing shows that its sender holds the key; make \
+             it again, with SHA-256"
         );
         Ok(Self(key))
     }
 
     fn info(&self) -> Result<SubjectPublicKeyInfo> {
-        SubjectPublicKeyInfo::from_der(&self.0.spki).context("the request's key is oddly encoded; make it again")
+        SubjectPublicKeyInfo::from_der(&self.0.spki)
+            .context("the request's key is oddly encoded; make it again")
     }
 }
 
@@ -56,16 +66,41 @@ pub struct Ca {
 
 impl Ca {
     pub fn new(name: &str, organization: &str, now: Timestamp, lifetime: Span) -> Result<Self> {
-        Self::with_key(CaKey::Software(KeyPair::generate()?.into()), name, organization, now, lifetime)
+        Self::with_key(
+            CaKey::Software(KeyPair::generate()?.into()),
+            name,
+            organization,
+            now,
+            lifetime,
+        )
     }
 
-    fn with_key(key: CaKey, name: &str, organization: &str, now: Timestamp, lifetime: Span) -> Result<Self> {
-        let mut params =
-            params(&[(DnType::OrganizationName, organization), (DnType::CommonName, name)], now, lifetime)?;
+    fn with_key(
+        key: CaKey,
+        name: &str,
+        organization: &str,
+        now: Timestamp,
+        lifetime: Span,
+    ) -> Result<Self> {
+        let mut params = params(
+            &[
+                (DnType::OrganizationName, organization),
+                (DnType::CommonName, name),
+            ],
+            now,
+            lifetime,
+        )?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let certificate = parsed(&params.self_signed(&key).map_err(|error| key.explain(error))?)?;
-        Ok(Self { issuer: Issuer::new(params, key), certificate })
+        let certificate = parsed(
+            &params
+                .self_signed(&key)
+                .map_err(|error| key.explain(error))?,
+        )?;
+        Ok(Self {
+            issuer: Issuer::new(params, key),
+            certificate,
+        })
     }
 
     pub fn certificate(&self) -> &Certificate {
@@ -88,10 +123,15 @@ impl Ca {
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.use_authority_key_identifier_extension = true;
-        parsed(&params.signed_by(key, &self.issuer).map_err(|error| self.issuer.key().explain(error))?)
+        parsed(
+            &params
+                .signed_by(key, &self.issuer)
+                .map_err(|error| self.issuer.key().explain(error))?,
+        )
     }
 
-    /// Makes a P-256 key in software. Gives its certificate, and the text of a key file that holds both.
+    /// Makes a P-256 key in software. Gives its certificate, and the text of a key file that holds
+    /// both.
     pub fn issue_with_key(
         &self,
         holder: &Holder,

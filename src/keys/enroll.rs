@@ -19,10 +19,18 @@ pub fn test_message() -> Vec<u8> {
 pub fn request(key: &BareKey, holder: &Holder) -> Result<String> {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
-    params.distinguished_name.push(DnType::OrganizationName, holder.organization);
-    params.distinguished_name.push(DnType::OrganizationalUnitName, holder.role);
-    params.distinguished_name.push(DnType::CommonName, holder.name);
-    let request = params.serialize_request(key).map_err(|error| key.explain(error))?;
+    params
+        .distinguished_name
+        .push(DnType::OrganizationName, holder.organization);
+    params
+        .distinguished_name
+        .push(DnType::OrganizationalUnitName, holder.role);
+    params
+        .distinguished_name
+        .push(DnType::CommonName, holder.name);
+    let request = params
+        .serialize_request(key)
+        .map_err(|error| key.explain(error))?;
     Ok(pem::write("CERTIFICATE REQUEST", request.der()))
 }
 
@@ -40,14 +48,16 @@ pub fn install(token: &dyn Token, certificate: &Certificate) -> Result<()> {
         // The device does not show its public key, so only a signature can tell.
         None => {
             let message = test_message();
-            let signature = token.sign(&certificate.key, &message).context("cannot check the certificate's key")?;
+            let signature = token
+                .sign(&certificate.key, &message)
+                .context("cannot check the certificate's key")?;
             certificate.key.verify(&message, &signature).is_some()
         }
     };
     ensure!(
         fits,
-        "the certificate ({subject}) is not for the key on {name}, so nothing was changed; \
-         have it issued from this key's request.csr"
+        "the certificate ({subject}) is not for the key on {name}, so nothing was changed; have \
+         it issued from this key's request.csr"
     );
     token.put_certificate(certificate)
 }

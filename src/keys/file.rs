@@ -26,20 +26,44 @@ impl KeyFile {
         let file = files::show(path);
         let content = Zeroizing::new(files::read(path, limits::MIB)?);
         let pair = read_pair(&content).with_context(|| file.clone())?;
-        let candidates = certificate.map_or_else(|| Certificate::read_all(&content).unwrap_or_default(), |c| vec![c]);
-        let first = candidates.first().with_context(|| format!("{file} holds no certificate; name one with --cert"))?;
-        let Some(certificate) = candidates.iter().find(|found| found.key.bits == pair.public_key_raw()).cloned() else {
-            bail!("the key in {file} does not belong to the certificate ({}); check --key and --cert", first.subject);
+        let candidates = certificate.map_or_else(
+            || Certificate::read_all(&content).unwrap_or_default(),
+            |c| vec![c],
+        );
+        let first = candidates
+            .first()
+            .with_context(|| format!("{file} holds no certificate; name one with --cert"))?;
+        let Some(certificate) = candidates
+            .iter()
+            .find(|found| found.key.bits == pair.public_key_raw())
+            .cloned()
+        else {
+            bail!(
+                "the key in {file} does not belong to the certificate ({}); check --key and --cert",
+                first.subject
+            );
         };
-        ensure!(certificate.key.kind.is_some(), "{file}: the key must be {KINDS}");
-        Ok(Self { pair, certificate, file })
+        ensure!(
+            certificate.key.kind.is_some(),
+            "{file}: the key must be {KINDS}"
+        );
+        Ok(Self {
+            pair,
+            certificate,
+            file,
+        })
     }
 }
 
 pub(super) fn read_pair(content: &[u8]) -> Result<KeyPair> {
-    const ENCRYPTED: &str = "the key is encrypted; write a plain copy with `openssl pkey -in FILE -out COPY`";
+    const ENCRYPTED: &str =
+        "the key is encrypted; write a plain copy with `openssl pkey -in FILE -out COPY`";
     let source = Zeroizing::new(text::decode(content).unwrap_or_default());
-    ensure!(!source.contains("BEGIN ENCRYPTED PRIVATE KEY") && !source.contains("Proc-Type: 4,ENCRYPTED"), ENCRYPTED);
+    ensure!(
+        !source.contains("BEGIN ENCRYPTED PRIVATE KEY")
+            && !source.contains("Proc-Type: 4,ENCRYPTED"),
+        ENCRYPTED
+    );
     let blocks = Zeroizing::new(pem::read(content, LABELS).map_err(|why| anyhow!(why))?);
     let der = match blocks.as_slice() {
         [] => bail!("it holds no private key"),
@@ -52,7 +76,8 @@ pub(super) fn read_pair(content: &[u8]) -> Result<KeyPair> {
     })
 }
 
-/// An EncryptedPrivateKeyInfo is an algorithm and an octet string; every plain form starts with a version.
+/// An EncryptedPrivateKeyInfo is an algorithm and an octet string; every plain form starts with a
+/// version.
 fn is_encrypted(der: &[u8]) -> bool {
     let first = Any::from_der(der).and_then(|(_, outer)| Any::from_der(outer.data));
     first.is_ok_and(|(rest, first)| first.tag() == Tag::Sequence && rest.first() == Some(&0x04))
@@ -64,7 +89,9 @@ impl SigningKey for KeyFile {
     }
 
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>> {
-        self.pair.sign(message).with_context(|| format!("{} could not sign", self.name()))
+        self.pair
+            .sign(message)
+            .with_context(|| format!("{} could not sign", self.name()))
     }
 
     fn name(&self) -> String {

@@ -56,10 +56,15 @@ impl KeySource {
     pub fn token(&self) -> Result<Box<dyn Token>> {
         match self {
             Self::File(path) => {
-                bail!("{} is a file; name a device, as `countersign key list` shows", files::show(path))
+                bail!(
+                    "{} is a file; name a device, as `countersign key list` shows",
+                    files::show(path)
+                )
             }
             Self::YubiKey(serial) => only(yubikeys(*serial)?)?.with_context(|| match serial {
-                Some(serial) => format!("YubiKey {serial} is not plugged in; `countersign key list` shows what is"),
+                Some(serial) => format!(
+                    "YubiKey {serial} is not plugged in; `countersign key list` shows what is"
+                ),
                 None => "no YubiKey is found; plug one in, and check that pcscd is running".into(),
             }),
             Self::Pkcs11(uri) => pkcs11::open(uri),
@@ -76,44 +81,78 @@ impl KeySource {
 
 /// Slot 9a of each PIV card that is plugged in, or of those with `serial`.
 fn yubikeys(serial: Option<u32>) -> Result<Vec<Box<dyn Token>>> {
-    #[cfg_attr(feature = "yubikey", expect(unused_variables, reason = "direct access takes its place"))]
+    #[cfg_attr(
+        feature = "yubikey",
+        expect(unused_variables, reason = "direct access takes its place")
+    )]
     let find = pkcs11::yubikeys;
     #[cfg(feature = "yubikey")]
     let find = piv::yubikeys;
     find(serial)
 }
 
-/// Every key slot that is found. A way of reaching YubiKeys that fails goes to `warn`, and hides no other token.
+/// Every key slot that is found. A way of reaching YubiKeys that fails goes to `warn`, and hides no
+/// other token.
 pub fn list(warn: impl Fn(anyhow::Error)) -> Result<Vec<Description>> {
-    let describe =
-        |tokens: Vec<Box<dyn Token>>| tokens.iter().map(|token| token.describe()).collect::<Result<Vec<_>>>();
+    let describe = |tokens: Vec<Box<dyn Token>>| {
+        tokens
+            .iter()
+            .map(|token| token.describe())
+            .collect::<Result<Vec<_>>>()
+    };
     let mut found = Vec::new();
     if pkcs11::chosen_module().is_none() {
-        found = yubikeys(None).and_then(describe).map_err(warn).unwrap_or_default();
+        found = yubikeys(None)
+            .and_then(describe)
+            .map_err(warn)
+            .unwrap_or_default();
     }
     found.extend(describe(pkcs11::all(found.is_empty(), true)?)?);
     Ok(found)
 }
 
-/// The key to use when none is named: the only YubiKey, or else the only other card's key that has a certificate.
+/// The key to use when none is named: the only YubiKey, or else the only other card's key that has
+/// a certificate.
 pub fn plugged_in() -> Result<Option<KeySource>> {
-    let cards = if pkcs11::chosen_module().is_none() { yubikeys(None) } else { Ok(Vec::new()) };
+    let cards = if pkcs11::chosen_module().is_none() {
+        yubikeys(None)
+    } else {
+        Ok(Vec::new())
+    };
     let token = match cards {
         Ok(cards) if !cards.is_empty() => only(cards)?,
         none => {
             let mut others = pkcs11::all(true, false)?;
-            others.retain(|token| token.describe().is_ok_and(|slot| slot.certificate.is_some()));
+            others.retain(|token| {
+                token
+                    .describe()
+                    .is_ok_and(|slot| slot.certificate.is_some())
+            });
             only(if others.is_empty() { none? } else { others })?
         }
     };
-    token.map(|token| token.describe()?.source.parse().map_err(|why: String| anyhow!(why))).transpose()
+    token
+        .map(|token| {
+            token
+                .describe()?
+                .source
+                .parse()
+                .map_err(|why: String| anyhow!(why))
+        })
+        .transpose()
 }
 
 /// Several are refused, since a guess could spend another key's PIN tries.
 fn only(mut tokens: Vec<Box<dyn Token>>) -> Result<Option<Box<dyn Token>>> {
     if tokens.len() > 1 {
-        let sources = tokens.iter().map(|token| Ok(token.describe()?.source)).collect::<Result<Vec<_>>>()?;
-        bail!("there are several keys; choose one with --key: {}", text::list(&sources, "or"));
+        let sources = tokens
+            .iter()
+            .map(|token| Ok(token.describe()?.source))
+            .collect::<Result<Vec<_>>>()?;
+        bail!(
+            "there are several keys; choose one with --key: {}",
+            text::list(&sources, "or")
+        );
     }
     Ok(tokens.pop())
 }
@@ -124,7 +163,12 @@ impl str::FromStr for KeySource {
     fn from_str(source: &str) -> Result<Self, String> {
         let lower = source.to_ascii_lowercase();
         if let Some(serial) = lower.strip_prefix("yubikey:") {
-            let wrong = |_| format!("{} is not a YubiKey's serial, such as 12345678", text::quote(serial));
+            let wrong = |_| {
+                format!(
+                    "{} is not a YubiKey's serial, such as 12345678",
+                    text::quote(serial)
+                )
+            };
             return Ok(Self::YubiKey(Some(serial.parse().map_err(wrong)?)));
         }
         match lower.as_str() {
@@ -151,7 +195,8 @@ impl fmt::Display for KeySource {
 
 string_form!(KeySource, { "type": "string" });
 
-/// A key that is opened when it is first needed, and only once, since opening may need a device or a PIN.
+/// A key that is opened when it is first needed, and only once, since opening may need a device or
+/// a PIN.
 pub struct Key {
     source: KeySource,
     certificate: Option<PathBuf>,
@@ -160,14 +205,23 @@ pub struct Key {
 
 impl Key {
     pub fn new(source: KeySource, certificate: Option<PathBuf>) -> Self {
-        Self { source, certificate, opened: OnceCell::new() }
+        Self {
+            source,
+            certificate,
+            opened: OnceCell::new(),
+        }
     }
 
     pub fn open(&self) -> Result<&dyn SigningKey> {
         if let Some(key) = self.opened.get() {
             return Ok(key.as_ref());
         }
-        let key = self.source.open(self.certificate.as_deref().map(read_certificate).transpose()?)?;
+        let key = self.source.open(
+            self.certificate
+                .as_deref()
+                .map(read_certificate)
+                .transpose()?,
+        )?;
         Ok(self.opened.get_or_init(|| key).as_ref())
     }
 }
@@ -176,12 +230,20 @@ impl Key {
 pub fn read_certificates(path: &Path) -> Result<Vec<Certificate>> {
     let found = Certificate::read_all(&files::read(path, limits::POLICY_FILE_BYTES)?);
     found
-        .and_then(|found| if found.is_empty() { Err("it holds no certificate".into()) } else { Ok(found) })
+        .and_then(|found| {
+            if found.is_empty() {
+                Err("it holds no certificate".into())
+            } else {
+                Ok(found)
+            }
+        })
         .map_err(|why| anyhow!("{}: {why}", files::show(path)))
 }
 
 /// A person's certificate, from a file that may also hold its chain in any order.
 pub fn read_certificate(path: &Path) -> Result<Certificate> {
-    let found = read_certificates(path)?.into_iter().min_by_key(|certificate| certificate.is_ca == Some(true));
+    let found = read_certificates(path)?
+        .into_iter()
+        .min_by_key(|certificate| certificate.is_ca == Some(true));
     found.context("the file holds no certificate")
 }

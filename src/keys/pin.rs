@@ -58,7 +58,10 @@ pub struct Pin {
 
 impl Pin {
     pub fn new(source: PinSource) -> Self {
-        Self { source, ..Self::default() }
+        Self {
+            source,
+            ..Self::default()
+        }
     }
 
     /// Whether `get` will answer without asking anybody.
@@ -71,7 +74,10 @@ impl Pin {
         if tries == Tries::Left(0) {
             return Err(blocked(name));
         }
-        ensure!(!self.refused.get(), "{name} has refused this PIN, so it is not tried again");
+        ensure!(
+            !self.refused.get(),
+            "{name} has refused this PIN, so it is not tried again"
+        );
         if let Some(pin) = self.known.borrow().clone() {
             return Ok(pin);
         }
@@ -82,7 +88,9 @@ impl Pin {
                 Zeroizing::new(content.lines().next().unwrap_or_default().to_owned())
             }
             (PinSource::Holder, Some(pin)) => pin,
-            (PinSource::Holder, None) => ask(&format!("PIN for {name}{}", tries.remark()), PIN_VARIABLE)?,
+            (PinSource::Holder, None) => {
+                ask(&format!("PIN for {name}{}", tries.remark()), PIN_VARIABLE)?
+            }
         };
         check(&pin)?;
         self.known.replace(Some(pin.clone()));
@@ -95,16 +103,24 @@ impl Pin {
         self.known.take();
         match tries {
             Tries::Left(0) => blocked(name).context("wrong PIN"),
-            _ => anyhow!("wrong PIN for {name}{}; it was not tried again", tries.remark()),
+            _ => anyhow!(
+                "wrong PIN for {name}{}; it was not tried again",
+                tries.remark()
+            ),
         }
     }
 
     /// Call it once the device has taken the PIN, when enrolling.
     pub fn warn_if_factory(&self, name: &str) {
-        if self.known.borrow().as_ref().is_some_and(|pin| pin.as_str() == FACTORY_PIN) {
+        if self
+            .known
+            .borrow()
+            .as_ref()
+            .is_some_and(|pin| pin.as_str() == FACTORY_PIN)
+        {
             tell(format_args!(
-                "warning: {name} has the factory PIN, which everybody knows; change it, and the PUK too \
-                 (on a YubiKey: `ykman piv access change-pin` and `change-puk`)"
+                "warning: {name} has the factory PIN, which everybody knows; change it, and the \
+                 PUK too (on a YubiKey: `ykman piv access change-pin` and `change-puk`)"
             ));
         }
     }
@@ -113,12 +129,17 @@ impl Pin {
 /// Refuses what cannot be a PIN, before it costs a try.
 fn check(pin: &str) -> Result<()> {
     ensure!(!pin.is_empty(), "the PIN is empty, so it was not tried");
-    // A Yubico OTP is at least 32 letters of this alphabet, after whatever was typed before the touch.
-    let modhex = pin.chars().rev().take_while(|c| "cbdefghijklnrtuv".contains(c.to_ascii_lowercase())).count();
+    // A Yubico OTP is at least 32 letters of this alphabet, after whatever was typed before the
+    // touch.
+    let modhex = pin
+        .chars()
+        .rev()
+        .take_while(|c| "cbdefghijklnrtuv".contains(c.to_ascii_lowercase()))
+        .count();
     if modhex >= 32 {
         bail!(
-            "that was a one-time password, which a YubiKey types when touched too early. It was not tried as a PIN; \
-             run the command again, and touch the key only when asked"
+            "that was a one-time password, which a YubiKey types when touched too early. It was \
+             not tried as a PIN; run the command again, and touch the key only when asked"
         );
     }
     Ok(())
@@ -126,24 +147,33 @@ fn check(pin: &str) -> Result<()> {
 
 pub fn blocked(name: &str) -> anyhow::Error {
     anyhow!(
-        "the PIN of {name} is blocked after too many wrong tries; unblock it with the PUK \
-         (on a YubiKey: `ykman piv access unblock-pin`)"
+        "the PIN of {name} is blocked after too many wrong tries; unblock it with the PUK (on a \
+         YubiKey: `ykman piv access unblock-pin`)"
     )
 }
 
 /// A secret from the environment. An empty one counts as unset.
 pub fn variable(name: &str) -> Option<Secret> {
-    std::env::var(name).ok().map(Zeroizing::new).filter(|value| !value.is_empty())
+    std::env::var(name)
+        .ok()
+        .map(Zeroizing::new)
+        .filter(|value| !value.is_empty())
 }
 
 /// Asks on the terminal, without echo. `variable` is the way to answer without one.
 pub fn ask(question: &str, variable: &str) -> Result<Secret> {
     let remedy = || format!("there is no terminal to ask for the {question}; set {variable}");
-    ensure!(io::stderr().is_terminal() || io::stdin().is_terminal(), remedy());
-    rpassword::prompt_password(format!("{}: ", text::escape(question))).map(Zeroizing::new).with_context(remedy)
+    ensure!(
+        io::stderr().is_terminal() || io::stdin().is_terminal(),
+        remedy()
+    );
+    rpassword::prompt_password(format!("{}: ", text::escape(question)))
+        .map(Zeroizing::new)
+        .with_context(remedy)
 }
 
-/// Call it just before an operation that waits for a touch. `certain` is false if the key's policy is unknown.
+/// Call it just before an operation that waits for a touch. `certain` is false if the key's policy
+/// is unknown.
 pub fn ask_for_touch(name: &str, certain: bool) {
     match certain {
         true => tell(format_args!("Touch {name} now.")),
@@ -168,18 +198,36 @@ mod tests {
     fn a_one_time_password_is_never_offered_as_a_pin() {
         let otp = "cccccbhuinjdrvtgdbrbfrekvhgtchvnhnenjhdlnjtl";
         for typed in [otp.to_owned(), format!("4711{otp}"), otp.to_uppercase()] {
-            let error = given(&typed).get("the key", Tries::Unknown).unwrap_err().to_string();
-            assert!(error.contains("one-time password") && !error.contains(&typed), "{error}");
+            let error = given(&typed)
+                .get("the key", Tries::Unknown)
+                .unwrap_err()
+                .to_string();
+            assert!(
+                error.contains("one-time password") && !error.contains(&typed),
+                "{error}"
+            );
         }
-        assert_eq!(*given("cbdefghi").get("the key", Tries::Unknown).unwrap(), "cbdefghi");
+        assert_eq!(
+            *given("cbdefghi").get("the key", Tries::Unknown).unwrap(),
+            "cbdefghi"
+        );
     }
 
     #[test]
     fn a_refused_or_blocked_pin_is_not_offered() {
         let pin = given("471100");
-        assert!(pin.get("the key", Tries::Left(0)).unwrap_err().to_string().contains("blocked"));
+        assert!(
+            pin.get("the key", Tries::Left(0))
+                .unwrap_err()
+                .to_string()
+                .contains("blocked")
+        );
         assert!(pin.get("the key", Tries::Left(3)).is_ok());
-        assert!(pin.wrong("the key", Tries::Left(2)).to_string().contains("2 tries left"));
+        assert!(
+            pin.wrong("the key", Tries::Left(2))
+                .to_string()
+                .contains("2 tries left")
+        );
         assert!(pin.get("the key", Tries::Left(2)).is_err());
     }
 }

@@ -43,7 +43,8 @@ pub struct Attested {
     pub device: Certificate,
 }
 
-/// One key slot on a device. It asks its holder for the PIN when it needs one, and never tries a PIN twice.
+/// One key slot on a device. It asks its holder for the PIN when it needs one, and never tries a
+/// PIN twice.
 pub trait Token {
     fn describe(&self) -> Result<Description>;
 
@@ -53,19 +54,21 @@ pub trait Token {
     }
 
     /// Makes a new key in place of whatever the slot holds.
-    fn generate(&self, algorithm: Algorithm, pin: UsePolicy, touch: UsePolicy) -> Result<PublicKey>;
+    fn generate(&self, algorithm: Algorithm, pin: UsePolicy, touch: UsePolicy)
+    -> Result<PublicKey>;
 
     /// `None` if the device does not attest this key.
     fn attest(&self) -> Result<Option<Attested>>;
 
-    /// Signs the whole message with the private half of `key`: ECDSA as DER or r‖s, with SHA-256 on P-256 and
-    /// SHA-384 on P-384; RSA as PKCS#1 v1.5 with SHA-256.
+    /// Signs the whole message with the private half of `key`: ECDSA as DER or r‖s, with SHA-256 on
+    /// P-256 and SHA-384 on P-384; RSA as PKCS#1 v1.5 with SHA-256.
     fn sign(&self, key: &PublicKey, message: &[u8]) -> Result<Vec<u8>>;
 
     fn put_certificate(&self, certificate: &Certificate) -> Result<()>;
 }
 
-/// A key on a token, with or without a certificate. It signs certificate requests, certificates and CRLs.
+/// A key on a token, with or without a certificate. It signs certificate requests, certificates and
+/// CRLs.
 pub struct BareKey {
     token: Box<dyn Token>,
     name: String,
@@ -76,25 +79,47 @@ pub struct BareKey {
 
 impl BareKey {
     pub fn new(token: Box<dyn Token>, name: String, public: PublicKey) -> Result<Self> {
-        let kind = public.kind.with_context(|| format!("{name}: the key must be {}", super::KINDS))?;
-        Ok(Self { token, name, public, kind, failure: Cell::new(None) })
+        let kind = public
+            .kind
+            .with_context(|| format!("{name}: the key must be {}", super::KINDS))?;
+        Ok(Self {
+            token,
+            name,
+            public,
+            kind,
+            failure: Cell::new(None),
+        })
     }
 
-    /// The key that is in the slot now. A certificate may be left from an earlier key, so it is believed last.
+    /// The key that is in the slot now. A certificate may be left from an earlier key, so it is
+    /// believed last.
     pub fn open(token: Box<dyn Token>) -> Result<Self> {
-        let Description { name, key, certificate, .. } = token.describe()?;
+        let Description {
+            name,
+            key,
+            certificate,
+            ..
+        } = token.describe()?;
         let key = match key {
             Some(key) => Some(key),
-            None => token.attest()?.map(|attested| attested.slot).or(certificate).map(|found| found.key.clone()),
+            None => token
+                .attest()?
+                .map(|attested| attested.slot)
+                .or(certificate)
+                .map(|found| found.key.clone()),
         };
-        let key = key.with_context(|| format!("{name} shows no key; make one with `countersign enroll`"))?;
+        let key = key
+            .with_context(|| format!("{name} shows no key; make one with `countersign enroll`"))?;
         Self::new(token, name, key)
     }
 
     /// Makes a key that needs the PIN, in a slot that must be empty.
     pub fn generate(token: Box<dyn Token>, algorithm: Algorithm) -> Result<Self> {
         let name = token.describe()?.name;
-        ensure!(!token.is_used()?, "{name} holds a key there already, which is left as it is; name another object");
+        ensure!(
+            !token.is_used()?,
+            "{name} holds a key there already, which is left as it is; name another object"
+        );
         let public = token.generate(algorithm, UsePolicy::Once, UsePolicy::Always)?;
         Self::new(token, name, public)
     }
@@ -111,11 +136,16 @@ impl BareKey {
     pub fn signature(&self, message: &[u8]) -> Result<Vec<u8>> {
         let signature = self.token.sign(&self.public, message)?;
         self.public.verify(message, &signature).with_context(|| {
-            format!("{} signed with another key than its certificate names; check --cert, or enrol it again", self.name)
+            format!(
+                "{} signed with another key than its certificate names; check --cert, or enrol it \
+                 again",
+                self.name
+            )
         })
     }
 
-    /// rcgen's error has no room for a cause. This gives back what the token said, such as that the PIN was wrong.
+    /// rcgen's error has no room for a cause. This gives back what the token said, such as that the
+    /// PIN was wrong.
     pub fn explain(&self, error: rcgen::Error) -> anyhow::Error {
         self.failure.take().unwrap_or_else(|| anyhow!(error))
     }
@@ -154,20 +184,32 @@ pub struct TokenKey {
 impl TokenKey {
     /// Without `certificate`, the token must hold that too.
     pub fn open(token: Box<dyn Token>, certificate: Option<Certificate>) -> Result<Self> {
-        let Description { name, key, certificate: stored, used, .. } = token.describe()?;
+        let Description {
+            name,
+            key,
+            certificate: stored,
+            used,
+            ..
+        } = token.describe()?;
         let certificate = match certificate.or(stored) {
             Some(certificate) => certificate,
             None if used => bail!(
-                "{name} has a key but no certificate; add it with `countersign enroll --certificate FILE`, or give --cert"
+                "{name} has a key but no certificate; add it with `countersign enroll \
+                 --certificate FILE`, or give --cert"
             ),
-            None => bail!("the slot on {name} is empty; make a key there with `countersign enroll`"),
+            None => {
+                bail!("the slot on {name} is empty; make a key there with `countersign enroll`")
+            }
         };
         ensure!(
             key.is_none_or(|key| key.bits == certificate.key.bits),
             "the key on {name} does not belong to the certificate ({}); check --key and --cert",
             certificate.subject
         );
-        Ok(Self { key: BareKey::new(token, name, certificate.key.clone())?, certificate })
+        Ok(Self {
+            key: BareKey::new(token, name, certificate.key.clone())?,
+            certificate,
+        })
     }
 }
 

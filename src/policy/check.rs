@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::{
-    ADD_ADMIN, ANY_ROLE, CHANGE_OPERATIONS, OPERATOR_ROLE, OperatorEntry, Policy, Quorum, RECOVER_POLICY, REMOVE_ADMIN,
-    RosterEntry, Rule,
+    ADD_ADMIN, ANY_ROLE, CHANGE_OPERATIONS, OPERATOR_ROLE, OperatorEntry, Policy, Quorum,
+    RECOVER_POLICY, REMOVE_ADMIN, RosterEntry, Rule,
 };
 use crate::protocol::{limits, text};
 
@@ -27,7 +27,10 @@ fn require(holds: bool, message: impl Into<String>) -> Result<(), String> {
 }
 
 pub fn check(policy: &Policy) -> Result<(), Flaw> {
-    check_top_level(policy).map_err(|message| Flaw { part: Part::Whole, message })?;
+    check_top_level(policy).map_err(|message| Flaw {
+        part: Part::Whole,
+        message,
+    })?;
     check_ranks(policy)?;
     check_operators(policy)?;
     check_roster(policy)?;
@@ -35,44 +38,90 @@ pub fn check(policy: &Policy) -> Result<(), Flaw> {
     let mut spellings = HashSet::new();
     for (name, rule) in &policy.operations {
         let distinct = spellings.insert(name.to_ascii_lowercase());
-        require(distinct, "another operation differs from it only in letter case; rename one")
-            .and_then(|()| check_operation_name(name))
-            .and_then(|()| check_rule(rule))
-            .and_then(|()| check_reachable(&rule.quorum, policy, &people))
-            .and_then(|()| if name == RECOVER_POLICY { check_recovery(rule, policy) } else { Ok(()) })
-            .map_err(|why| Flaw {
-                part: Part::Operation(name.clone()),
-                message: format!("{}: {why}", text::quote(name)),
-            })?;
+        require(
+            distinct,
+            "another operation differs from it only in letter case; rename one",
+        )
+        .and_then(|()| check_operation_name(name))
+        .and_then(|()| check_rule(rule))
+        .and_then(|()| check_reachable(&rule.quorum, policy, &people))
+        .and_then(|()| {
+            if name == RECOVER_POLICY {
+                check_recovery(rule, policy)
+            } else {
+                Ok(())
+            }
+        })
+        .map_err(|why| Flaw {
+            part: Part::Operation(name.clone()),
+            message: format!("{}: {why}", text::quote(name)),
+        })?;
     }
     Ok(())
 }
 
 fn check_top_level(policy: &Policy) -> Result<(), String> {
-    require(policy.v == Policy::VERSION, "this policy is from a newer release; upgrade countersign")?;
-    require(!policy.operations.is_empty(), "`operations` is empty; define at least one")?;
-    require(!policy.roster.is_empty(), "`roster` is empty; add at least one admin")?;
-    require(policy.ranks.len() <= limits::SEATS, format!("`ranks` has more than {} roles", limits::SEATS))
+    require(
+        policy.v == Policy::VERSION,
+        "this policy is from a newer release; upgrade countersign",
+    )?;
+    require(
+        !policy.operations.is_empty(),
+        "`operations` is empty; define at least one",
+    )?;
+    require(
+        !policy.roster.is_empty(),
+        "`roster` is empty; add at least one admin",
+    )?;
+    require(
+        policy.ranks.len() <= limits::SEATS,
+        format!("`ranks` has more than {} roles", limits::SEATS),
+    )
 }
 
 fn check_ranks(policy: &Policy) -> Result<(), Flaw> {
     let mut seen = HashSet::new();
     policy.ranks.iter().try_for_each(|rank| {
         let reserved = rank == ANY_ROLE || rank == OPERATOR_ROLE;
-        require(seen.insert(rank), format!("`ranks` lists `{rank}` twice; keep one"))
-            .and_then(|()| require(!reserved, format!("`{rank}` is no roster role; take it out of `ranks`")))
-            .map_err(|message| Flaw { part: Part::Rank(rank.clone()), message })
+        require(
+            seen.insert(rank),
+            format!("`ranks` lists `{rank}` twice; keep one"),
+        )
+        .and_then(|()| {
+            require(
+                !reserved,
+                format!("`{rank}` is no roster role; take it out of `ranks`"),
+            )
+        })
+        .map_err(|message| Flaw {
+            part: Part::Rank(rank.clone()),
+            message,
+        })
     })
 }
 
 fn check_operators(policy: &Policy) -> Result<(), Flaw> {
-    let names: HashSet<String> = policy.roster.iter().map(|entry| text::fold(&entry.admin)).collect();
+    let names: HashSet<String> = policy
+        .roster
+        .iter()
+        .map(|entry| text::fold(&entry.admin))
+        .collect();
     let keys: HashSet<_> = policy.roster.iter().filter_map(|entry| entry.key).collect();
-    policy.operators.iter().try_for_each(|OperatorEntry { name, key }| {
-        let on_roster = names.contains(&text::fold(name)) || key.is_some_and(|key| keys.contains(&key));
-        require(!on_roster, format!("the operator {name} has an admin's name or key; nobody can be both"))
-            .map_err(|message| Flaw { part: Part::Operator(name.clone()), message })
-    })
+    policy
+        .operators
+        .iter()
+        .try_for_each(|OperatorEntry { name, key }| {
+            let on_roster =
+                names.contains(&text::fold(name)) || key.is_some_and(|key| keys.contains(&key));
+            require(
+                !on_roster,
+                format!("the operator {name} has an admin's name or key; nobody can be both"),
+            )
+            .map_err(|message| Flaw {
+                part: Part::Operator(name.clone()),
+                message,
+            })
+        })
 }
 
 fn check_roster(policy: &Policy) -> Result<(), Flaw> {
@@ -82,34 +131,54 @@ fn check_roster(policy: &Policy) -> Result<(), Flaw> {
     for entry in &policy.roster {
         let person = text::fold(&entry.admin);
         let role = &entry.role;
-        let other = |owner: &mut &RosterEntry| (text::fold(&owner.admin) != person).then(|| owner.admin.clone());
+        let other = |owner: &mut &RosterEntry| {
+            (text::fold(&owner.admin) != person).then(|| owner.admin.clone())
+        };
         let why = if role == OPERATOR_ROLE {
             "`operator` is no roster role; operators come from operator-ca.pem".to_owned()
         } else if role == ANY_ROLE {
             "`any` is no roster role; give the role that the certificate has as its OU".to_owned()
-        } else if let Some(owner) = entry.key.and_then(|key| other(keys.entry(key).or_insert(entry))) {
+        } else if let Some(owner) = entry
+            .key
+            .and_then(|key| other(keys.entry(key).or_insert(entry)))
+        {
             format!("{owner} has the same key; one key is one person, so give each their own")
-        } else if let Some(owner) = entry.serial.and_then(|serial| other(serials.entry(serial).or_insert(entry))) {
+        } else if let Some(owner) = entry
+            .serial
+            .and_then(|serial| other(serials.entry(serial).or_insert(entry)))
+        {
             format!("{owner} has the same serial; one device is one person, so give each their own")
         } else if !entries.insert((person, role, entry.serial, entry.key)) {
             "the entry is repeated; keep one of them".to_owned()
         } else {
             continue;
         };
-        return Err(Flaw { part: Part::Entry(entry.clone().into()), message: format!("{}: {why}", entry.admin) });
+        return Err(Flaw {
+            part: Part::Entry(entry.clone().into()),
+            message: format!("{}: {why}", entry.admin),
+        });
     }
     Ok(())
 }
 
 fn check_operation_name(name: &str) -> Result<(), String> {
     let plain = name.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.:".contains(c));
-    require(plain && name.len() <= limits::NAME_CHARS, "name an operation with ASCII letters, digits and _ - . :")?;
-    // Spelt otherwise, a rule that guards the policy would be an ordinary operation, and guard nothing.
+        && name
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "_-.:".contains(c));
+    require(
+        plain && name.len() <= limits::NAME_CHARS,
+        "name an operation with ASCII letters, digits and _ - . :",
+    )?;
+    // Spelt otherwise, a rule that guards the policy would be an ordinary operation, and guard
+    // nothing.
     let spelling = name.to_ascii_lowercase().replace('-', "_");
-    let guards =
-        CHANGE_OPERATIONS.contains(&spelling.as_str()) || [ADD_ADMIN, REMOVE_ADMIN].contains(&spelling.as_str());
-    require(!guards || spelling == name, format!("write it as `{spelling}`"))
+    let guards = CHANGE_OPERATIONS.contains(&spelling.as_str())
+        || [ADD_ADMIN, REMOVE_ADMIN].contains(&spelling.as_str());
+    require(
+        !guards || spelling == name,
+        format!("write it as `{spelling}`"),
+    )
 }
 
 fn check_rule(rule: &Rule) -> Result<(), String> {
@@ -118,32 +187,67 @@ fn check_rule(rule: &Rule) -> Result<(), String> {
     require(count >= 1, "`sigs_required` must be at least 1")?;
     require(!roles.is_empty(), "`roles` is empty; list at least one")?;
     if count.max(roles.len()) > limits::SEATS {
-        return Err(format!("it asks for more than {} signatures or seats", limits::SEATS));
+        return Err(format!(
+            "it asks for more than {} signatures or seats",
+            limits::SEATS
+        ));
     }
     let seats_operator = roles.iter().any(|role| role == OPERATOR_ROLE);
-    require(!seats_operator, "an operator fills no seat; write `operator_cosign: true` instead")?;
+    require(
+        !seats_operator,
+        "an operator fills no seat; write `operator_cosign: true` instead",
+    )?;
     require(!rule.window.is_zero(), "`window` must be longer than 0s")?;
-    require(!rule.valid_for.is_zero(), "`valid_for` must be longer than 0s")?;
-    require(rule.params.iter().all(|names| names.is_sorted_by(|a, b| a < b)), "`params` repeats a name; keep one")
+    require(
+        !rule.valid_for.is_zero(),
+        "`valid_for` must be longer than 0s",
+    )?;
+    require(
+        rule.params
+            .iter()
+            .all(|names| names.is_sorted_by(|a, b| a < b)),
+        "`params` repeats a name; keep one",
+    )
 }
 
 fn check_reachable(quorum: &Quorum, policy: &Policy, people: &People<'_>) -> Result<(), String> {
-    let Some(missing) = quorum.describe_missing(&policy.ranks, &people.candidates(quorum, &policy.ranks)) else {
+    let Some(missing) =
+        quorum.describe_missing(&policy.ranks, &people.candidates(quorum, &policy.ranks))
+    else {
         return Ok(());
     };
-    let known = |role: &&String| *role == ANY_ROLE || policy.ranks.contains(role) || people.hold(role);
+    let known =
+        |role: &&String| *role == ANY_ROLE || policy.ranks.contains(role) || people.hold(role);
     let hint = match quorum.who.roles().iter().find(|role| !known(role)) {
-        Some(role) => format!("nobody has the role `{role}`{}", text::suggest(role, people.by_role.keys().copied())),
+        Some(role) => format!(
+            "nobody has the role `{role}`{}",
+            text::suggest(role, people.by_role.keys().copied())
+        ),
         None => "add an admin, or ask for fewer signatures".into(),
     };
-    Err(format!("the roster cannot meet its quorum, since it lacks {missing}: {hint}"))
+    Err(format!(
+        "the roster cannot meet its quorum, since it lacks {missing}: {hint}"
+    ))
 }
 
 fn check_recovery(rule: &Rule, policy: &Policy) -> Result<(), String> {
-    require(rule.operator_cosign, "recovery needs `operator_cosign: true`")?;
-    require(rule.cancellable && !rule.delay.is_zero(), "recovery needs a cancellable `delay`")?;
-    match policy.operations.iter().find(|(_, other)| other.delay > rule.delay) {
-        Some((name, other)) => Err(format!("its delay must be no shorter than the {} of `{name}`", other.delay)),
+    require(
+        rule.operator_cosign,
+        "recovery needs `operator_cosign: true`",
+    )?;
+    require(
+        rule.cancellable && !rule.delay.is_zero(),
+        "recovery needs a cancellable `delay`",
+    )?;
+    match policy
+        .operations
+        .iter()
+        .find(|(_, other)| other.delay > rule.delay)
+    {
+        Some((name, other)) => Err(format!(
+            "its delay must be no shorter than the {} of `{name}`",
+            other.delay
+        )),
         None => Ok(()),
     }
 }
@@ -158,12 +262,22 @@ impl<'a> People<'a> {
     pub fn of(entries: impl IntoIterator<Item = &'a RosterEntry>) -> Self {
         let mut grouped: BTreeMap<String, BTreeSet<&str>> = BTreeMap::new();
         for entry in entries {
-            grouped.entry(text::fold(&entry.admin)).or_default().insert(&entry.role);
+            grouped
+                .entry(text::fold(&entry.admin))
+                .or_default()
+                .insert(&entry.role);
         }
-        let mut people = Self { roles: Vec::new(), by_role: BTreeMap::new() };
+        let mut people = Self {
+            roles: Vec::new(),
+            by_role: BTreeMap::new(),
+        };
         for (index, roles) in grouped.into_values().enumerate() {
-            roles.iter().for_each(|role| people.by_role.entry(role).or_default().push(index));
-            people.roles.push(roles.into_iter().map(String::from).collect());
+            roles
+                .iter()
+                .for_each(|role| people.by_role.entry(role).or_default().push(index));
+            people
+                .roles
+                .push(roles.into_iter().map(String::from).collect());
         }
         people
     }
@@ -172,7 +286,8 @@ impl<'a> People<'a> {
         self.by_role.contains_key(role)
     }
 
-    /// As many holders of each eligible role as there are signatures: if anyone can meet the quorum, these can.
+    /// As many holders of each eligible role as there are signatures: if anyone can meet the
+    /// quorum, these can.
     pub fn candidates(&self, quorum: &Quorum, ranks: &[String]) -> Vec<&[String]> {
         let mut chosen = BTreeSet::new();
         for role in quorum.eligible(ranks) {
@@ -182,7 +297,11 @@ impl<'a> People<'a> {
                 None => {}
             }
         }
-        chosen.into_iter().filter_map(|index| self.roles.get(index)).map(Vec::as_slice).collect()
+        chosen
+            .into_iter()
+            .filter_map(|index| self.roles.get(index))
+            .map(Vec::as_slice)
+            .collect()
     }
 }
 

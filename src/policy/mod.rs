@@ -95,7 +95,10 @@ impl Policy {
     pub fn rule(&self, operation: &str) -> Result<&Rule, Refusal> {
         self.operations.get(operation).ok_or_else(|| {
             let hint = text::suggest(operation, self.operations.keys().map(String::as_str));
-            Code::UnknownOperation.because(format!("the policy has no operation {}{hint}", text::quote(operation)))
+            Code::UnknownOperation.because(format!(
+                "the policy has no operation {}{hint}",
+                text::quote(operation)
+            ))
         })
     }
 

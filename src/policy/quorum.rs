@@ -1,4 +1,5 @@
-//! Whether a set of people makes a quorum. A person may hold several roles, so seating them is a matching.
+//! Whether a set of people makes a quorum. A person may hold several roles, so seating them is a
+//! matching.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -36,7 +37,8 @@ impl Who {
 type Seat<'a> = &'a [String];
 
 fn fits(seat: Seat<'_>, roles: &[String]) -> bool {
-    seat.iter().any(|wanted| wanted == ANY_ROLE || roles.contains(wanted))
+    seat.iter()
+        .any(|wanted| wanted == ANY_ROLE || roles.contains(wanted))
 }
 
 impl Quorum {
@@ -53,17 +55,20 @@ impl Quorum {
         fits(self.eligible(ranks), roles)
     }
 
-    /// Whether people who meet this quorum surely meet `other` too. It may say no where that is true but not plain.
+    /// Whether people who meet this quorum surely meet `other` too. It may say no where that is
+    /// true but not plain.
     pub fn implies(&self, ranks: &[String], other: &Self, other_ranks: &[String]) -> bool {
         let count = |seats: &[String], role| seats.iter().filter(|seat| *seat == role).count();
         let fills_seats = match (&self.who, &other.who) {
-            (_, Who::Role(_)) => {
-                self.eligible(ranks).iter().all(|role| other.admits(other_ranks, std::slice::from_ref(role)))
-            }
+            (_, Who::Role(_)) => self
+                .eligible(ranks)
+                .iter()
+                .all(|role| other.admits(other_ranks, std::slice::from_ref(role))),
             (Who::Roles(ours), Who::Roles(theirs)) if ours == theirs => true,
             (Who::Roles(ours), Who::Roles(theirs)) => {
-                let shared =
-                    theirs.chunk_by(|a, b| a == b).filter_map(|same| Some(same.len().min(count(ours, same.first()?))));
+                let shared = theirs
+                    .chunk_by(|a, b| a == b)
+                    .filter_map(|same| Some(same.len().min(count(ours, same.first()?))));
                 self.sigs_required >= ours.len() && shared.sum::<usize>() >= other.sigs_required
             }
             (Who::Role(_), Who::Roles(_)) => false,
@@ -80,13 +85,28 @@ impl Quorum {
         seats
     }
 
-    /// The seats left empty when as many of `people` as possible are seated, and how many of them must be filled.
-    fn vacancies<'a>(&'a self, ranks: &'a [String], people: &[&[String]]) -> (Vec<Seat<'a>>, usize) {
+    /// The seats left empty when as many of `people` as possible are seated, and how many of them
+    /// must be filled.
+    fn vacancies<'a>(
+        &'a self,
+        ranks: &'a [String],
+        people: &[&[String]],
+    ) -> (Vec<Seat<'a>>, usize) {
         let seats = self.seats(ranks);
         let mut holders = vec![None; seats.len()];
-        let seated = people.iter().filter(|roles| seat(roles, &seats, &mut holders, &mut vec![false; seats.len()]));
+        let seated = people
+            .iter()
+            .filter(|roles| seat(roles, &seats, &mut holders, &mut vec![false; seats.len()]));
         let missing = self.sigs_required - seated.take(self.sigs_required).count();
-        (seats.into_iter().zip(holders).filter(|(_, holder)| holder.is_none()).map(|(seat, _)| seat).collect(), missing)
+        (
+            seats
+                .into_iter()
+                .zip(holders)
+                .filter(|(_, holder)| holder.is_none())
+                .map(|(seat, _)| seat)
+                .collect(),
+            missing,
+        )
     }
 
     pub fn missing(&self, ranks: &[String], people: &[&[String]]) -> usize {
@@ -111,17 +131,26 @@ impl Quorum {
         let either = |roles: &[String]| {
             let mut roles = roles.to_vec();
             roles.dedup();
-            if fits(&roles, &[]) { ANY_ROLE.into() } else { text::list(&roles, "or") }
+            if fits(&roles, &[]) {
+                ANY_ROLE.into()
+            } else {
+                text::list(&roles, "or")
+            }
         };
         Some(match &self.who {
             _ if missing == 0 => return None,
-            Who::Role(role) if role == ANY_ROLE || self.eligible(ranks).len() == 1 => some(missing, role),
+            Who::Role(role) if role == ANY_ROLE || self.eligible(ranks).len() == 1 => {
+                some(missing, role)
+            }
             Who::Role(role) => format!("{} or higher", some(missing, role)),
             Who::Roles(_) if missing == 1 && empty.len() > 1 => some(1, &either(&empty.concat())),
-            Who::Roles(_) if missing < empty.len() => format!("{missing} of {}", text::list(&empty.concat(), "and")),
+            Who::Roles(_) if missing < empty.len() => {
+                format!("{missing} of {}", text::list(&empty.concat(), "and"))
+            }
             Who::Roles(_) => {
-                let groups =
-                    empty.chunk_by(|a, b| a == b).filter_map(|same| Some(some(same.len(), &either(same.first()?))));
+                let groups = empty
+                    .chunk_by(|a, b| a == b)
+                    .filter_map(|same| Some(some(same.len(), &either(same.first()?))));
                 text::list(&groups.collect::<Vec<_>>(), "and")
             }
         })
@@ -129,14 +158,29 @@ impl Quorum {
 }
 
 /// Finds a seat for one person, moving others where that makes room (Kuhn's augmenting path).
-fn seat<'p>(roles: &'p [String], seats: &[Seat<'_>], holders: &mut [Option<&'p [String]>], tried: &mut [bool]) -> bool {
-    let free = seats.iter().zip(holders.iter_mut()).find(|(seat, holder)| holder.is_none() && fits(seat, roles));
+fn seat<'p>(
+    roles: &'p [String],
+    seats: &[Seat<'_>],
+    holders: &mut [Option<&'p [String]>],
+    tried: &mut [bool],
+) -> bool {
+    let free = seats
+        .iter()
+        .zip(holders.iter_mut())
+        .find(|(seat, holder)| holder.is_none() && fits(seat, roles));
     if let Some((_, holder)) = free {
         *holder = Some(roles);
         return true;
     }
-    for index in seats.iter().enumerate().filter(|(_, seat)| fits(seat, roles)).map(|(index, _)| index) {
-        let untried = tried.get_mut(index).is_some_and(|tried| !std::mem::replace(tried, true));
+    for index in seats
+        .iter()
+        .enumerate()
+        .filter(|(_, seat)| fits(seat, roles))
+        .map(|(index, _)| index)
+    {
+        let untried = tried
+            .get_mut(index)
+            .is_some_and(|tried| !std::mem::replace(tried, true));
         if untried
             && let Some(&Some(sitting)) = holders.get(index)
             && seat(sitting, seats, holders, tried)

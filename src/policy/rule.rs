@@ -34,23 +34,42 @@ impl Rule {
     pub const DEFAULT_WINDOW: Span = Span::minutes(5);
 
     pub fn default_valid_for(delay: Span) -> Span {
-        if delay.is_zero() { Span::hours(24) } else { Span::days(7) }
+        if delay.is_zero() {
+            Span::hours(24)
+        } else {
+            Span::days(7)
+        }
     }
 
     pub fn check_params(&self, action: &Action) -> Result<(), Refusal> {
-        let Some(names) = &self.params else { return Ok(()) };
+        let Some(names) = &self.params else {
+            return Ok(());
+        };
         let operation = &action.operation;
         if let Some(extra) = action.params.keys().find(|name| !names.contains(name)) {
             let hint = text::suggest(extra, names.iter().map(String::as_str));
             let extra = text::quote(extra);
-            return Err(Code::InvalidParams.because(format!("`{operation}` takes no parameter {extra}{hint}")));
+            return Err(Code::InvalidParams
+                .because(format!("`{operation}` takes no parameter {extra}{hint}")));
         }
-        let absent = |name: &&String| action.params.get(*name).is_none_or(serde_json::Value::is_null);
-        let missing: Vec<String> = names.iter().filter(absent).map(|name| format!("`{name}`")).collect();
+        let absent = |name: &&String| {
+            action
+                .params
+                .get(*name)
+                .is_none_or(serde_json::Value::is_null)
+        };
+        let missing: Vec<String> = names
+            .iter()
+            .filter(absent)
+            .map(|name| format!("`{name}`"))
+            .collect();
         if missing.is_empty() {
             return Ok(());
         }
-        Err(Code::InvalidParams.because(format!("`{operation}` needs a value for {}", text::list(&missing, "and"))))
+        Err(Code::InvalidParams.because(format!(
+            "`{operation}` needs a value for {}",
+            text::list(&missing, "and")
+        )))
     }
 
     pub fn terms(&self) -> Terms {
@@ -92,7 +111,13 @@ impl Terms {
     pub fn roles(&self) -> Vec<String> {
         let mut roles: Vec<String> = Vec::new();
         for quorum in &self.quorums {
-            let new: Vec<String> = quorum.who.roles().iter().filter(|role| !roles.contains(role)).cloned().collect();
+            let new: Vec<String> = quorum
+                .who
+                .roles()
+                .iter()
+                .filter(|role| !roles.contains(role))
+                .cloned()
+                .collect();
             roles.extend(new);
         }
         roles
@@ -100,20 +125,30 @@ impl Terms {
 
     /// Whether people with these roles meet every quorum. Terms without a quorum are never met.
     pub fn is_met(&self, ranks: &[String], people: &[&[String]]) -> bool {
-        !self.quorums.is_empty() && self.quorums.iter().all(|quorum| quorum.is_met(ranks, people))
+        !self.quorums.is_empty()
+            && self
+                .quorums
+                .iter()
+                .all(|quorum| quorum.is_met(ranks, people))
     }
 
     /// Whether one more person with `roles` would bring any quorum closer.
     pub fn is_helped_by(&self, ranks: &[String], people: &[&[String]], roles: &[String]) -> bool {
         let with_them = [people, &[roles]].concat();
-        self.quorums.iter().any(|quorum| quorum.missing(ranks, &with_them) < quorum.missing(ranks, people))
+        self.quorums
+            .iter()
+            .any(|quorum| quorum.missing(ranks, &with_them) < quorum.missing(ranks, people))
     }
 
     /// Who must still sign, in words.
     pub fn describe_missing(&self, ranks: &[String], people: &[&[String]]) -> String {
         let mut parts: Vec<String> = Vec::new();
-        let covers = |a: &Quorum, b| a.implies(ranks, b, ranks) && !Quorum::implies(b, ranks, a, ranks);
-        let telling = self.quorums.iter().filter(|quorum| !self.quorums.iter().any(|other| covers(other, *quorum)));
+        let covers =
+            |a: &Quorum, b| a.implies(ranks, b, ranks) && !Quorum::implies(b, ranks, a, ranks);
+        let telling = self
+            .quorums
+            .iter()
+            .filter(|quorum| !self.quorums.iter().any(|other| covers(other, *quorum)));
         for part in telling.filter_map(|quorum| quorum.describe_missing(ranks, people)) {
             if !parts.contains(&part) {
                 parts.push(part);
@@ -124,9 +159,17 @@ impl Terms {
 
     /// The whole of the terms, in words.
     pub fn describe(&self, ranks: &[String]) -> String {
-        let mut parts = vec![format!("{} within {}", self.describe_missing(ranks, &[]), self.window)];
+        let mut parts = vec![format!(
+            "{} within {}",
+            self.describe_missing(ranks, &[]),
+            self.window
+        )];
         if !self.delay.is_zero() {
-            let kind = if self.cancellable { "a cancellable" } else { "an uncancellable" };
+            let kind = if self.cancellable {
+                "a cancellable"
+            } else {
+                "an uncancellable"
+            };
             parts.push(format!("{kind} delay of {}", self.delay));
         }
         if self.operator_cosign {

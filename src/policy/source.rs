@@ -12,7 +12,9 @@ use serde_json::Value;
 use serde_saphyr::Spanned;
 
 use super::check::{self, Part};
-use super::{AUTHORIZATION, KeyRules, OperatorEntry, Policy, Quorum, RosterEntry, Rule, Sensitivity, Who};
+use super::{
+    AUTHORIZATION, KeyRules, OperatorEntry, Policy, Quorum, RosterEntry, Rule, Sensitivity, Who,
+};
 use crate::protocol::yaml::{self, FileError, present};
 use crate::protocol::{Digest, Span, text};
 
@@ -62,7 +64,8 @@ struct RuleSource {
     /// Seats, matched exactly and in any order.
     #[serde(default, deserialize_with = "present")]
     roles: Option<Vec<Name>>,
-    /// The time to collect the signatures; 5m by default. With `cancellable: true` and no `delay`, it is the delay.
+    /// The time to collect the signatures; 5m by default. With `cancellable: true` and no `delay`,
+    /// it is the delay.
     #[serde(default, deserialize_with = "present")]
     window: Option<Span>,
     /// The wait between the quorum and release.
@@ -132,7 +135,9 @@ impl Name {
 }
 
 /// Keeps the place of each name, for errors that concern a whole operation.
-fn operations<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<(Spanned<String>, RuleSource)>, D::Error> {
+fn operations<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<(Spanned<String>, RuleSource)>, D::Error> {
     struct Operations;
 
     impl<'de> Visitor<'de> for Operations {
@@ -166,17 +171,25 @@ impl RuleSource {
         };
         let (window, delay) = match (self.window, self.delay, self.cancellable) {
             (Some(window), None, Some(true)) => (Rule::DEFAULT_WINDOW, window),
-            (window, delay, _) => (window.unwrap_or(Rule::DEFAULT_WINDOW), delay.unwrap_or_default()),
+            (window, delay, _) => (
+                window.unwrap_or(Rule::DEFAULT_WINDOW),
+                delay.unwrap_or_default(),
+            ),
         };
         Ok(Rule {
             sensitivity: self.sensitivity,
-            quorum: Quorum { sigs_required: self.sigs_required as usize, who },
+            quorum: Quorum {
+                sigs_required: self.sigs_required as usize,
+                who,
+            },
             window,
             delay,
             cancellable: self.cancellable.unwrap_or(!delay.is_zero()),
             operator_cosign: self.operator_cosign.unwrap_or(false),
             valid_for: self.valid_for.unwrap_or(Rule::default_valid_for(delay)),
-            params: self.params.map(|names| sorted(names.into_iter().map(|name| name.0))),
+            params: self
+                .params
+                .map(|names| sorted(names.into_iter().map(|name| name.0))),
             description: text::tidy(&self.description.unwrap_or_default()),
         })
     }
@@ -184,8 +197,13 @@ impl RuleSource {
 
 /// The JSON Schema of `authorization.yaml`, in the draft that editors know best.
 pub fn schema() -> String {
-    let generator = SchemaSettings::draft07().with_transform(RecursiveTransform(forbid_null)).into_generator();
-    format!("{:#}\n", generator.into_root_schema_for::<Source>().as_value())
+    let generator = SchemaSettings::draft07()
+        .with_transform(RecursiveTransform(forbid_null))
+        .into_generator();
+    format!(
+        "{:#}\n",
+        generator.into_root_schema_for::<Source>().as_value()
+    )
 }
 
 /// An optional key may be left out, but not left empty.
@@ -206,28 +224,68 @@ pub fn parse(bytes: &[u8]) -> Result<Policy, FileError> {
     let mut places = BTreeMap::new();
     let mut operations = BTreeMap::new();
     for (name, rule) in source.operations {
-        let wrong = |why| FileError::at(AUTHORIZATION, name.referenced, format!("{}: {why}", text::quote(&name.value)));
-        if operations.insert(name.value.clone(), rule.into_rule().map_err(wrong)?).is_some() {
+        let wrong = |why| {
+            FileError::at(
+                AUTHORIZATION,
+                name.referenced,
+                format!("{}: {why}", text::quote(&name.value)),
+            )
+        };
+        if operations
+            .insert(name.value.clone(), rule.into_rule().map_err(wrong)?)
+            .is_some()
+        {
             return Err(wrong("the operation is repeated; keep one of them"));
         }
         places.insert(Part::Operation(name.value), name.referenced);
     }
-    let roster = sorted(source.roster.into_iter().map(|Spanned { value, referenced, .. }| {
-        let EntrySource { admin, role, serial, alias, key } = value;
-        let entry = RosterEntry { admin: admin.0, role: role.role(), serial, alias: alias.map(|name| name.0), key };
-        places.insert(Part::Entry(entry.clone().into()), referenced);
-        entry
-    }));
-    // In the normal form an empty list stands for every operator: the opposite of what it says here.
-    if let Some(empty) = source.operators.as_ref().filter(|listed| listed.value.is_empty()) {
-        let why = "`operators` is empty; list at least one, or remove the key to take any under operator-ca.pem";
+    let roster = sorted(source.roster.into_iter().map(
+        |Spanned {
+             value, referenced, ..
+         }| {
+            let EntrySource {
+                admin,
+                role,
+                serial,
+                alias,
+                key,
+            } = value;
+            let entry = RosterEntry {
+                admin: admin.0,
+                role: role.role(),
+                serial,
+                alias: alias.map(|name| name.0),
+                key,
+            };
+            places.insert(Part::Entry(entry.clone().into()), referenced);
+            entry
+        },
+    ));
+    // In the normal form an empty list stands for every operator: the opposite of what it says
+    // here.
+    if let Some(empty) = source
+        .operators
+        .as_ref()
+        .filter(|listed| listed.value.is_empty())
+    {
+        let why = "`operators` is empty; list at least one, or remove the key to take any under \
+                   operator-ca.pem";
         return Err(FileError::at(AUTHORIZATION, empty.referenced, why));
     }
-    let operators = sorted(source.operators.into_iter().flat_map(|listed| listed.value).map(|operator| {
-        let OperatorSource { name: Name(name), key } = operator.value;
-        places.insert(Part::Operator(name.clone()), operator.referenced);
-        OperatorEntry { name, key }
-    }));
+    let operators = sorted(
+        source
+            .operators
+            .into_iter()
+            .flat_map(|listed| listed.value)
+            .map(|operator| {
+                let OperatorSource {
+                    name: Name(name),
+                    key,
+                } = operator.value;
+                places.insert(Part::Operator(name.clone()), operator.referenced);
+                OperatorEntry { name, key }
+            }),
+    );
     let read_rank = |rank: Spanned<Name>| {
         let role = rank.value.role();
         places.insert(Part::Rank(role.clone()), rank.referenced);

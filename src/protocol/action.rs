@@ -25,25 +25,35 @@ impl Action {
     /// The `from` and `to` of a change of policy.
     pub fn policy_step(&self) -> Option<(Digest, Digest)> {
         let digest = |name| self.params.get(name)?.as_str()?.parse().ok();
-        digest("from").zip(digest("to")).filter(|_| self.params.len() == 2)
+        digest("from")
+            .zip(digest("to"))
+            .filter(|_| self.params.len() == 2)
     }
 
-    /// Checks the limits, and rewrites the numbers as the digest spells them, so that what is shown is what is signed.
+    /// Checks the limits, and rewrites the numbers as the digest spells them, so that what is shown
+    /// is what is signed.
     pub fn admit(self) -> Result<Self, Refusal> {
         if 1 + self.params.values().map(depth).max().unwrap_or(0) > limits::PARAMS_DEPTH {
             let limit = limits::PARAMS_DEPTH;
-            return Err(Code::InvalidParams.because(format!("params are nested more than {limit} deep; flatten them")));
+            return Err(Code::InvalidParams.because(format!(
+                "params are nested more than {limit} deep; flatten them"
+            )));
         }
         let canonical = json::canonical(&self.params);
         if canonical.len() > limits::PARAMS_BYTES {
             let limit = limits::size(limits::PARAMS_BYTES);
-            return Err(Code::TooLarge.because(format!("params are larger than {limit}; send a reference or a hash")));
+            return Err(Code::TooLarge.because(format!(
+                "params are larger than {limit}; send a reference or a hash"
+            )));
         }
         if self.reason.len() > limits::NOTE_BYTES {
             let limit = limits::size(limits::NOTE_BYTES);
-            return Err(Code::TooLarge.because(format!("the reason is longer than {limit}; shorten it")));
+            return Err(
+                Code::TooLarge.because(format!("the reason is longer than {limit}; shorten it"))
+            );
         }
-        let params = json::parse(&canonical).map_err(|error| Code::InvalidRequest.because(error))?;
+        let params =
+            json::parse(&canonical).map_err(|error| Code::InvalidRequest.because(error))?;
         Ok(Self { params, ..self })
     }
 }

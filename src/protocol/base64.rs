@@ -16,7 +16,10 @@ pub fn decode(text: &str) -> Option<Vec<u8>> {
     STANDARD.decode(text).ok().or_else(|| {
         let compact: String = text.split_whitespace().collect();
         let bare = compact.trim_end_matches('=');
-        STANDARD_NO_PAD.decode(bare).or_else(|_| URL_SAFE_NO_PAD.decode(bare)).ok()
+        STANDARD_NO_PAD
+            .decode(bare)
+            .or_else(|_| URL_SAFE_NO_PAD.decode(bare))
+            .ok()
     })
 }
 
@@ -34,7 +37,9 @@ impl std::str::FromStr for Bytes {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        decode(text).map(Self).ok_or("a value that must be base64 is not")
+        decode(text)
+            .map(Self)
+            .ok_or("a value that must be base64 is not")
     }
 }
 

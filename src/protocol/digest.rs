@@ -46,7 +46,12 @@ impl FromStr for Digest {
         lower
             .strip_prefix("sha256:")
             .and_then(|digits| hex::decode_to_slice(digits, &mut hash).ok())
-            .ok_or_else(|| format!("{} is not `sha256:` followed by 64 hex digits", super::text::quote(text)))?;
+            .ok_or_else(|| {
+                format!(
+                    "{} is not `sha256:` followed by 64 hex digits",
+                    super::text::quote(text)
+                )
+            })?;
         Ok(Self(hash))
     }
 }

@@ -8,16 +8,22 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::text;
 
-#[expect(clippy::expect_used, reason = "this crate's types have string keys and finite numbers")]
+#[expect(
+    clippy::expect_used,
+    reason = "this crate's types have string keys and finite numbers"
+)]
 pub fn canonical(value: &impl Serialize) -> Vec<u8> {
     serde_json_canonicalizer::to_vec(value).expect("the value has a JSON form")
 }
 
-/// One line of JSON that is safe to print: invisible and control characters are written as `\u` escapes.
+/// One line of JSON that is safe to print: invisible and control characters are written as `\u`
+/// escapes.
 #[expect(clippy::expect_used, reason = "this crate's types have string keys")]
 pub fn line(value: &impl Serialize) -> String {
     let mut bytes = Vec::with_capacity(1024);
-    let json = serde_json::to_writer(&mut bytes, value).ok().and_then(|()| String::from_utf8(bytes).ok());
+    let json = serde_json::to_writer(&mut bytes, value)
+        .ok()
+        .and_then(|()| String::from_utf8(bytes).ok());
     let json = json.expect("the value has a JSON form");
     if json.is_ascii() && !json.contains('\x7f') {
         return json;
@@ -43,7 +49,8 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
     serde_json::from_slice(bytes).map_err(|error| text::clip(&error.to_string(), 400))
 }
 
-/// Looks at the text, since a parser has already rounded the value. `json` is known to be well formed.
+/// Looks at the text, since a parser has already rounded the value. `json` is known to be well
+/// formed.
 fn check_numbers(json: &[u8]) -> Result<(), String> {
     const LARGEST_EXACT: &str = "9007199254740992";
     let mut bytes = json.iter().copied().peekable();
@@ -56,15 +63,20 @@ fn check_numbers(json: &[u8]) -> Result<(), String> {
             }
         } else if byte.is_ascii_digit() {
             let mut number = String::from(char::from(byte));
-            while let Some(next) = bytes.next_if(|next| next.is_ascii_digit() || b".eE+-".contains(next)) {
+            while let Some(next) =
+                bytes.next_if(|next| next.is_ascii_digit() || b".eE+-".contains(next))
+            {
                 number.push(char::from(next));
             }
             let size: f64 = number.parse().unwrap_or(f64::INFINITY);
-            // From 1e21 on, the canonical form keeps the exponent, and nobody reads it as an integer.
+            // From 1e21 on, the canonical form keeps the exponent, and nobody reads it as an
+            // integer.
             let scientific = size >= 1e21 && number.contains(['e', 'E']);
             if size >= 2f64.powi(53) && number != LARGEST_EXACT && !scientific {
                 let number = text::clip(&number, 40);
-                return Err(format!("the number {number} is past 2^53 and would be rounded; send it as a string"));
+                return Err(format!(
+                    "the number {number} is past 2^53 and would be rounded; send it as a string"
+                ));
             }
         }
     }
@@ -92,7 +104,14 @@ impl<'de> Visitor<'de> for UniqueKeys {
         f.write_str("JSON")
     }
 
-    accept_scalars!(visit_unit(), visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
+    accept_scalars!(
+        visit_unit(),
+        visit_bool(bool),
+        visit_i64(i64),
+        visit_u64(u64),
+        visit_f64(f64),
+        visit_str(&str)
+    );
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
         while items.next_element::<Self>()?.is_some() {}
@@ -103,7 +122,10 @@ impl<'de> Visitor<'de> for UniqueKeys {
         let mut seen = HashSet::new();
         while let Some((key, Self)) = members.next_entry::<String, Self>()? {
             if let Some(key) = seen.replace(key) {
-                return Err(A::Error::custom(format!("the key {} is repeated", text::quote(&key))));
+                return Err(A::Error::custom(format!(
+                    "the key {} is repeated",
+                    text::quote(&key)
+                )));
             }
         }
         Ok(self)
@@ -132,7 +154,13 @@ mod tests {
         for json in altered {
             assert!(parse::<Value>(json.as_bytes()).is_err(), "{json}");
         }
-        for json in ["9007199254740992", "-9007199254740991", "1E30", "0.1", r#""\"9007199254740993""#] {
+        for json in [
+            "9007199254740992",
+            "-9007199254740991",
+            "1E30",
+            "0.1",
+            r#""\"9007199254740993""#,
+        ] {
             let value: Value = parse(json.as_bytes()).unwrap();
             assert!(parse::<Value>(&canonical(&value)).is_ok(), "{json}");
         }
@@ -148,9 +176,20 @@ mod tests {
     #[test]
     #[cfg_attr(not(shared_data), ignore = "needs the public test data")]
     fn shared_data_rfc_8785_vectors_match() {
-        for name in ["arrays", "french", "structures", "unicode", "values", "weird"] {
+        for name in [
+            "arrays",
+            "french",
+            "structures",
+            "unicode",
+            "values",
+            "weird",
+        ] {
             let input: Value = parse(&shared_data(&format!("jcs/input/{name}.json"))).unwrap();
-            assert_eq!(canonical(&input), shared_data(&format!("jcs/output/{name}.json")), "{name}");
+            assert_eq!(
+                canonical(&input),
+                shared_data(&format!("jcs/output/{name}.json")),
+                "{name}"
+            );
         }
     }
 }

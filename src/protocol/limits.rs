@@ -40,5 +40,9 @@ pub const CLOCK_SKEW_SECONDS: u64 = 60;
 
 /// `bytes` as people write a size: `64 KiB`, `4 MiB`.
 pub fn size(bytes: usize) -> String {
-    if bytes >= MIB { format!("{} MiB", bytes / MIB) } else { format!("{} KiB", bytes / KIB) }
+    if bytes >= MIB {
+        format!("{} MiB", bytes / MIB)
+    } else {
+        format!("{} KiB", bytes / KIB)
+    }
 }

@@ -32,7 +32,9 @@ macro_rules! string_form {
 
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+                String::deserialize(deserializer)?
+                    .parse()
+                    .map_err(serde::de::Error::custom)
             }
         }
 
@@ -87,15 +89,23 @@ macro_rules! word_enum {
 pub(crate) use word_enum;
 
 /// Bytes from the system's generator.
-#[expect(clippy::expect_used, reason = "AWS-LC aborts rather than report a failed generator")]
+#[expect(
+    clippy::expect_used,
+    reason = "AWS-LC aborts rather than report a failed generator"
+)]
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     aws_lc_rs::rand::fill(&mut bytes).expect("the system's random generator works");
     bytes
 }
 
-/// 80 random bits as 16 characters that are hard to misread, so that a short prefix is enough to type.
+/// 80 random bits as 16 characters that are hard to misread, so that a short prefix is enough to
+/// type.
 pub fn random_id() -> String {
     const ALPHABET: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
-    random::<16>().iter().filter_map(|byte| ALPHABET.get(usize::from(byte % 32))).map(|&c| char::from(c)).collect()
+    random::<16>()
+        .iter()
+        .filter_map(|byte| ALPHABET.get(usize::from(byte % 32)))
+        .map(|&c| char::from(c))
+        .collect()
 }

@@ -53,18 +53,26 @@ impl Code {
             Self::BootstrapUsed => 410,
             Self::PreconditionFailed => 412,
             Self::TooLarge => 413,
-            Self::UnknownOperation | Self::InvalidParams | Self::InvalidPolicy | Self::IdempotencyKeyReused => 422,
+            Self::UnknownOperation
+            | Self::InvalidParams
+            | Self::InvalidPolicy
+            | Self::IdempotencyKeyReused => 422,
             Self::RateLimited => 429,
             Self::Unavailable => 503,
         }
     }
 
     pub fn because(self, detail: impl Into<String>) -> Refusal {
-        Refusal { code: self, detail: detail.into(), retry_after: None }
+        Refusal {
+            code: self,
+            detail: detail.into(),
+            retry_after: None,
+        }
     }
 }
 
-/// A no, with its cause and remedy. The API's answer, the log entry and the terminal's message all come from it.
+/// A no, with its cause and remedy. The API's answer, the log entry and the terminal's message all
+/// come from it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{detail} ({code})")]
 #[must_use]
@@ -76,6 +84,9 @@ pub struct Refusal {
 
 impl Refusal {
     pub fn retry_in(self, wait: Span) -> Self {
-        Self { retry_after: Some(wait), ..self }
+        Self {
+            retry_after: Some(wait),
+            ..self
+        }
     }
 }

@@ -24,7 +24,8 @@ pub struct LogHead {
     pub root: Bytes,
 }
 
-/// What ties a signature to one request. With a `decision` added, it is the statement that people sign.
+/// What ties a signature to one request. With a `decision` added, it is the statement that people
+/// sign.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Challenge {
@@ -55,7 +56,10 @@ impl Challenge {
             challenge: &'a Challenge,
             decision: Decision,
         }
-        json::canonical(&Statement { challenge: self, decision })
+        json::canonical(&Statement {
+            challenge: self,
+            decision,
+        })
     }
 
     pub fn signed_bytes(&self, decision: Decision) -> Vec<u8> {
@@ -71,7 +75,8 @@ pub struct SignInChallenge {
     pub tenant: String,
     pub nonce: String,
     pub expires_at: Timestamp,
-    /// The broker's URL, as the signer called it. It keeps another server from passing the sign-in on as its own.
+    /// The broker's URL, as the signer called it. It keeps another server from passing the sign-in
+    /// on as its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
 }
@@ -111,7 +116,8 @@ mod tests {
 
     #[test]
     fn the_signed_bytes_are_frozen() {
-        let action: Action = json::parse(br#"{"operation": "remote_wipe", "params": {"device": "LT-42"}}"#).unwrap();
+        let action: Action =
+            json::parse(br#"{"operation": "remote_wipe", "params": {"device": "LT-42"}}"#).unwrap();
         let canonical = r#"{"operation":"remote_wipe","params":{"device":"LT-42"},"reason":""}"#;
         assert_eq!(action.digest(), Digest::of(canonical.as_bytes()));
         let challenge = Challenge {
@@ -125,9 +131,15 @@ mod tests {
             roles: vec!["sysadmin".into()],
             issued_at: "2027-01-31T09:00:00Z".parse().unwrap(),
             expires_at: "2027-01-31T09:05:00Z".parse().unwrap(),
-            log: LogHead { size: 7, root: Bytes(vec![0; 32]) },
+            log: LogHead {
+                size: 7,
+                root: Bytes(vec![0; 32]),
+            },
         };
         let frozen = include_str!("frozen-statement.txt").trim_end();
-        assert_eq!(String::from_utf8(challenge.signed_bytes(Decision::Approve)).unwrap(), frozen);
+        assert_eq!(
+            String::from_utf8(challenge.signed_bytes(Decision::Approve)).unwrap(),
+            frozen
+        );
     }
 }

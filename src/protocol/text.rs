@@ -6,7 +6,8 @@ use unicode_properties::{GeneralCategory, UnicodeGeneralCategory};
 
 use super::limits;
 
-/// Decodes a text file: UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and any line ending.
+/// Decodes a text file: UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and any line
+/// ending.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
@@ -14,26 +15,45 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = bytes.iter().take(error.utf8_error().valid_up_to()).filter(|&&byte| byte == b'\n').count() + 1;
-            format!("line {line} is not UTF-8, and its code page cannot be guessed; save the file as UTF-8")
+            let line = bytes
+                .iter()
+                .take(error.utf8_error().valid_up_to())
+                .filter(|&&byte| byte == b'\n')
+                .count()
+                + 1;
+            format!(
+                "line {line} is not UTF-8, and its code page cannot be guessed; save the file as \
+                 UTF-8"
+            )
         }),
     }?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (units, rest) = bytes.as_chunks();
-    let text = char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<String, _>>().ok();
-    text.filter(|_| rest.is_empty()).ok_or_else(|| "this is broken UTF-16; save the file as UTF-8".into())
+    let text = char::decode_utf16(units.iter().copied().map(unit))
+        .collect::<Result<String, _>>()
+        .ok();
+    text.filter(|_| rest.is_empty())
+        .ok_or_else(|| "this is broken UTF-16; save the file as UTF-8".into())
 }
 
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, String> {
     let (units, rest) = bytes.as_chunks();
-    let text: Option<String> = units.iter().map(|&bytes| char::from_u32(unit(bytes))).collect();
-    text.filter(|_| rest.is_empty()).ok_or_else(|| "this is broken UTF-32; save the file as UTF-8".into())
+    let text: Option<String> = units
+        .iter()
+        .map(|&bytes| char::from_u32(unit(bytes)))
+        .collect();
+    text.filter(|_| rest.is_empty())
+        .ok_or_else(|| "this is broken UTF-32; save the file as UTF-8".into())
 }
 
-/// A name as it is kept and shown: composed, with single spaces, and with a word processor's punctuation undone.
+/// A name as it is kept and shown: composed, with single spaces, and with a word processor's
+/// punctuation undone.
 pub fn tidy(name: &str) -> String {
     let as_typed = |c| match c {
         '‘' | '’' => '\'',
@@ -41,7 +61,13 @@ pub fn tidy(name: &str) -> String {
         '\u{2010}'..='\u{2014}' => '-',
         other => other,
     };
-    name.split_whitespace().collect::<Vec<_>>().join(" ").replace('…', "...").nfc().map(as_typed).collect()
+    name.split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ")
+        .replace('…', "...")
+        .nfc()
+        .map(as_typed)
+        .collect()
 }
 
 /// A name as it is compared: without regard to case, normal form or spacing.
@@ -54,7 +80,14 @@ pub fn fold(name: &str) -> String {
         folded.make_ascii_lowercase();
         return folded;
     }
-    tidy(&name.nfkd().default_case_fold().nfkd().default_case_fold().collect::<String>())
+    tidy(
+        &name
+            .nfkd()
+            .default_case_fold()
+            .nfkd()
+            .default_case_fold()
+            .collect::<String>(),
+    )
 }
 
 /// Tidies a name, and refuses one that is empty, very long or partly invisible.
@@ -65,9 +98,16 @@ pub fn name(text: &str) -> Result<String, String> {
     if name.is_empty() {
         Err("a name must not be empty".into())
     } else if name.chars().count() > limits::NAME_CHARS {
-        Err(format!("{} is longer than {} characters; shorten it", quote(&name), limits::NAME_CHARS))
+        Err(format!(
+            "{} is longer than {} characters; shorten it",
+            quote(&name),
+            limits::NAME_CHARS
+        ))
     } else if name.contains(invisible) {
-        Err(format!("{} holds an invisible character; type the name again", quote(&name)))
+        Err(format!(
+            "{} holds an invisible character; type the name again",
+            quote(&name)
+        ))
     } else {
         Ok(name)
     }
@@ -79,8 +119,15 @@ pub fn is_hidden(c: char) -> bool {
     if c.is_ascii() {
         return c.is_ascii_control();
     }
-    let blank = matches!(c, '\u{34f}' | '\u{115f}' | '\u{1160}' | '\u{3164}' | '\u{ffa0}' | '\u{e0100}'..='\u{e01ef}');
-    blank || matches!(c.general_category(), Control | Format | LineSeparator | ParagraphSeparator)
+    let blank = matches!(
+        c,
+        '\u{34f}' | '\u{115f}' | '\u{1160}' | '\u{3164}' | '\u{ffa0}' | '\u{e0100}'..='\u{e01ef}'
+    );
+    blank
+        || matches!(
+            c.general_category(),
+            Control | Format | LineSeparator | ParagraphSeparator
+        )
 }
 
 /// `text` on one line, with every hidden character spelt out.
@@ -96,8 +143,8 @@ pub fn escape(text: &str) -> String {
     safe
 }
 
-/// `text` for someone who must judge it: [`escape`]d, and with whatever else could pad it or draw over its neighbours
-/// spelt out. A run is counted, as in `\u{20*3000}` for 3,000 spaces.
+/// `text` for someone who must judge it: [`escape`]d, and with whatever else could pad it or draw
+/// over its neighbours spelt out. A run is counted, as in `\u{20*3000}` for 3,000 spaces.
 pub fn legible(text: &str) -> String {
     /// Ordinary spelling stacks no more marks than this on one letter.
     const MOST_MARKS: usize = 3;
@@ -105,7 +152,10 @@ pub fn legible(text: &str) -> String {
     let mut marks_allowed = 0;
     let mut chars = text.chars().peekable();
     while let Some(c) = chars.next() {
-        let is_mark = matches!(c.general_category(), GeneralCategory::NonspacingMark | GeneralCategory::EnclosingMark);
+        let is_mark = matches!(
+            c.general_category(),
+            GeneralCategory::NonspacingMark | GeneralCategory::EnclosingMark
+        );
         let is_padding = c == ' ' && chars.peek() == Some(&' ');
         if !(is_hidden(c) || is_blank(c) || is_padding || (is_mark && marks_allowed == 0)) {
             shown.push(c);
@@ -130,31 +180,55 @@ pub fn legible(text: &str) -> String {
     shown
 }
 
-/// Whether a character may look like a space, or like nothing. These stay apart from [`is_hidden`], which decides how
-/// the log's entries are written and which names are valid.
+/// Whether a character may look like a space, or like nothing. These stay apart from [`is_hidden`],
+/// which decides how the log's entries are written and which names are valid.
 fn is_blank(c: char) -> bool {
     use GeneralCategory::{PrivateUse, SpaceSeparator, Unassigned};
     let is_selector = matches!(c, '\u{180b}'..='\u{180f}' | '\u{fe00}'..='\u{fe0f}');
-    let is_empty_glyph = matches!(c, '\u{17b4}' | '\u{17b5}' | '\u{2800}' | '\u{fffc}' | '\u{16fe4}' | '\u{1d159}');
-    let has_no_shape = c != ' ' && matches!(c.general_category(), SpaceSeparator | PrivateUse | Unassigned);
+    let is_empty_glyph = matches!(
+        c,
+        '\u{17b4}' | '\u{17b5}' | '\u{2800}' | '\u{fffc}' | '\u{16fe4}' | '\u{1d159}'
+    );
+    let has_no_shape = c != ' '
+        && matches!(
+            c.general_category(),
+            SpaceSeparator | PrivateUse | Unassigned
+        );
     is_selector || is_empty_glyph || has_no_shape
 }
 
 /// The whole of `text`, [`legible`], between quotes that it cannot close.
 pub fn in_quotes(text: &str) -> String {
-    format!("\"{}\"", legible(&text.replace('\\', "\\\\").replace('"', "\\\"")))
+    format!(
+        "\"{}\"",
+        legible(&text.replace('\\', "\\\\").replace('"', "\\\""))
+    )
 }
 
 /// A role or the like, in quotes unless it is one word: one role named `a, b` must not read as two.
 pub fn word_or_quoted(word: &str) -> String {
-    let is_plain = word.chars().all(|c| c.is_alphanumeric() || "-_".contains(c));
-    if is_plain && !word.is_empty() { legible(word) } else { in_quotes(word) }
+    let is_plain = word
+        .chars()
+        .all(|c| c.is_alphanumeric() || "-_".contains(c));
+    if is_plain && !word.is_empty() {
+        legible(word)
+    } else {
+        in_quotes(word)
+    }
 }
 
-/// A person's name, in quotes if part of it could be read as the sentence around it, such as `Eve as guest`.
+/// A person's name, in quotes if part of it could be read as the sentence around it, such as `Eve
+/// as guest`.
 pub fn name_or_quoted(name: &str) -> String {
-    let is_plain = name.chars().all(|c| c.is_alphanumeric() || " -.'".contains(c)) && !name.contains(" as ");
-    if is_plain && !name.is_empty() { legible(name) } else { in_quotes(name) }
+    let is_plain = name
+        .chars()
+        .all(|c| c.is_alphanumeric() || " -.'".contains(c))
+        && !name.contains(" as ");
+    if is_plain && !name.is_empty() {
+        legible(name)
+    } else {
+        in_quotes(name)
+    }
 }
 
 pub fn clip(text: &str, most_chars: usize) -> String {
@@ -173,8 +247,13 @@ pub fn quote(text: &str) -> String {
 pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let word = clip(word, limits::NAME_CHARS).to_lowercase();
     let known: Vec<&str> = known.into_iter().collect();
-    let scored = known.iter().map(|known| (strsim::jaro_winkler(&word, &known.to_lowercase()), known));
-    match scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0)) {
+    let scored = known
+        .iter()
+        .map(|known| (strsim::jaro_winkler(&word, &known.to_lowercase()), known));
+    match scored
+        .filter(|(score, _)| *score > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+    {
         Some((_, nearest)) => format!("; did you mean `{nearest}`?"),
         None if known.is_empty() => String::new(),
         None => format!("; choose from {}", clip(&known.join(", "), 400)),
@@ -185,7 +264,9 @@ pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Stri
 pub fn list(items: &[impl AsRef<str>], conjunction: &str) -> String {
     let items: Vec<&str> = items.iter().map(AsRef::as_ref).collect();
     match items.split_last() {
-        Some((last, rest)) if !rest.is_empty() => format!("{} {conjunction} {last}", rest.join(", ")),
+        Some((last, rest)) if !rest.is_empty() => {
+            format!("{} {conjunction} {last}", rest.join(", "))
+        }
         _ => items.concat(),
     }
 }
@@ -203,12 +284,19 @@ mod tests {
             windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
             clean.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-            windows.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+            windows
+                .chars()
+                .flat_map(|c| u32::from(c).to_le_bytes())
+                .collect(),
         ];
         for form in forms {
             assert_eq!(decode(&form).unwrap(), clean);
         }
-        assert!(decode(b"a\nLef\xe8vre").unwrap_err().starts_with("line 2 is not UTF-8"));
+        assert!(
+            decode(b"a\nLef\xe8vre")
+                .unwrap_err()
+                .starts_with("line 2 is not UTF-8")
+        );
     }
 
     #[test]
@@ -224,20 +312,36 @@ mod tests {
     fn padding_and_stacked_marks_are_spelt_out() {
         for (text, shown) in [
             (format!("a{}b", " ".repeat(3000)), r"a\u{20*3000}b"),
-            ("\u{2800}\u{2800} \u{a0}\u{3000}\n".into(), r"\u{2800*2} \u{a0}\u{3000}\n"),
-            (format!("a{}", "\u{301}".repeat(50)), "a\u{301}\u{301}\u{301}\\u{301*47}"),
+            (
+                "\u{2800}\u{2800} \u{a0}\u{3000}\n".into(),
+                r"\u{2800*2} \u{a0}\u{3000}\n",
+            ),
+            (
+                format!("a{}", "\u{301}".repeat(50)),
+                "a\u{301}\u{301}\u{301}\\u{301*47}",
+            ),
             ("=\u{338}a\u{fe0f}".into(), r"=\u{338}a\u{fe0f}"),
         ] {
             assert_eq!(legible(&text), shown);
         }
-        for ordinary in ["Anne Lefe\u{300}vre", "Nguyễn", "山田 太郎", "श्रीमती", "น้ำแข็ง", "مُحَمَّد", "a → b 🔑"]
-        {
+        for ordinary in [
+            "Anne Lefe\u{300}vre",
+            "Nguyễn",
+            "山田 太郎",
+            "श्रीमती",
+            "น้ำแข็ง",
+            "مُحَمَّد",
+            "a → b 🔑",
+        ] {
             assert_eq!(legible(ordinary), ordinary);
         }
     }
 
     #[test]
     fn escaping_leaves_nothing_that_acts() {
-        assert_eq!(escape("é\x1b[2J\n\u{202e}\u{200b}"), "é\\u{1b}[2J\\n\\u{202e}\\u{200b}");
+        assert_eq!(
+            escape("é\x1b[2J\n\u{202e}\u{200b}"),
+            "é\\u{1b}[2J\\n\\u{202e}\\u{200b}"
+        );
     }
 }

@@ -62,7 +62,11 @@ impl fmt::Display for Timestamp {
         let moment = UtcDateTime::from_unix_timestamp(self.seconds()).map_err(|_| fmt::Error)?;
         let (year, month, day) = moment.to_calendar_date();
         let (hour, minute, second) = moment.as_hms();
-        write!(f, "{year:04}-{:02}-{day:02}T{hour:02}:{minute:02}:{second:02}", u8::from(month))?;
+        write!(
+            f,
+            "{year:04}-{:02}-{day:02}T{hour:02}:{minute:02}:{second:02}",
+            u8::from(month)
+        )?;
         match self.0.rem_euclid(1000) {
             0 => f.write_str("Z"),
             millis => write!(f, ".{millis:03}Z"),
@@ -77,8 +81,15 @@ impl FromStr for Timestamp {
     fn from_str(text: &str) -> Result<Self, String> {
         let moment = OffsetDateTime::parse(text, &Rfc3339)
             .or_else(|_| OffsetDateTime::parse(&format!("{text}T00:00:00Z"), &Rfc3339))
-            .map_err(|_| format!("{} is not a time such as 2027-01-31T09:00:00Z or 2027-01-31", text::quote(text)))?;
-        Ok(Self::from_millis(moment.unix_timestamp() * 1000 + i64::from(moment.millisecond())))
+            .map_err(|_| {
+                format!(
+                    "{} is not a time such as 2027-01-31T09:00:00Z or 2027-01-31",
+                    text::quote(text)
+                )
+            })?;
+        Ok(Self::from_millis(
+            moment.unix_timestamp() * 1000 + i64::from(moment.millisecond()),
+        ))
     }
 }
 
@@ -119,7 +130,11 @@ impl Span {
 
     /// The two largest units, for a countdown: `3m 12s`, `13d 23h`.
     pub fn roughly(self) -> String {
-        self.parts().into_iter().take(2).collect::<Vec<_>>().join(" ")
+        self.parts()
+            .into_iter()
+            .take(2)
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     fn parts(self) -> Vec<String> {
@@ -152,15 +167,26 @@ impl FromStr for Span {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let wrong =
-            |why: &str| format!("{} {why}; write a duration such as 90s, 5m, 1h30m or 14 days", text::quote(text));
+        let wrong = |why: &str| {
+            format!(
+                "{} {why}; write a duration such as 90s, 5m, 1h30m or 14 days",
+                text::quote(text)
+            )
+        };
         let mut rest = text.trim();
         let mut total = 0u64;
         loop {
-            let (count, after) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit()).unwrap_or(rest.len()));
+            let (count, after) = rest.split_at(
+                rest.find(|c: char| !c.is_ascii_digit())
+                    .unwrap_or(rest.len()),
+            );
             let count: u64 = count.parse().map_err(|_| wrong("is not a duration"))?;
             let after = after.trim_start();
-            let (unit, after) = after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
+            let (unit, after) = after.split_at(
+                after
+                    .find(|c: char| !c.is_alphabetic())
+                    .unwrap_or(after.len()),
+            );
             let size = match unit.to_lowercase().as_str() {
                 _ if unit == "M" => return Err(wrong("could be minutes or months")),
                 "s" | "sec" | "secs" | "second" | "seconds" => 1,
@@ -195,10 +221,26 @@ mod tests {
 
     #[test]
     fn durations_read_as_people_type_them() {
-        for (text, written) in [("300s", "5m"), ("1h 30m", "1h30m"), ("14 Days", "14d"), ("2w", "14d"), ("0s", "0s")] {
+        for (text, written) in [
+            ("300s", "5m"),
+            ("1h 30m", "1h30m"),
+            ("14 Days", "14d"),
+            ("2w", "14d"),
+            ("0s", "0s"),
+        ] {
             assert_eq!(text.parse::<Span>().unwrap().to_string(), written);
         }
-        for text in ["300", "", "5m3", "1.5h", "-5m", "1M", "1 month", "99999999999999999999d", "4000d"] {
+        for text in [
+            "300",
+            "",
+            "5m3",
+            "1.5h",
+            "-5m",
+            "1M",
+            "1 month",
+            "99999999999999999999d",
+            "4000d",
+        ] {
             assert!(text.parse::<Span>().is_err(), "{text}");
         }
     }
@@ -206,8 +248,14 @@ mod tests {
     #[test]
     fn times_are_written_in_utc() {
         let written = |text: &str| text.parse::<Timestamp>().unwrap().to_string();
-        assert_eq!(written("2027-01-31T10:00:00.25+01:00"), "2027-01-31T09:00:00.250Z");
+        assert_eq!(
+            written("2027-01-31T10:00:00.25+01:00"),
+            "2027-01-31T09:00:00.250Z"
+        );
         assert_eq!(written("2027-01-31"), "2027-01-31T00:00:00Z");
-        assert_eq!((Timestamp::MAX + Span::days(1)).to_string(), "9999-12-31T23:59:59.999Z");
+        assert_eq!(
+            (Timestamp::MAX + Span::days(1)).to_string(),
+            "9999-12-31T23:59:59.999Z"
+        );
     }
 }

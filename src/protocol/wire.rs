@@ -1,4 +1,5 @@
-//! The small bodies of the API. A request, a receipt and a log entry are defined beside their logic.
+//! The small bodies of the API. A request, a receipt and a log entry are defined beside their
+//! logic.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -36,7 +37,8 @@ pub struct Bootstrap {
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ChallengeQuery {
-    /// The URL at which you call the broker. It comes back in the challenge, so that your signature covers it.
+    /// The URL at which you call the broker. It comes back in the challenge, so that your
+    /// signature covers it.
     pub url: Option<String>,
 }
 
@@ -111,7 +113,9 @@ impl ResultReport {
     pub fn admit(self) -> Result<Self, Refusal> {
         if self.detail.len() > limits::NOTE_BYTES {
             let limit = limits::size(limits::NOTE_BYTES);
-            return Err(Code::TooLarge.because(format!("`detail` is longer than {limit}; shorten it")));
+            return Err(
+                Code::TooLarge.because(format!("`detail` is longer than {limit}; shorten it"))
+            );
         }
         Ok(self)
     }
@@ -139,7 +143,8 @@ pub struct CrlStatus {
     /// Whether it lists only what has changed since a full CRL.
     #[serde(default)]
     pub delta: bool,
-    /// Whether it says that later revocations are in a delta CRL, and the broker has no current one.
+    /// Whether it says that later revocations are in a delta CRL, and the broker has no current
+    /// one.
     #[serde(default)]
     pub lacks_delta: bool,
 }
@@ -202,8 +207,9 @@ word_enum! {
     }
 }
 
-/// Declares the two queries of the log, which take the same filters. `#[serde(flatten)]` would not do: it is not
-/// supported together with refusing unknown keys, and a misspelt filter must not let everything through.
+/// Declares the two queries of the log, which take the same filters. `#[serde(flatten)]` would not
+/// do: it is not supported together with refusing unknown keys, and a misspelt filter must not let
+/// everything through.
 macro_rules! log_queries {
     ($($(#[$meta:meta])* $filter:ident: $type:ty,)+) => {
         /// Filters for the log.

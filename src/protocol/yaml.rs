@@ -19,19 +19,30 @@ pub struct FileError {
 
 impl FileError {
     pub fn new(file: &str, message: impl Into<String>) -> Self {
-        Self { file: file.into(), place: None, message: message.into() }
+        Self {
+            file: file.into(),
+            place: None,
+            message: message.into(),
+        }
     }
 
     pub fn at(file: &str, location: Location, message: impl Into<String>) -> Self {
         let place = Some((location.line(), location.column())).filter(|(line, _)| *line > 0);
-        Self { place, ..Self::new(file, message) }
+        Self {
+            place,
+            ..Self::new(file, message)
+        }
     }
 }
 
 impl fmt::Display for FileError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.place {
-            Some((line, column)) => write!(f, "{}: line {line}, column {column}: {}", self.file, self.message),
+            Some((line, column)) => write!(
+                f,
+                "{}: line {line}, column {column}: {}",
+                self.file, self.message
+            ),
             None => write!(f, "{}: {}", self.file, self.message),
         }
     }
@@ -41,8 +52,15 @@ impl std::error::Error for FileError {}
 
 pub fn parse<T: DeserializeOwned>(file: &str, bytes: &[u8]) -> Result<T, FileError> {
     let source = text::decode(bytes).map_err(|message| FileError::new(file, message))?;
-    if source.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with('#')) {
-        return Err(FileError::new(file, "the file is empty, or holds only comments; restore its content"));
+    if source
+        .lines()
+        .map(str::trim)
+        .all(|line| line.is_empty() || line.starts_with('#'))
+    {
+        return Err(FileError::new(
+            file,
+            "the file is empty, or holds only comments; restore its content",
+        ));
     }
     refuse_curly_quotes(file, &source)?;
     let options = serde_saphyr::options! {
@@ -57,14 +75,19 @@ pub fn parse<T: DeserializeOwned>(file: &str, bytes: &[u8]) -> Result<T, FileErr
         with_snippet: false,
     };
     serde_saphyr::from_str_with_options(&source, options).map_err(|error| {
-        let message = match error.location().and_then(|location| empty_key(&source, location)) {
+        let message = match error
+            .location()
+            .and_then(|location| empty_key(&source, location))
+        {
             Some(key) if concerns_a_value(error.original_error()) => {
                 format!("the key {} has no value; give it one", text::quote(key))
             }
             _ => explain(error.original_error()),
         };
         match error.location() {
-            Some(location) => FileError::at(file, location, message + &pasting_hint(&source, location)),
+            Some(location) => {
+                FileError::at(file, location, message + &pasting_hint(&source, location))
+            }
             None => FileError::new(file, message),
         }
     })
@@ -76,14 +99,27 @@ fn refuse_curly_quotes(file: &str, source: &str) -> Result<(), FileError> {
     if !source.contains(CURLY) {
         return Ok(());
     }
-    for (event, span) in Parser::new_from_str(source).take(3 * limits::YAML_NODES).map_while(Result::ok) {
-        if let Event::Scalar { value, style: ScalarStyle::Plain { .. }, .. } = event
+    for (event, span) in Parser::new_from_str(source)
+        .take(3 * limits::YAML_NODES)
+        .map_while(Result::ok)
+    {
+        if let Event::Scalar {
+            value,
+            style: ScalarStyle::Plain { .. },
+            ..
+        } = event
             && value.starts_with(CURLY)
             && value.ends_with(CURLY)
         {
-            let message = format!("{} is in curly quotes; use straight ones", text::quote(&value));
+            let message = format!(
+                "{} is in curly quotes; use straight ones",
+                text::quote(&value)
+            );
             let place = Some((span.start.line() as u64, span.start.col() as u64 + 1));
-            return Err(FileError { place, ..FileError::new(file, message) });
+            return Err(FileError {
+                place,
+                ..FileError::new(file, message)
+            });
         }
     }
     Ok(())
@@ -91,11 +127,23 @@ fn refuse_curly_quotes(file: &str, source: &str) -> Result<(), FileError> {
 
 /// Names what copying from a page or a chat has left on the line of an error.
 fn pasting_hint(source: &str, location: Location) -> String {
-    let line = source.lines().nth((location.line() as usize).saturating_sub(1)).unwrap_or_default();
-    match line.chars().find(|&c| !c.is_ascii() && (c.is_whitespace() || text::is_hidden(c))) {
-        _ if line.trim_start().starts_with("```") => "; this line is a Markdown code fence, so remove it".into(),
+    let line = source
+        .lines()
+        .nth((location.line() as usize).saturating_sub(1))
+        .unwrap_or_default();
+    match line
+        .chars()
+        .find(|&c| !c.is_ascii() && (c.is_whitespace() || text::is_hidden(c)))
+    {
+        _ if line.trim_start().starts_with("```") => {
+            "; this line is a Markdown code fence, so remove it".into()
+        }
         Some(c) => {
-            format!("; this line holds a no-break space or invisible character (U+{:04X}), so retype it", u32::from(c))
+            format!(
+                "; this line holds a no-break space or invisible character (U+{:04X}), so retype \
+                 it",
+                u32::from(c)
+            )
         }
         None if line.trim_start_matches(' ').starts_with('\t') => "; indent with spaces".into(),
         None => String::new(),
@@ -117,21 +165,36 @@ fn concerns_a_value(error: &Error) -> bool {
 fn empty_key(source: &str, location: Location) -> Option<&str> {
     let index = |counted: u64| usize::try_from(counted).ok()?.checked_sub(1);
     let line = source.lines().nth(index(location.line())?)?;
-    let at = line.char_indices().nth(index(location.column())?).map_or(line.len(), |(at, _)| at);
+    let at = line
+        .char_indices()
+        .nth(index(location.column())?)
+        .map_or(line.len(), |(at, _)| at);
     let (before, after) = line.split_at(at);
     let (before, after) = match after.strip_prefix(':') {
         Some(after) => (before, after),
         None => (before.trim_end().strip_suffix(':')?, after),
     };
     let value = after.split([',', '}', '#']).next()?.trim();
-    let key = before.trim_end().rsplit([' ', '{', ',']).next()?.trim_matches(['"', '\'']);
-    ["", "~", "null", "Null", "NULL"].contains(&value).then_some(key)
+    let key = before
+        .trim_end()
+        .rsplit([' ', '{', ','])
+        .next()?
+        .trim_matches(['"', '\'']);
+    ["", "~", "null", "Null", "NULL"]
+        .contains(&value)
+        .then_some(key)
 }
 
 fn explain(error: &Error) -> String {
     match error {
-        Error::SerdeUnknownField { field, expected, .. } => {
-            format!("unknown key {}{}", text::quote(field), text::suggest(field, expected.iter().copied()))
+        Error::SerdeUnknownField {
+            field, expected, ..
+        } => {
+            format!(
+                "unknown key {}{}",
+                text::quote(field),
+                text::suggest(field, expected.iter().copied())
+            )
         }
         Error::SerdeMissingField { field, .. } => format!("the key `{field}` is missing; add it"),
         Error::DuplicateMappingKey { key: Some(key), .. } => {
@@ -139,23 +202,37 @@ fn explain(error: &Error) -> String {
         }
         Error::NullIntoString { .. } => "this key has no value; give it one".into(),
         Error::MultipleDocuments { .. } => "there is more than one YAML document; keep one".into(),
-        Error::InvalidScalar { ty: "boolean" | "bool", .. } => "this must be true or false".into(),
+        Error::InvalidScalar {
+            ty: "boolean" | "bool",
+            ..
+        } => "this must be true or false".into(),
         Error::InvalidScalar { ty, .. } if ty.starts_with(['u', 'i']) => {
-            "this must be a whole number in plain digits, with no quotes, minus sign or leading zero".into()
+            "this must be a whole number in plain digits, with no quotes, minus sign or leading \
+             zero"
+                .into()
         }
-        Error::Budget { .. } | Error::AliasReplayLimitExceeded { .. } | Error::AliasReplayStackDepthExceeded { .. } => {
-            "the file is too large or too deep once its aliases are expanded; write it out plainly".into()
+        Error::Budget { .. }
+        | Error::AliasReplayLimitExceeded { .. }
+        | Error::AliasReplayStackDepthExceeded { .. } => {
+            "the file is too large or too deep once its aliases are expanded; write it out plainly"
+                .into()
         }
-        other => text::escape(&text::clip(&UserMessageFormatter.format_message(other), 400)),
+        other => text::escape(&text::clip(
+            &UserMessageFormatter.format_message(other),
+            400,
+        )),
     }
 }
 
-/// For an optional key: a key with its value missing, as in a file cut short, is an error and not the default.
+/// For an optional key: a key with its value missing, as in a file cut short, is an error and not
+/// the default.
 pub fn present<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
 where
     D: serde::Deserializer<'de>,
     T: serde::Deserialize<'de>,
 {
     let value = <Option<T> as serde::Deserialize>::deserialize(deserializer)?;
-    value.map(Some).ok_or_else(|| serde::de::Error::custom("this key has no value; give it one, or remove the key"))
+    value.map(Some).ok_or_else(|| {
+        serde::de::Error::custom("this key has no value; give it one, or remove the key")
+    })
 }

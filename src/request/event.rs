@@ -33,7 +33,12 @@ pub enum Event {
 #[derive(Debug)]
 pub enum Loggable {
     Accepted(Vote),
-    Refused { decision: Decision, certificate: Option<Certificate>, identity: Option<Identity>, refusal: Refusal },
+    Refused {
+        decision: Decision,
+        certificate: Option<Certificate>,
+        identity: Option<Identity>,
+        refusal: Refusal,
+    },
     Dropped(Vote, Refusal),
     Waiting(String),
     Stalled(Trouble),

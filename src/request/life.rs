@@ -1,7 +1,10 @@
-//! The transitions. The judge says what counts and what may be released; this moves the request accordingly. Every
-//! event comes after, and is followed by, whatever time and the policy have done.
+//! The transitions. The judge says what counts and what may be released; this moves the request
+//! accordingly. Every event comes after, and is followed by, whatever time and the policy have
+//! done.
 
-use super::{Actor, Claim, Event, Loggable, Request, State, Transition, Trouble, Vote, changes_policy};
+use super::{
+    Actor, Claim, Event, Loggable, Request, State, Transition, Trouble, Vote, changes_policy,
+};
 use crate::judge::{Ballot, Case, Fact, Facts, Lack, Objection, Removals, Verdict};
 use crate::protocol::wire::Outcome;
 use crate::protocol::{Code, Decision, Refusal, Timestamp};
@@ -9,7 +12,13 @@ use crate::trust::{Authority, Identity, VerifiedSignature};
 use crate::x509::Certificate;
 
 impl Request {
-    pub fn apply(&self, event: Event, authority: &Authority, removals: &Removals, now: Timestamp) -> Transition {
+    pub fn apply(
+        &self,
+        event: Event,
+        authority: &Authority,
+        removals: &Removals,
+        now: Timestamp,
+    ) -> Transition {
         let mut life = Life {
             request: self.clone(),
             to_log: Vec::new(),
@@ -30,20 +39,39 @@ impl Request {
             Event::Sign(decision, signature) => {
                 let certificate = signature.certificate();
                 let refusal = life.sign(decision, &signature).err();
-                refusal
-                    .map(|why| life.refuse(decision, authority.recognise(certificate), Some(certificate.clone()), why))
+                refusal.map(|why| {
+                    life.refuse(
+                        decision,
+                        authority.recognise(certificate),
+                        Some(certificate.clone()),
+                        why,
+                    )
+                })
             }
-            // Certificates are public, so a bad signature says nothing about the person that its certificate names.
+            // Certificates are public, so a bad signature says nothing about the person that its
+            // certificate names.
             Event::BadSignature(decision, certificate, refusal) => {
                 Some(life.refuse(decision, None, certificate, refusal))
             }
-            Event::Claim { by, idempotency_key } => life.claim(by, idempotency_key).err(),
-            Event::Report { by, certificate, outcome, detail } => {
-                life.report(&by, certificate.as_ref(), outcome, detail).err()
-            }
+            Event::Claim {
+                by,
+                idempotency_key,
+            } => life.claim(by, idempotency_key).err(),
+            Event::Report {
+                by,
+                certificate,
+                outcome,
+                detail,
+            } => life
+                .report(&by, certificate.as_ref(), outcome, detail)
+                .err(),
             Event::Stall(trouble) => life.stall(trouble).err(),
         };
-        Transition { next: life.request, to_log: life.to_log, refusal }
+        Transition {
+            next: life.request,
+            to_log: life.to_log,
+            refusal,
+        }
     }
 }
 
@@ -95,7 +123,12 @@ impl Life<'_> {
         certificate: Option<Certificate>,
         refusal: Refusal,
     ) -> Refusal {
-        self.to_log.push(Loggable::Refused { decision, certificate, identity, refusal: refusal.clone() });
+        self.to_log.push(Loggable::Refused {
+            decision,
+            certificate,
+            identity,
+            refusal: refusal.clone(),
+        });
         refusal
     }
 
@@ -134,22 +167,29 @@ impl Life<'_> {
             Lack::Expired(_) => {
                 let why = match &request.waiting_for {
                     _ if request.state == State::Collecting => {
-                        format!("its window of {} closed before the quorum", request.terms.window)
+                        format!(
+                            "its window of {} closed before the quorum",
+                            request.terms.window
+                        )
                     }
-                    Some(what) => format!("it waited {} in vain for {what}", request.terms.valid_for),
+                    Some(what) => {
+                        format!("it waited {} in vain for {what}", request.terms.valid_for)
+                    }
                     None => format!("it was not claimed within {}", request.terms.valid_for),
                 };
                 return (State::Expired, format!("{why}; ask again"));
             }
             Lack::PolicyChanged | Lack::RuleChanged => format!("{lack}; ask again"),
             Lack::Outdated => format!("{lack}; propose it again"),
-            Lack::Quorum { .. } => {
-                "its signers no longer make the quorum, since one was revoked or removed; ask again".into()
-            }
-            Lack::Cancelled => "as stored, it is live, though it was cancelled or claimed; check the database".into(),
-            Lack::QuorumOutsideWindow => {
-                "as stored, the time of its quorum fits neither its window nor its state; check the database".into()
-            }
+            Lack::Quorum { .. } => "its signers no longer make the quorum, since one was revoked \
+                                    or removed; ask again"
+                .into(),
+            Lack::Cancelled => "as stored, it is live, though it was cancelled or claimed; check \
+                                the database"
+                .into(),
+            Lack::QuorumOutsideWindow => "as stored, the time of its quorum fits neither its \
+                                          window nor its state; check the database"
+                .into(),
             _ => format!("as stored, {lack}; check the database"),
         };
         (State::Void, why)
@@ -157,8 +197,14 @@ impl Life<'_> {
 
     /// Drops each signature that no longer counts, and says whether the rest make the quorum.
     fn recount(&mut self) -> Result<bool, Lack> {
-        let approvals = std::mem::take(&mut self.request.approvals).into_iter().map(|vote| (vote, Decision::Approve));
-        let cosign = self.request.cosign.take().map(|vote| (vote, Decision::Cosign));
+        let approvals = std::mem::take(&mut self.request.approvals)
+            .into_iter()
+            .map(|vote| (vote, Decision::Approve));
+        let cosign = self
+            .request
+            .cosign
+            .take()
+            .map(|vote| (vote, Decision::Cosign));
         let mut verified = Vec::new();
         self.ballots.clear();
         for (vote, decision) in approvals.chain(cosign) {
@@ -167,7 +213,9 @@ impl Life<'_> {
                     self.ballots.push(ballot);
                     verified.push(vote);
                 }
-                Err(objection) => self.to_log.push(Loggable::Dropped(vote, objection.refusal())),
+                Err(objection) => self
+                    .to_log
+                    .push(Loggable::Dropped(vote, objection.refusal())),
             }
         }
         let case = self.case()?;
@@ -175,8 +223,13 @@ impl Life<'_> {
         let has_quorum = case.has_quorum(&count);
         let ballots = std::mem::take(&mut self.ballots);
         for (place, (vote, ballot)) in verified.into_iter().zip(ballots).enumerate() {
-            if let Some((_, objection)) = count.rejected.iter().find(|(rejected, _)| *rejected == place) {
-                self.to_log.push(Loggable::Dropped(vote, objection.refusal()));
+            if let Some((_, objection)) = count
+                .rejected
+                .iter()
+                .find(|(rejected, _)| *rejected == place)
+            {
+                self.to_log
+                    .push(Loggable::Dropped(vote, objection.refusal()));
                 continue;
             }
             match ballot.decision() {
@@ -185,7 +238,11 @@ impl Life<'_> {
             }
             self.ballots.push(ballot);
         }
-        self.approvers = count.approvers.into_iter().map(|approver| approver.identity).collect();
+        self.approvers = count
+            .approvers
+            .into_iter()
+            .map(|approver| approver.identity)
+            .collect();
         Ok(has_quorum)
     }
 
@@ -214,18 +271,28 @@ impl Life<'_> {
     }
 
     fn sign(&mut self, decision: Decision, signature: &VerifiedSignature) -> Result<(), Refusal> {
-        let ballot = Ballot::new(signature, &self.request.challenge, decision, Fact::Known(self.now));
+        let ballot = Ballot::new(
+            signature,
+            &self.request.challenge,
+            decision,
+            Fact::Known(self.now),
+        );
         let ballot = ballot.map_err(|objection| objection.refusal())?;
         let case = self.case().ok().filter(|_| self.request.state.is_live());
         let case = case.ok_or_else(|| self.too_late_for(decision))?;
-        let signer = case.admit(signature.certificate(), decision).map_err(|objection| self.word(&objection))?;
+        let signer = case
+            .admit(signature.certificate(), decision)
+            .map_err(|objection| self.word(&objection))?;
         let vote = Vote::new(ballot, signature, &signer.identity, self.now);
         self.to_log.push(Loggable::Accepted(vote.clone()));
         match decision {
             Decision::Approve => self.request.approvals.push(vote),
             Decision::Cosign => self.request.cosign = Some(vote),
             Decision::Cancel => {
-                self.enter(State::Cancelled, Some(format!("{} cancelled it", vote.admin)));
+                self.enter(
+                    State::Cancelled,
+                    Some(format!("{} cancelled it", vote.admin)),
+                );
                 self.request.cancel = Some(vote);
             }
         }
@@ -248,26 +315,38 @@ impl Life<'_> {
             Objection::CosignBeforeQuorum
             | Objection::NoOpenSeat { .. }
             | Objection::SignedAlready { .. }
-            | Objection::KeySignedAlready { .. } => {
-                objection.code().because(format!("{objection}. {}", self.summary()))
-            }
+            | Objection::KeySignedAlready { .. } => objection
+                .code()
+                .because(format!("{objection}. {}", self.summary())),
             _ => objection.refusal(),
         }
     }
 
     fn claim(&mut self, by: Actor, idempotency_key: Option<String>) -> Result<(), Refusal> {
         if changes_policy(&self.request.action) && by != Actor::broker() {
-            return Err(
-                Code::Forbidden.because("only the broker claims a policy change, once its folder holds the new files")
-            );
+            return Err(Code::Forbidden.because(
+                "only the broker claims a policy change, once its folder holds the new files",
+            ));
         }
         if let Some(claim) = &self.request.claim {
-            let same_call =
-                claim.by.id == by.id && idempotency_key.is_some() && claim.idempotency_key == idempotency_key;
-            let is_retry = same_call && matches!(self.request.state, State::Claimed | State::Applied | State::Failed);
-            let detail =
-                format!("{} claimed it at {}, and an approval is used once; ask again", claim.by.shown(), claim.at);
-            return if is_retry { Ok(()) } else { Err(Code::AlreadyClaimed.because(detail)) };
+            let same_call = claim.by.id == by.id
+                && idempotency_key.is_some()
+                && claim.idempotency_key == idempotency_key;
+            let is_retry = same_call
+                && matches!(
+                    self.request.state,
+                    State::Claimed | State::Applied | State::Failed
+                );
+            let detail = format!(
+                "{} claimed it at {}, and an approval is used once; ask again",
+                claim.by.shown(),
+                claim.at
+            );
+            return if is_retry {
+                Ok(())
+            } else {
+                Err(Code::AlreadyClaimed.because(detail))
+            };
         }
         if self.request.state != State::Approved {
             return Err(self.wrong_state("cannot be claimed"));
@@ -276,7 +355,12 @@ impl Life<'_> {
             Lack::CurrentCrl(refusal) => refusal,
             other => Code::WrongState.because(format!("the request cannot be claimed, as {other}")),
         })?;
-        self.request.claim = Some(Claim { by, at: self.now, idempotency_key, seq: None });
+        self.request.claim = Some(Claim {
+            by,
+            at: self.now,
+            idempotency_key,
+            seq: None,
+        });
         self.enter(State::Claimed, None);
         Ok(())
     }
@@ -288,22 +372,37 @@ impl Life<'_> {
         outcome: Outcome,
         detail: String,
     ) -> Result<(), Refusal> {
-        let Some(claim) = &self.request.claim else { return Err(self.wrong_state("takes no result")) };
+        let Some(claim) = &self.request.claim else {
+            return Err(self.wrong_state("takes no result"));
+        };
         let is_settling = claim.by.id != by.id;
         if is_settling && self.request.trouble.is_none() {
-            return Err(
-                Code::Forbidden.because(format!("{} claimed it, and only the claimant reports", claim.by.shown()))
-            );
+            return Err(Code::Forbidden.because(format!(
+                "{} claimed it, and only the claimant reports",
+                claim.by.shown()
+            )));
         } else if self.request.state != State::Claimed {
             return Err(self.wrong_state("takes no result"));
         }
         if let Some(certificate) = certificate.filter(|_| is_settling) {
-            let case = self.case().map_err(|lack| Code::WrongState.because(format!("as stored, {lack}")))?;
-            case.admit_settler(certificate).map_err(|objection| objection.refusal())?;
+            let case = self
+                .case()
+                .map_err(|lack| Code::WrongState.because(format!("as stored, {lack}")))?;
+            case.admit_settler(certificate)
+                .map_err(|objection| objection.refusal())?;
         }
-        let state = if outcome == Outcome::Applied { State::Applied } else { State::Failed };
-        let detail =
-            if is_settling { format!("settled by {}. {detail}", by.shown()).trim_end().into() } else { detail };
+        let state = if outcome == Outcome::Applied {
+            State::Applied
+        } else {
+            State::Failed
+        };
+        let detail = if is_settling {
+            format!("settled by {}. {detail}", by.shown())
+                .trim_end()
+                .into()
+        } else {
+            detail
+        };
         self.enter(state, Some(detail).filter(|detail| !detail.is_empty()));
         Ok(())
     }
@@ -313,7 +412,12 @@ impl Life<'_> {
         if self.request.state != State::Claimed {
             return Err(self.wrong_state("is not being applied"));
         }
-        if self.request.trouble.as_ref().is_none_or(|known| trouble.outcome_unknown && !known.outcome_unknown) {
+        if self
+            .request
+            .trouble
+            .as_ref()
+            .is_none_or(|known| trouble.outcome_unknown && !known.outcome_unknown)
+        {
             self.request.trouble = Some(trouble.clone());
             self.to_log.push(Loggable::Stalled(trouble));
         }
@@ -329,7 +433,12 @@ impl Life<'_> {
     }
 
     fn summary(&self) -> String {
-        let roles: Vec<&[String]> = self.approvers.iter().map(|approver| approver.roles.as_slice()).collect();
-        self.request.summary(self.authority.ranks(), &roles, self.now)
+        let roles: Vec<&[String]> = self
+            .approvers
+            .iter()
+            .map(|approver| approver.roles.as_slice())
+            .collect();
+        self.request
+            .summary(self.authority.ranks(), &roles, self.now)
     }
 }

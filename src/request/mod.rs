@@ -16,7 +16,9 @@ pub use vote::Vote;
 pub use crate::judge::changes_policy;
 use crate::judge::{self, Lack, Removal, SignedAction};
 use crate::policy::{Policy, RosterEntry, Terms};
-use crate::protocol::{Action, ActorKind, Challenge, Digest, LogHead, Refusal, Timestamp, actor_label, word_enum};
+use crate::protocol::{
+    Action, ActorKind, Challenge, Digest, LogHead, Refusal, Timestamp, actor_label, word_enum,
+};
 use crate::trust::Authority;
 
 word_enum! {
@@ -52,10 +54,14 @@ pub struct Actor {
 impl Actor {
     /// The broker, where it claims a request itself. No caller can have this id.
     pub fn broker() -> Self {
-        Self { id: "broker".into(), name: "countersign".into() }
+        Self {
+            id: "broker".into(),
+            name: "countersign".into(),
+        }
     }
 
-    /// Its name in a sentence, where a credential must not pass for the person that it is named after.
+    /// Its name in a sentence, where a credential must not pass for the person that it is named
+    /// after.
     fn shown(&self) -> String {
         match ActorKind::of_id(&self.id) {
             ActorKind::Credential => actor_label(&self.name, Some(ActorKind::Credential)),
@@ -83,7 +89,10 @@ pub struct Trouble {
 
 impl Trouble {
     pub fn unknown(detail: &str) -> Self {
-        Self { outcome_unknown: true, detail: detail.into() }
+        Self {
+            outcome_unknown: true,
+            detail: detail.into(),
+        }
     }
 }
 
@@ -95,7 +104,8 @@ pub struct Opening {
     pub by: Actor,
 }
 
-/// A request. Its fields are private, so that only [`Request::apply`] moves it. This JSON is what the store keeps.
+/// A request. Its fields are private, so that only [`Request::apply`] moves it. This JSON is what
+/// the store keeps.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
     state: State,
@@ -133,7 +143,12 @@ pub struct Request {
 
 impl Request {
     /// Opens a request for an ordinary operation.
-    pub fn open(action: Action, opening: Opening, authority: &Authority, now: Timestamp) -> Result<Self, Refusal> {
+    pub fn open(
+        action: Action,
+        opening: Opening,
+        authority: &Authority,
+        now: Timestamp,
+    ) -> Result<Self, Refusal> {
         let terms = judge::terms_for(authority, &action, None)?;
         Ok(Self::with_terms(action, terms, opening, authority, now))
     }
@@ -152,10 +167,19 @@ impl Request {
 
     /// Notes what its removals depend on. An earlier release did not store that.
     pub fn with_successor(self, successor: &Policy) -> Self {
-        Self { kept_entries: Removal::kept_entries(&self.terms, successor), ..self }
+        Self {
+            kept_entries: Removal::kept_entries(&self.terms, successor),
+            ..self
+        }
     }
 
-    fn with_terms(action: Action, terms: Terms, opening: Opening, authority: &Authority, now: Timestamp) -> Self {
+    fn with_terms(
+        action: Action,
+        terms: Terms,
+        opening: Opening,
+        authority: &Authority,
+        now: Timestamp,
+    ) -> Self {
         let issued_at = now.whole_seconds();
         let challenge = Challenge {
             v: Challenge::VERSION,
@@ -171,7 +195,9 @@ impl Request {
             log: opening.log,
         };
         Self {
-            signed_action: Arc::new(SignedAction::with_digest(&action, challenge.digest, &challenge).into()),
+            signed_action: Arc::new(
+                SignedAction::with_digest(&action, challenge.digest, &challenge).into(),
+            ),
             kept_entries: Vec::new(),
             state: State::Collecting,
             action: action.into(),
@@ -197,7 +223,9 @@ impl Request {
 
     /// Whether the broker has left it for a person to settle.
     pub fn outcome_is_unknown(&self) -> bool {
-        self.trouble.as_ref().is_some_and(|trouble| trouble.outcome_unknown)
+        self.trouble
+            .as_ref()
+            .is_some_and(|trouble| trouble.outcome_unknown)
     }
 
     /// The `seq` of the entry that created it, which comes right after the head in its challenge.
@@ -218,14 +246,22 @@ impl Request {
     }
 
     fn signed_action(&self) -> Result<&SignedAction, Lack> {
-        let checked = self.signed_action.get_or_init(|| SignedAction::new(&self.action, &self.challenge));
+        let checked = self
+            .signed_action
+            .get_or_init(|| SignedAction::new(&self.action, &self.challenge));
         checked.as_ref().map_err(Clone::clone)
     }
 
     /// The removal that it is, while it has its quorum and is live.
     pub fn removal(&self) -> Option<Removal> {
         let quorum_at = self.quorum_at.filter(|_| self.state.is_live())?;
-        Removal::of(&self.challenge, &self.terms, &self.kept_entries, quorum_at, self.state == State::Approved)
+        Removal::of(
+            &self.challenge,
+            &self.terms,
+            &self.kept_entries,
+            quorum_at,
+            self.state == State::Approved,
+        )
     }
 
     pub fn quorum_at(&self) -> Option<Timestamp> {
@@ -269,7 +305,8 @@ impl Request {
 
     /// The end of the delay.
     pub fn release_at(&self) -> Option<Timestamp> {
-        self.quorum_at.map(|quorum_at| judge::release_time(&self.terms, quorum_at))
+        self.quorum_at
+            .map(|quorum_at| judge::release_time(&self.terms, quorum_at))
     }
 
     /// When it expires, unless it has moved on by then.
@@ -287,9 +324,14 @@ impl Request {
 }
 
 pub fn change_action(operation: String, from: Digest, to: Digest, reason: String) -> Action {
-    let params =
-        [("from", from), ("to", to)].into_iter().map(|(name, digest)| (name.into(), digest.to_string().into()));
-    Action { operation, params: params.collect(), reason }
+    let params = [("from", from), ("to", to)]
+        .into_iter()
+        .map(|(name, digest)| (name.into(), digest.to_string().into()));
+    Action {
+        operation,
+        params: params.collect(),
+        reason,
+    }
 }
 
 #[cfg(test)]

@@ -7,7 +7,9 @@ use super::{Request, State, Trouble, Vote, changes_policy};
 use crate::judge;
 use crate::policy::{Sensitivity, Terms};
 use crate::protocol::base64::Bytes;
-use crate::protocol::{Action, ActorKind, Challenge, Decision, Digest, Timestamp, actor_label, limits, text};
+use crate::protocol::{
+    Action, ActorKind, Challenge, Decision, Digest, Timestamp, actor_label, limits, text,
+};
 use crate::trust::Authority;
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -84,7 +86,10 @@ pub struct RequestPage {
 impl RequestView {
     /// Who asked, as people read it.
     pub fn requester(&self) -> String {
-        actor_label(&text::clip(&self.requested_by, limits::NAME_CHARS), self.requested_by_kind)
+        actor_label(
+            &text::clip(&self.requested_by, limits::NAME_CHARS),
+            self.requested_by_kind,
+        )
     }
 
     /// The summary as people read it: where it starts with the claimant's name, that gets its kind.
@@ -116,7 +121,11 @@ impl From<&Vote> for SignatureView {
 
 impl Request {
     pub fn view(&self, authority: &Authority, now: Timestamp) -> RequestView {
-        let people: Vec<&[String]> = self.approvals.iter().map(|vote| vote.roles.as_slice()).collect();
+        let people: Vec<&[String]> = self
+            .approvals
+            .iter()
+            .map(|vote| vote.roles.as_slice())
+            .collect();
         let live = self.state.is_live();
         RequestView {
             id: self.id().into(),
@@ -125,7 +134,13 @@ impl Request {
             challenge: self.challenge().clone(),
             sensitivity: self.terms.sensitivity,
             terms: self.terms().clone(),
-            signatures: self.approvals.iter().chain(&self.cosign).chain(&self.cancel).map(Into::into).collect(),
+            signatures: self
+                .approvals
+                .iter()
+                .chain(&self.cosign)
+                .chain(&self.cancel)
+                .map(Into::into)
+                .collect(),
             needed: self.needed(authority, &people),
             summary: self.summary(authority.ranks(), &people, now),
             requested_by: self.requested_by.name.clone(),
@@ -134,9 +149,13 @@ impl Request {
             quorum_at: self.quorum_at,
             release_at: self.release_at(),
             deadline: live.then(|| self.deadline()),
-            cancellable: live && judge::is_cancellable(&self.terms, self.state == State::Collecting),
+            cancellable: live
+                && judge::is_cancellable(&self.terms, self.state == State::Collecting),
             claimed_by: self.claim.as_ref().map(|claim| claim.by.name.clone()),
-            claimed_by_kind: self.claim.as_ref().map(|claim| ActorKind::of_id(&claim.by.id)),
+            claimed_by_kind: self
+                .claim
+                .as_ref()
+                .map(|claim| ActorKind::of_id(&claim.by.id)),
             claimed_at: self.claim.as_ref().map(|claim| claim.at),
             trouble: self.trouble.clone(),
             ended_at: self.ended_at,
@@ -148,12 +167,26 @@ impl Request {
         let ranks = authority.ranks();
         let by = self.deadline();
         if self.state != State::Collecting {
-            let only_cosign = Needed { signatures: 0, roles: Vec::new(), cosign: true, by };
+            let only_cosign = Needed {
+                signatures: 0,
+                roles: Vec::new(),
+                cosign: true,
+                by,
+            };
             return (self.state.is_live() && self.lacks_cosign()).then_some(only_cosign);
         }
-        let helps = |role: &&String| self.terms.is_helped_by(ranks, people, std::slice::from_ref(role));
+        let helps = |role: &&String| {
+            self.terms
+                .is_helped_by(ranks, people, std::slice::from_ref(role))
+        };
         Some(Needed {
-            signatures: self.terms.quorums.iter().map(|quorum| quorum.missing(ranks, people)).max().unwrap_or(0),
+            signatures: self
+                .terms
+                .quorums
+                .iter()
+                .map(|quorum| quorum.missing(ranks, people))
+                .max()
+                .unwrap_or(0),
             roles: authority.roles().iter().filter(helps).cloned().collect(),
             cosign: self.lacks_cosign(),
             by,
@@ -163,26 +196,48 @@ impl Request {
     pub(super) fn summary(&self, ranks: &[String], people: &[&[String]], now: Timestamp) -> String {
         let left = now.until(self.deadline()).roughly();
         let claimant = self.claim.as_ref().map_or("", |claim| &claim.by.name);
-        let detail = self.detail.as_deref().map(|detail| format!(": {}", text::clip(detail, 300))).unwrap_or_default();
+        let detail = self
+            .detail
+            .as_deref()
+            .map(|detail| format!(": {}", text::clip(detail, 300)))
+            .unwrap_or_default();
         match (self.state, &self.waiting_for) {
             (State::Collecting, _) => {
-                format!("Still needed: {}, within {left}", self.terms.describe_missing(ranks, people))
+                format!(
+                    "Still needed: {}, within {left}",
+                    self.terms.describe_missing(ranks, people)
+                )
             }
             (State::Scheduled, Some(what)) => format!("Still needed, within {left}: {what}"),
             (State::Scheduled, None) => {
                 let wait = now.until(self.release_at().unwrap_or(now)).roughly();
-                let cosign = if self.lacks_cosign() { ", and it still needs an operator's co-sign" } else { "" };
+                let cosign = if self.lacks_cosign() {
+                    ", and it still needs an operator's co-sign"
+                } else {
+                    ""
+                };
                 format!("Its delay ends in {wait}{cosign}")
             }
             (State::Approved, _) if changes_policy(&self.action) => {
-                format!("It takes force when the broker's folder holds the new policy, which must be within {left}")
+                format!(
+                    "It takes force when the broker's folder holds the new policy, which must be \
+                     within {left}"
+                )
             }
             (State::Approved, _) => format!("It can be claimed within {left}"),
             (State::Claimed, _) => match &self.trouble {
-                Some(Trouble { outcome_unknown: true, detail }) => {
-                    format!("Its outcome is unknown, as {detail}. Find out, then settle it with `countersign result`")
+                Some(Trouble {
+                    outcome_unknown: true,
+                    detail,
+                }) => {
+                    format!(
+                        "Its outcome is unknown, as {detail}. Find out, then settle it with \
+                         `countersign result`"
+                    )
                 }
-                Some(Trouble { detail, .. }) => format!("The broker keeps trying to apply it; at first, {detail}"),
+                Some(Trouble { detail, .. }) => {
+                    format!("The broker keeps trying to apply it; at first, {detail}")
+                }
                 None => format!("{claimant} claimed it, and has not reported a result"),
             },
             (State::Applied, _) => format!("{claimant} applied it{detail}"),

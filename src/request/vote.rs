@@ -8,7 +8,8 @@ use crate::protocol::{Challenge, Decision, Timestamp};
 use crate::trust::{Identity, VerifiedSignature};
 use crate::x509::Certificate;
 
-/// A signature that was accepted. The names in it are for people: decisions go back to the signature itself.
+/// A signature that was accepted. The names in it are for people: decisions go back to the
+/// signature itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Vote {
     pub decision: Decision,
@@ -18,13 +19,19 @@ pub struct Vote {
     pub time: Timestamp,
     pub certificate: Certificate,
     pub signature: Bytes,
-    /// Empty after loading, so that a row written into the database is never taken for a signature.
+    /// Empty after loading, so that a row written into the database is never taken for a
+    /// signature.
     #[serde(skip)]
     verified: OnceLock<Ballot>,
 }
 
 impl Vote {
-    pub(super) fn new(ballot: Ballot, signature: &VerifiedSignature, identity: &Identity, time: Timestamp) -> Self {
+    pub(super) fn new(
+        ballot: Ballot,
+        signature: &VerifiedSignature,
+        identity: &Identity,
+        time: Timestamp,
+    ) -> Self {
         Self {
             decision: ballot.decision(),
             admin: identity.name.clone(),
@@ -41,13 +48,19 @@ impl Vote {
         self.roles.first().map_or("", String::as_str)
     }
 
-    /// `decision` comes from the place where the vote stands, not from what the stored vote says of itself.
-    pub(super) fn ballot(&self, challenge: &Challenge, decision: Decision) -> Result<Ballot, Objection> {
+    /// `decision` comes from the place where the vote stands, not from what the stored vote says of
+    /// itself.
+    pub(super) fn ballot(
+        &self,
+        challenge: &Challenge,
+        decision: Decision,
+    ) -> Result<Ballot, Objection> {
         if let Some(ballot) = self.verified.get() {
             return Ok(ballot.clone());
         }
         let message = challenge.signed_bytes(decision);
-        let signature = VerifiedSignature::new(self.certificate.clone(), message, &self.signature.0)?;
+        let signature =
+            VerifiedSignature::new(self.certificate.clone(), message, &self.signature.0)?;
         let ballot = Ballot::new(&signature, challenge, decision, Fact::Known(self.time))?;
         Ok(self.verified.get_or_init(|| ballot).clone())
     }

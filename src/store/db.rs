@@ -27,17 +27,26 @@ impl Db {
         }
     }
 
-    pub(super) async fn all<T>(&mut self, sql: Sql, read: impl Fn(&mut Row) -> Result<T>) -> Result<Vec<T>> {
+    pub(super) async fn all<T>(
+        &mut self,
+        sql: Sql,
+        read: impl Fn(&mut Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
         self.rows(sql).await?.iter_mut().map(read).collect()
     }
 
-    pub(super) async fn first<T>(&mut self, sql: Sql, read: impl Fn(&mut Row) -> Result<T>) -> Result<Option<T>> {
+    pub(super) async fn first<T>(
+        &mut self,
+        sql: Sql,
+        read: impl Fn(&mut Row) -> Result<T>,
+    ) -> Result<Option<T>> {
         self.rows(sql).await?.first_mut().map(read).transpose()
     }
 
     /// Runs statements in order, and stops at the first that fails.
     pub(super) async fn run(&mut self, mut statements: Vec<Sql>) -> Result<()> {
-        // Each trip to SQLite's thread costs more than a small commit's work. Large ones come in too many shapes to join.
+        // Each trip to SQLite's thread costs more than a small commit's work. Large ones come in
+        // too many shapes to join.
         const MOST_VALUES_JOINED: usize = 48;
         if matches!(self, Self::Sqlite(_))
             && statements.iter().map(|sql| sql.values.len()).sum::<usize>() <= MOST_VALUES_JOINED

@@ -34,7 +34,14 @@ impl Db {
 
     async fn read_head(&mut self, locking: &'static str) -> Result<Head> {
         let sql = Sql::new("SELECT commits, trust FROM head").then(locking);
-        let head = self.first(sql, |row| Ok(Head { commits: row.number()?, trust: row.number()? })).await?;
+        let head = self
+            .first(sql, |row| {
+                Ok(Head {
+                    commits: row.number()?,
+                    trust: row.number()?,
+                })
+            })
+            .await?;
         head.ok_or_else(|| StoreError::Damaged("the table `head` is empty".into()))
     }
 }
@@ -77,7 +84,8 @@ impl Ledger {
         Ok(ledger)
     }
 
-    /// Catches up with commits that this ledger did not see through: another replica's, or one that was reported lost.
+    /// Catches up with commits that this ledger did not see through: another replica's, or one that
+    /// was reported lost.
     pub(super) async fn read_log_end(&mut self) -> Result<()> {
         self.store.recent().clear();
         let (size, last_time) = self.db.log_end().await?;
@@ -86,10 +94,13 @@ impl Ledger {
         Ok(())
     }
 
-    /// On a shared database, keeps every other replica out until the commit, and catches up with what they did.
+    /// On a shared database, keeps every other replica out until the commit, and catches up with
+    /// what they did.
     pub async fn take_turn(&mut self) -> Result<()> {
         if self.store.is_shared() && !std::mem::replace(&mut self.in_transaction, true) {
-            self.db.rows(Sql::new("BEGIN ISOLATION LEVEL READ COMMITTED")).await?;
+            self.db
+                .rows(Sql::new("BEGIN ISOLATION LEVEL READ COMMITTED"))
+                .await?;
             let head = self.db.read_head(" FOR UPDATE").await?;
             if std::mem::replace(&mut self.head, head) != head {
                 self.read_log_end().await?;
@@ -139,7 +150,10 @@ impl Ledger {
 
     pub async fn record_in<T: Record>(&mut self, shelf: &str, id: &str) -> Result<Option<T>> {
         match self.records.get(&(kind::<T>(shelf), id.into())) {
-            Some(staged) => staged.as_ref().map(|staged| sql::parse(&staged.document)).transpose(),
+            Some(staged) => staged
+                .as_ref()
+                .map(|staged| sql::parse(&staged.document))
+                .transpose(),
             None => self.db.record_in(shelf, id).await,
         }
     }
@@ -150,8 +164,12 @@ impl Ledger {
 
     pub fn put_in<T: Record>(&mut self, shelf: &str, id: &str, record: &T) {
         self.alters_trust |= T::IS_TRUST;
-        let staged = Staged { due_at: record.due_at(), document: json::line(record) };
-        self.records.insert((kind::<T>(shelf), id.into()), Some(staged));
+        let staged = Staged {
+            due_at: record.due_at(),
+            document: json::line(record),
+        };
+        self.records
+            .insert((kind::<T>(shelf), id.into()), Some(staged));
     }
 
     pub fn delete<T: Record>(&mut self, id: &str) {
@@ -165,7 +183,10 @@ impl Ledger {
 
     /// Deletes the records of a kind whose time has passed.
     pub async fn forget_due<T: Record>(&mut self, now: Timestamp) -> Result<()> {
-        self.db_to_write().await?.run(vec![records::delete(T::KIND).with(" AND due_at < ", now)]).await
+        self.db_to_write()
+            .await?
+            .run(vec![records::delete(T::KIND).with(" AND due_at < ", now)])
+            .await
     }
 
     /// For queries that must see what is not committed yet.
@@ -186,7 +207,9 @@ impl Ledger {
         self.has_written = true;
         match std::mem::replace(&mut self.in_transaction, true) {
             true => Ok(Vec::new()),
-            false if self.store.is_shared() => Err(StoreError::Unusable("a replica wrote out of turn".into())),
+            false if self.store.is_shared() => {
+                Err(StoreError::Unusable("a replica wrote out of turn".into()))
+            }
             false => Ok(vec![Sql::new("BEGIN IMMEDIATE")]),
         }
     }
@@ -209,7 +232,11 @@ impl Ledger {
             }
         }
         statements.extend(records::put(rows));
-        Ok(if statements.is_empty() { statements } else { self.begin()?.into_iter().chain(statements).collect() })
+        Ok(if statements.is_empty() {
+            statements
+        } else {
+            self.begin()?.into_iter().chain(statements).collect()
+        })
     }
 
     /// Once this returns, every change is on the disk. It says whether there was any.
@@ -218,14 +245,23 @@ impl Ledger {
         let has_written = std::mem::take(&mut self.has_written);
         let alters_trust = std::mem::take(&mut self.alters_trust);
         if has_written && self.store.is_shared() {
-            self.head = Head { commits: self.head.commits + 1, trust: self.head.trust + u64::from(alters_trust) };
+            self.head = Head {
+                commits: self.head.commits + 1,
+                trust: self.head.trust + u64::from(alters_trust),
+            };
             statements.push(
-                Sql::new("UPDATE head").with(" SET commits = ", self.head.commits).with(", trust = ", self.head.trust),
+                Sql::new("UPDATE head")
+                    .with(" SET commits = ", self.head.commits)
+                    .with(", trust = ", self.head.trust),
             );
         }
         statements.extend(std::mem::take(&mut self.in_transaction).then(|| Sql::new("COMMIT")));
-        // A commit that is reported lost may have been stored, and then what is remembered here is out of date.
-        self.db.run(statements).await.inspect_err(|_| self.store.recent().clear())?;
+        // A commit that is reported lost may have been stored, and then what is remembered here is
+        // out of date.
+        self.db
+            .run(statements)
+            .await
+            .inspect_err(|_| self.store.recent().clear())?;
         let mut recent = self.store.recent();
         for (id, (request, _)) in std::mem::take(&mut self.requests) {
             if recent.len() >= RECENT_REQUESTS {

@@ -17,7 +17,15 @@ pub(super) const COLUMNS: &str = "seq, time, category, request, operation, admin
 pub(super) type LogRow = [Value; 8];
 
 pub(super) fn row(entry: Entry, line: String, hashes: &[Hash]) -> LogRow {
-    let Entry { seq, time, category, request_seq: request, operation, admin, .. } = entry;
+    let Entry {
+        seq,
+        time,
+        category,
+        request_seq: request,
+        operation,
+        admin,
+        ..
+    } = entry;
     let admin = admin.as_deref().map(text::fold);
     let category = category.as_str();
     let hashes = hashes.concat();
@@ -41,7 +49,10 @@ impl Db {
     /// The log's size, and the time of its last entry.
     pub async fn log_end(&mut self) -> Result<(u64, Timestamp)> {
         let sql = Sql::new("SELECT seq, time FROM audit_log ORDER BY seq DESC LIMIT 1");
-        Ok(self.first(sql, |row| Ok((row.number()? + 1, row.time()?))).await?.unwrap_or_default())
+        Ok(self
+            .first(sql, |row| Ok((row.number()? + 1, row.time()?)))
+            .await?
+            .unwrap_or_default())
     }
 
     /// The tree as it was at `size`.
@@ -62,21 +73,31 @@ impl Db {
         if parts.is_empty() {
             return Ok(Vec::new());
         }
-        let sql =
-            Sql::new("SELECT hashes FROM audit_log").with_list(" WHERE seq IN ", parts.iter().map(|part| part.last));
+        let sql = Sql::new("SELECT hashes FROM audit_log")
+            .with_list(" WHERE seq IN ", parts.iter().map(|part| part.last));
         let stored = self.all(sql.then(" ORDER BY seq"), Row::bytes).await?;
-        let hash = |(part, stored): (&merkle::Subtree, Vec<u8>)| stored.as_chunks().0.get(part.level as usize).copied();
+        let hash = |(part, stored): (&merkle::Subtree, Vec<u8>)| {
+            stored.as_chunks().0.get(part.level as usize).copied()
+        };
         let hashes: Vec<Hash> = parts.iter().zip(stored).filter_map(hash).collect();
         let missing = || StoreError::Damaged(format!("a log entry before {} is missing", node.end));
-        (hashes.len() == parts.len()).then_some(hashes).ok_or_else(missing)
+        (hashes.len() == parts.len())
+            .then_some(hashes)
+            .ok_or_else(missing)
     }
 
     pub async fn line(&mut self, seq: u64) -> Result<String> {
-        let line = self.first(Sql::new("SELECT entry FROM audit_log").with(" WHERE seq = ", seq), Row::text).await?;
+        let line = self
+            .first(
+                Sql::new("SELECT entry FROM audit_log").with(" WHERE seq = ", seq),
+                Row::text,
+            )
+            .await?;
         line.ok_or_else(|| StoreError::Damaged(format!("log entry {seq} is missing")))
     }
 
-    /// Up to `limit` entries that match `query`, and one of `operations` unless that is empty, among the first `size` of the log.
+    /// Up to `limit` entries that match `query`, and one of `operations` unless that is empty,
+    /// among the first `size` of the log.
     pub async fn lines(
         &mut self,
         query: &AuditQuery,
@@ -96,27 +117,58 @@ impl Db {
         if let Some(until) = query.until {
             end = self.first_from(until, start..end).await?;
         }
-        let in_partial_index = query.category.is_some_and(|category| category != Category::Request);
+        let in_partial_index = query
+            .category
+            .is_some_and(|category| category != Category::Request);
         let sql = Sql::new("SELECT seq, entry FROM audit_log")
             .with(" WHERE seq >= ", start)
             .with(" AND seq < ", end)
             .with_some(" AND category = ", query.category.map(Category::as_str))
-            .then(if in_partial_index { " AND category <> 'request'" } else { "" })
-            .with_some(" AND request = (SELECT seq FROM requests WHERE id = ", query.request.clone())
+            .then(if in_partial_index {
+                " AND category <> 'request'"
+            } else {
+                ""
+            })
+            .with_some(
+                " AND request = (SELECT seq FROM requests WHERE id = ",
+                query.request.clone(),
+            )
             .then(if query.request.is_some() { ")" } else { "" })
             .with_any_of(" AND operation IN ", operations)
             .with_some(" AND admin = ", query.admin.as_deref().map(text::fold))
-            .with(if descending { " ORDER BY seq DESC LIMIT " } else { " ORDER BY seq LIMIT " }, limit);
-        self.all(sql, |row| Ok(Line { seq: row.number()?, text: row.text()? })).await
+            .with(
+                if descending {
+                    " ORDER BY seq DESC LIMIT "
+                } else {
+                    " ORDER BY seq LIMIT "
+                },
+                limit,
+            );
+        self.all(sql, |row| {
+            Ok(Line {
+                seq: row.number()?,
+                text: row.text()?,
+            })
+        })
+        .await
     }
 
-    /// The first entry in `range` from `time` on. Times never go back, so a binary search needs no index.
+    /// The first entry in `range` from `time` on. Times never go back, so a binary search needs no
+    /// index.
     async fn first_from(&mut self, time: Timestamp, mut range: Range<u64>) -> Result<u64> {
         while range.start < range.end {
             let middle = range.start.midpoint(range.end);
-            let found =
-                self.first(Sql::new("SELECT time FROM audit_log").with(" WHERE seq = ", middle), Row::time).await?;
-            range = if found < Some(time) { middle + 1..range.end } else { range.start..middle };
+            let found = self
+                .first(
+                    Sql::new("SELECT time FROM audit_log").with(" WHERE seq = ", middle),
+                    Row::time,
+                )
+                .await?;
+            range = if found < Some(time) {
+                middle + 1..range.end
+            } else {
+                range.start..middle
+            };
         }
         Ok(range.start)
     }

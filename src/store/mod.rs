@@ -1,4 +1,5 @@
-//! Storage, and the only SQL. One [`Ledger`] at a time writes; any number of [`Db`] connections read what it has committed.
+//! Storage, and the only SQL. One [`Ledger`] at a time writes; any number of [`Db`] connections
+//! read what it has committed.
 
 mod copy;
 mod db;
@@ -47,8 +48,12 @@ impl From<sqlx::Error> for StoreError {
 impl From<MigrateError> for StoreError {
     fn from(error: MigrateError) -> Self {
         Self::Unusable(match error {
-            MigrateError::VersionMissing(_) => "the database is from a newer release; upgrade countersign".into(),
-            other => format!("the database could not be set up ({other}); give countersign one of its own"),
+            MigrateError::VersionMissing(_) => {
+                "the database is from a newer release; upgrade countersign".into()
+            }
+            other => format!(
+                "the database could not be set up ({other}); give countersign one of its own"
+            ),
         })
     }
 }
@@ -56,7 +61,9 @@ impl From<MigrateError> for StoreError {
 impl From<StoreError> for Refusal {
     fn from(error: StoreError) -> Self {
         tracing::error!(%error, "reading the database failed");
-        Code::Unavailable.because("the broker cannot read its database; try again, and see its log if this lasts")
+        Code::Unavailable.because(
+            "the broker cannot read its database; try again, and see its log if this lasts",
+        )
     }
 }
 
@@ -64,7 +71,13 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 
 fn migrator(migrations: &[(&'static str, &'static str)]) -> Migrator {
     let migration = |(version, &(name, sql)): (i64, &(&'static str, &'static str))| {
-        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+        Migration::new(
+            version,
+            name.into(),
+            MigrationType::Simple,
+            sql.into_sql_str(),
+            false,
+        )
     };
     Migrator::with_migrations((1..).zip(migrations).map(migration).collect())
 }
@@ -76,13 +89,22 @@ fn check_version(found: sqlx::Result<i64>, ours: usize) -> Result<()> {
     Err(StoreError::Unusable(match found {
         Ok(version) if usize::try_from(version) == Ok(ours) => return Ok(()),
         Ok(_) => "the database is from another release; use the release that serves it".into(),
-        Err(error) => format!("the database holds no tenant that can be read ({error}); check the config"),
+        Err(error) => {
+            format!("the database holds no tenant that can be read ({error}); check the config")
+        }
     }))
 }
 
 enum Backend {
-    Sqlite { writer: SqlitePool, readers: SqlitePool, _lock: Option<std::fs::File> },
-    Postgres { writer: PgPool, readers: PgPool },
+    Sqlite {
+        writer: SqlitePool,
+        readers: SqlitePool,
+        _lock: Option<std::fs::File>,
+    },
+    Postgres {
+        writer: PgPool,
+        readers: PgPool,
+    },
 }
 
 /// A tenant's database. Cheap to clone.
@@ -91,7 +113,8 @@ pub struct Store(Arc<Inner>);
 
 struct Inner {
     backend: Backend,
-    /// Unfinished requests as this process last committed them, so that a flow reads no row and verifies each signature once.
+    /// Unfinished requests as this process last committed them, so that a flow reads no row and
+    /// verifies each signature once.
     recent: Mutex<HashMap<String, Arc<Request>>>,
 }
 
@@ -113,7 +136,10 @@ impl Store {
     }
 
     fn on(backend: Backend) -> Self {
-        Self(Arc::new(Inner { backend, recent: Mutex::default() }))
+        Self(Arc::new(Inner {
+            backend,
+            recent: Mutex::default(),
+        }))
     }
 
     /// Whether other replicas may be writing too.
@@ -146,7 +172,9 @@ impl Store {
 
     pub async fn close(&self) {
         match &self.0.backend {
-            Backend::Sqlite { writer, readers, .. } => (readers.close().await, writer.close().await),
+            Backend::Sqlite {
+                writer, readers, ..
+            } => (readers.close().await, writer.close().await),
             Backend::Postgres { writer, readers } => (readers.close().await, writer.close().await),
         };
     }

@@ -12,7 +12,8 @@ pub(super) const COLUMNS: &str = "kind, id, due_at, document";
 pub trait Record: Serialize + DeserializeOwned {
     /// Stored with each record, so it must never change.
     const KIND: &'static str;
-    /// Whether brokers hold it in memory, so that other replicas must hear of a change before their next call.
+    /// Whether brokers hold it in memory, so that other replicas must hear of a change before their
+    /// next call.
     const IS_TRUST: bool = false;
 
     /// When it needs attention: for most kinds, when it can be forgotten.
@@ -23,16 +24,26 @@ pub trait Record: Serialize + DeserializeOwned {
 
 /// A shelf sets some records of a kind apart from the others. Most kinds use only the empty one.
 pub(super) fn kind<T: Record>(shelf: &str) -> String {
-    if shelf.is_empty() { T::KIND.into() } else { format!("{}/{shelf}", T::KIND) }
+    if shelf.is_empty() {
+        T::KIND.into()
+    } else {
+        format!("{}/{shelf}", T::KIND)
+    }
 }
 
 impl Db {
     /// The records on a shelf that are due first, with their ids.
-    pub async fn first_due<T: Record>(&mut self, shelf: &str, limit: u64) -> Result<Vec<(String, T)>> {
-        let sql = Sql::new("SELECT id, document FROM records").with(" WHERE kind = ", kind::<T>(shelf));
-        self.all(sql.with(" AND due_at IS NOT NULL ORDER BY due_at, id LIMIT ", limit), |row| {
-            Ok((row.text()?, row.json()?))
-        })
+    pub async fn first_due<T: Record>(
+        &mut self,
+        shelf: &str,
+        limit: u64,
+    ) -> Result<Vec<(String, T)>> {
+        let sql =
+            Sql::new("SELECT id, document FROM records").with(" WHERE kind = ", kind::<T>(shelf));
+        self.all(
+            sql.with(" AND due_at IS NOT NULL ORDER BY due_at, id LIMIT ", limit),
+            |row| Ok((row.text()?, row.json()?)),
+        )
         .await
     }
 
@@ -45,20 +56,27 @@ impl Db {
         self.record_in("", id).await
     }
 
-    pub(super) async fn record_in<T: Record>(&mut self, shelf: &str, id: &str) -> Result<Option<T>> {
+    pub(super) async fn record_in<T: Record>(
+        &mut self,
+        shelf: &str,
+        id: &str,
+    ) -> Result<Option<T>> {
         let sql = Sql::new("SELECT document FROM records").with(" WHERE kind = ", kind::<T>(shelf));
         self.first(sql.with(" AND id = ", id), Row::json).await
     }
 
     /// Every record of a kind, with its id.
     pub async fn records<T: Record>(&mut self) -> Result<Vec<(String, T)>> {
-        let sql = Sql::new("SELECT id, document FROM records").with(" WHERE kind = ", T::KIND).then(" ORDER BY id");
+        let sql = Sql::new("SELECT id, document FROM records")
+            .with(" WHERE kind = ", T::KIND)
+            .then(" ORDER BY id");
         self.all(sql, |row| Ok((row.text()?, row.json()?))).await
     }
 }
 
 pub(super) fn put(rows: Vec<[Value; 4]>) -> Vec<Sql> {
-    let tail = " ON CONFLICT (kind, id) DO UPDATE SET due_at = excluded.due_at, document = excluded.document";
+    let tail = " ON CONFLICT (kind, id) DO UPDATE SET due_at = excluded.due_at, document = \
+                excluded.document";
     inserts("records", COLUMNS, rows, tail)
 }
 

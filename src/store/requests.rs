@@ -17,14 +17,22 @@ pub struct RequestFilter {
 
 impl Db {
     pub(super) async fn request(&mut self, id: &str) -> Result<Option<Request>> {
-        self.first(Sql::new("SELECT document FROM requests").with(" WHERE id = ", id), Row::json).await
+        self.first(
+            Sql::new("SELECT document FROM requests").with(" WHERE id = ", id),
+            Row::json,
+        )
+        .await
     }
 
     /// Newest first.
     pub async fn requests(&mut self, filter: &RequestFilter, limit: u64) -> Result<Vec<Request>> {
-        // A query for each state walks its index in order, where one for several would sort all their rows.
-        let states: Vec<Option<State>> =
-            if filter.states.is_empty() { vec![None] } else { filter.states.iter().copied().map(Some).collect() };
+        // A query for each state walks its index in order, where one for several would sort all
+        // their rows.
+        let states: Vec<Option<State>> = if filter.states.is_empty() {
+            vec![None]
+        } else {
+            filter.states.iter().copied().map(Some).collect()
+        };
         let mut found = Vec::new();
         for state in states {
             let sql = Sql::new("SELECT document FROM requests WHERE TRUE")
@@ -32,8 +40,17 @@ impl Db {
                 .with_any_of(" AND operation IN ", &filter.operations)
                 .with_some(" AND seq < ", filter.before)
                 .with_some(" AND id >= ", filter.prefix.clone())
-                .with_some(" AND id < ", filter.prefix.as_ref().map(|prefix| format!("{prefix}~")));
-            found.extend(self.all(sql.with(" ORDER BY seq DESC LIMIT ", limit), Row::json::<Request>).await?);
+                .with_some(
+                    " AND id < ",
+                    filter.prefix.as_ref().map(|prefix| format!("{prefix}~")),
+                );
+            found.extend(
+                self.all(
+                    sql.with(" ORDER BY seq DESC LIMIT ", limit),
+                    Row::json::<Request>,
+                )
+                .await?,
+            );
         }
         found.sort_by_key(|request| std::cmp::Reverse(request.seq()));
         found.truncate(limit.try_into().unwrap_or(usize::MAX));
@@ -47,8 +64,8 @@ impl Db {
 
     /// The requests whose timers come first, each with its time.
     pub async fn next_due(&mut self, limit: u64) -> Result<Vec<(Timestamp, String)>> {
-        let sql =
-            Sql::new("SELECT due_at, id FROM requests WHERE due_at IS NOT NULL").with(" ORDER BY due_at LIMIT ", limit);
+        let sql = Sql::new("SELECT due_at, id FROM requests WHERE due_at IS NOT NULL")
+            .with(" ORDER BY due_at LIMIT ", limit);
         self.all(sql, |row| Ok((row.time()?, row.text()?))).await
     }
 }
@@ -67,6 +84,7 @@ pub(super) fn put<'a>(requests: impl Iterator<Item = &'a Request>) -> Vec<Sql> {
             document.into(),
         ]
     };
-    let tail = " ON CONFLICT (seq) DO UPDATE SET state = excluded.state, due_at = excluded.due_at, document = excluded.document";
+    let tail = " ON CONFLICT (seq) DO UPDATE SET state = excluded.state, due_at = \
+                excluded.due_at, document = excluded.document";
     inserts("requests", COLUMNS, requests.map(row).collect(), tail)
 }

@@ -41,7 +41,10 @@ pub struct Sql {
 
 impl Sql {
     pub fn new(text: &'static str) -> Self {
-        Self { text: text.into(), values: Vec::new() }
+        Self {
+            text: text.into(),
+            values: Vec::new(),
+        }
     }
 
     pub fn then(mut self, text: &'static str) -> Self {
@@ -57,29 +60,46 @@ impl Sql {
     }
 
     pub fn with_some(self, text: &'static str, value: Option<impl Into<Value>>) -> Self {
-        value.into_iter().fold(self, |sql, value| sql.with(text, value))
+        value
+            .into_iter()
+            .fold(self, |sql, value| sql.with(text, value))
     }
 
     /// Adds nothing for an empty list.
     pub fn with_any_of(self, text: &'static str, values: &[String]) -> Self {
-        if values.is_empty() { self } else { self.with_list(text, values.iter().cloned()) }
+        if values.is_empty() {
+            self
+        } else {
+            self.with_list(text, values.iter().cloned())
+        }
     }
 
     /// Adds `text`, and a list in parentheses. `values` must not be empty.
-    pub fn with_list(self, text: &'static str, values: impl IntoIterator<Item = impl Into<Value>>) -> Self {
+    pub fn with_list(
+        self,
+        text: &'static str,
+        values: impl IntoIterator<Item = impl Into<Value>>,
+    ) -> Self {
         let add = |sql: Self, (index, value)| sql.with(if index == 0 { "(" } else { ", " }, value);
-        values.into_iter().enumerate().fold(self.then(text), add).then(")")
+        values
+            .into_iter()
+            .enumerate()
+            .fold(self.then(text), add)
+            .then(")")
     }
 }
 
 /// A statement as a query of sqlx, for whichever database it is then run on.
 macro_rules! bound {
     ($sql:ident) => {
-        $sql.values.into_iter().fold(sqlx::query(sqlx::AssertSqlSafe($sql.text)), |query, value| match value {
-            Value::Integer(number) => query.bind(number),
-            Value::Text(text) => query.bind(text),
-            Value::Bytes(bytes) => query.bind(bytes),
-        })
+        $sql.values.into_iter().fold(
+            sqlx::query(sqlx::AssertSqlSafe($sql.text)),
+            |query, value| match value {
+                Value::Integer(number) => query.bind(number),
+                Value::Text(text) => query.bind(text),
+                Value::Bytes(bytes) => query.bind(bytes),
+            },
+        )
     };
 }
 pub(super) use bound;
@@ -89,27 +109,59 @@ pub struct Row(pub(super) std::vec::IntoIter<Value>);
 
 impl Row {
     pub(super) fn of(width: usize, column: impl Fn(usize) -> Result<Value>) -> Result<Self> {
-        Ok(Self((0..width).map(column).collect::<Result<Vec<_>>>()?.into_iter()))
+        Ok(Self(
+            (0..width)
+                .map(column)
+                .collect::<Result<Vec<_>>>()?
+                .into_iter(),
+        ))
     }
 
     fn take<T>(&mut self, read: impl FnOnce(Value) -> Option<T>) -> Result<T> {
-        self.0.next().and_then(read).ok_or_else(|| StoreError::Damaged("a column holds the wrong kind of value".into()))
+        self.0
+            .next()
+            .and_then(read)
+            .ok_or_else(|| StoreError::Damaged("a column holds the wrong kind of value".into()))
     }
 
     pub fn number(&mut self) -> Result<u64> {
-        self.take(|value| if let Value::Integer(Some(number)) = value { number.try_into().ok() } else { None })
+        self.take(|value| {
+            if let Value::Integer(Some(number)) = value {
+                number.try_into().ok()
+            } else {
+                None
+            }
+        })
     }
 
     pub fn time(&mut self) -> Result<Timestamp> {
-        self.take(|value| if let Value::Integer(millis) = value { millis.map(Timestamp::from_millis) } else { None })
+        self.take(|value| {
+            if let Value::Integer(millis) = value {
+                millis.map(Timestamp::from_millis)
+            } else {
+                None
+            }
+        })
     }
 
     pub fn text(&mut self) -> Result<String> {
-        self.take(|value| if let Value::Text(text) = value { text } else { None })
+        self.take(|value| {
+            if let Value::Text(text) = value {
+                text
+            } else {
+                None
+            }
+        })
     }
 
     pub fn bytes(&mut self) -> Result<Vec<u8>> {
-        self.take(|value| if let Value::Bytes(bytes) = value { Some(bytes) } else { None })
+        self.take(|value| {
+            if let Value::Bytes(bytes) = value {
+                Some(bytes)
+            } else {
+                None
+            }
+        })
     }
 
     pub fn json<T: DeserializeOwned>(&mut self) -> Result<T> {
@@ -132,8 +184,17 @@ pub fn inserts<const N: usize>(
     const ROWS_PER_STATEMENT: usize = 24;
     let mut rows = rows.into_iter();
     let statement = || {
-        let sql = Sql::new("INSERT INTO ").then(table).then(" (").then(columns).with_list(") VALUES ", rows.next()?);
-        Some(rows.by_ref().take(ROWS_PER_STATEMENT - 1).fold(sql, |sql, row| sql.with_list(", ", row)).then(tail))
+        let sql = Sql::new("INSERT INTO ")
+            .then(table)
+            .then(" (")
+            .then(columns)
+            .with_list(") VALUES ", rows.next()?);
+        Some(
+            rows.by_ref()
+                .take(ROWS_PER_STATEMENT - 1)
+                .fold(sql, |sql, row| sql.with_list(", ", row))
+                .then(tail),
+        )
     };
     std::iter::from_fn(statement).collect()
 }

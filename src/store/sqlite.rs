@@ -3,7 +3,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use sqlx::pool::PoolConnection;
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteRow, SqliteSynchronous};
+use sqlx::sqlite::{
+    SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteRow, SqliteSynchronous,
+};
 use sqlx::{ConnectOptions, Row as _, Sqlite, TypeInfo, ValueRef};
 
 use super::sql::{Row, Sql, Value, bound};
@@ -13,36 +15,66 @@ use crate::files;
 pub const FILE: &str = "countersign.db";
 pub const LOCK_FILE: &str = "countersign.lock";
 const MIGRATIONS: [(&str, &str); 2] = [
-    ("initial", include_str!("../../migrations/sqlite/0001_initial.sql")),
-    ("second rules", include_str!("../../migrations/sqlite/0002_second_rules.sql")),
+    (
+        "initial",
+        include_str!("../../migrations/sqlite/0001_initial.sql"),
+    ),
+    (
+        "second rules",
+        include_str!("../../migrations/sqlite/0002_second_rules.sql"),
+    ),
 ];
 
 fn pool(size: u32) -> SqlitePoolOptions {
-    let pool = SqlitePoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(10));
+    let pool = SqlitePoolOptions::new()
+        .max_connections(size)
+        .acquire_timeout(Duration::from_secs(10));
     pool.test_before_acquire(false).max_lifetime(None)
 }
 
 fn options(folder: &Path) -> SqliteConnectOptions {
-    SqliteConnectOptions::new().filename(folder.join(FILE)).disable_statement_logging()
+    SqliteConnectOptions::new()
+        .filename(folder.join(FILE))
+        .disable_statement_logging()
 }
 
 pub async fn open(folder: &Path) -> Result<Backend> {
     let lock = lock(&folder.join(LOCK_FILE))?;
-    let durable = options(folder).journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
+    let durable = options(folder)
+        .journal_mode(SqliteJournalMode::Wal)
+        .synchronous(SqliteSynchronous::Full);
     let writer = pool(1)
         .idle_timeout(None)
-        .connect_with(durable.create_if_missing(true).pragma("fullfsync", "on").pragma("wal_autocheckpoint", "4000"))
+        .connect_with(
+            durable
+                .create_if_missing(true)
+                .pragma("fullfsync", "on")
+                .pragma("wal_autocheckpoint", "4000"),
+        )
         .await?;
     migrator(&MIGRATIONS).run(&writer).await?;
     let readers = pool(2).connect_lazy_with(options(folder).pragma("query_only", "on"));
-    Ok(Backend::Sqlite { writer, readers, _lock: Some(lock) })
+    Ok(Backend::Sqlite {
+        writer,
+        readers,
+        _lock: Some(lock),
+    })
 }
 
 /// Opens a database that a daemon may be using, to read it.
 pub async fn open_beside(folder: &Path) -> Result<Backend> {
-    let readers = pool(1).connect_with(options(folder).pragma("query_only", "on")).await?;
-    check_version(sqlx::query_scalar(VERSION).fetch_one(&readers).await, MIGRATIONS.len())?;
-    Ok(Backend::Sqlite { writer: readers.clone(), readers, _lock: None })
+    let readers = pool(1)
+        .connect_with(options(folder).pragma("query_only", "on"))
+        .await?;
+    check_version(
+        sqlx::query_scalar(VERSION).fetch_one(&readers).await,
+        MIGRATIONS.len(),
+    )?;
+    Ok(Backend::Sqlite {
+        writer: readers.clone(),
+        readers,
+        _lock: None,
+    })
 }
 
 fn lock(path: &Path) -> Result<File> {
@@ -59,7 +91,12 @@ fn lock(path: &Path) -> Result<File> {
 }
 
 pub async fn rows(connection: &mut PoolConnection<Sqlite>, sql: Sql) -> Result<Vec<Row>> {
-    bound!(sql).fetch_all(&mut **connection).await?.iter().map(read).collect()
+    bound!(sql)
+        .fetch_all(&mut **connection)
+        .await?
+        .iter()
+        .map(read)
+        .collect()
 }
 
 fn read(row: &SqliteRow) -> Result<Row> {

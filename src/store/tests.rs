@@ -24,7 +24,9 @@ struct Site {
 
 impl Site {
     async fn open(&self) -> Store {
-        Store::open(self.folder.path(), self.url.as_deref()).await.unwrap()
+        Store::open(self.folder.path(), self.url.as_deref())
+            .await
+            .unwrap()
     }
 
     async fn reopen(&self, store: Store, ledger: Ledger) -> (Store, Ledger) {
@@ -90,7 +92,9 @@ fn at(seconds: u64) -> Timestamp {
 fn tenant() -> (Tenant, Authority) {
     let tenant = Tenant::new();
     let rule = "{sensitivity: low, sigs_required: 1, role: any}";
-    let authority = tenant.authority(&format!("operations:\n  wipe: {rule}\n  lock: {rule}{ROSTER}"));
+    let authority = tenant.authority(&format!(
+        "operations:\n  wipe: {rule}\n  lock: {rule}{ROSTER}"
+    ));
     (tenant, authority)
 }
 
@@ -100,7 +104,13 @@ fn create(ledger: &mut Ledger, operation: &str, authority: &Authority) -> Arc<Re
     let seq = ledger.frontier().size();
     opening.log = ledger.frontier().head();
     opening.id = format!("{seq:02x}{seq:02x}");
-    let request = Request::open(testing::action(operation, json!({})), opening, authority, at(seq)).unwrap();
+    let request = Request::open(
+        testing::action(operation, json!({})),
+        opening,
+        authority,
+        at(seq),
+    )
+    .unwrap();
     ledger.append(Entry::created(&request), at(seq));
     let request = Arc::new(request);
     ledger.put_request(request.clone());
@@ -108,7 +118,12 @@ fn create(ledger: &mut Ledger, operation: &str, authority: &Authority) -> Arc<Re
 }
 
 fn approve(ledger: &mut Ledger, request: &Request, tenant: &Tenant, authority: &Authority) {
-    let step = request.apply(tenant.john.vote(request, Decision::Approve), authority, &Default::default(), at(60));
+    let step = request.apply(
+        tenant.john.vote(request, Decision::Approve),
+        authority,
+        &Default::default(),
+        at(60),
+    );
     ledger.put_request(Arc::new(step.next));
 }
 
@@ -124,14 +139,20 @@ async fn the_log_and_its_proofs_outlive_a_reopening(site: &Site) {
     let mut roots = vec![tree.root()];
     for batch in [1, 2, 24, 25, 49] {
         for _ in 0..batch {
-            let entry = Entry { detail: Some("'?; $1 \0 é 🔑".into()), ..Entry::new(LogEvent::AuthRefused) };
+            let entry = Entry {
+                detail: Some("'?; $1 \0 é 🔑".into()),
+                ..Entry::new(LogEvent::AuthRefused)
+            };
             lines.push(ledger.append(entry, at(100 - batch)));
             tree.push(merkle::leaf_hash(lines.last().unwrap().as_bytes()));
             roots.push(tree.root());
         }
         commit(&mut ledger).await;
         (store, ledger) = site.reopen(store, ledger).await;
-        assert_eq!((ledger.frontier().root(), ledger.last_time()), (tree.root(), at(99)));
+        assert_eq!(
+            (ledger.frontier().root(), ledger.last_time()),
+            (tree.root(), at(99))
+        );
     }
     let mut db = store.read().await.unwrap();
     let size = tree.size();
@@ -139,19 +160,47 @@ async fn the_log_and_its_proofs_outlive_a_reopening(site: &Site) {
     for (seq, line) in (0..).zip(&lines) {
         assert_eq!(&db.line(seq).await.unwrap(), line);
         assert_eq!(db.frontier(seq).await.unwrap().root(), roots[seq as usize]);
-        let proof = db.node_hashes(&merkle::inclusion_nodes(seq, size).unwrap()).await.unwrap();
-        assert!(merkle::verify_inclusion(merkle::leaf_hash(line.as_bytes()), seq, size, &proof, &root));
-        let proof = db.node_hashes(&merkle::consistency_nodes(seq + 1, size).unwrap()).await.unwrap();
-        assert!(merkle::verify_consistency(seq + 1, &roots[seq as usize + 1], size, &root, &proof));
+        let proof = db
+            .node_hashes(&merkle::inclusion_nodes(seq, size).unwrap())
+            .await
+            .unwrap();
+        assert!(merkle::verify_inclusion(
+            merkle::leaf_hash(line.as_bytes()),
+            seq,
+            size,
+            &proof,
+            &root
+        ));
+        let proof = db
+            .node_hashes(&merkle::consistency_nodes(seq + 1, size).unwrap())
+            .await
+            .unwrap();
+        assert!(merkle::verify_consistency(
+            seq + 1,
+            &roots[seq as usize + 1],
+            size,
+            &root,
+            &proof
+        ));
     }
-    assert!(matches!(db.frontier(size + 1).await, Err(StoreError::Damaged(_))));
+    assert!(matches!(
+        db.frontier(size + 1).await,
+        Err(StoreError::Damaged(_))
+    ));
 }
 
 async fn filters_and_pages_find_what_they_should(site: &Site) {
     let (store, mut ledger) = site.begin().await;
     let (tenant, authority) = tenant();
-    let made = ["wipe", "lock", "wipe", "lock", "wipe"].map(|operation| create(&mut ledger, operation, &authority));
-    ledger.append(Entry { admin: Some("Anne Lefèvre".into()), ..Entry::new(LogEvent::AuthSignedIn) }, at(5));
+    let made = ["wipe", "lock", "wipe", "lock", "wipe"]
+        .map(|operation| create(&mut ledger, operation, &authority));
+    ledger.append(
+        Entry {
+            admin: Some("Anne Lefèvre".into()),
+            ..Entry::new(LogEvent::AuthSignedIn)
+        },
+        at(5),
+    );
     commit(&mut ledger).await;
     approve(&mut ledger, &made[2], &tenant, &authority);
     commit(&mut ledger).await;
@@ -160,16 +209,80 @@ async fn filters_and_pages_find_what_they_should(site: &Site) {
     let all = RequestFilter::default;
     for (filter, limit, expected) in [
         (all(), 9, &[4, 3, 2, 1, 0][..]),
-        (RequestFilter { before: Some(3), ..all() }, 2, &[2, 1]),
-        (RequestFilter { states: vec![State::Approved], ..all() }, 9, &[2]),
-        (RequestFilter { states: vec![State::Approved, State::Collecting], ..all() }, 3, &[4, 3, 2]),
-        (RequestFilter { operations: vec!["lock".into(), "none".into()], ..all() }, 9, &[3, 1]),
-        (RequestFilter { prefix: Some("03".into()), ..all() }, 9, &[3]),
-        (RequestFilter { prefix: Some("%".into()), ..all() }, 9, &[]),
-        (RequestFilter { prefix: Some("0\0".into()), ..all() }, 9, &[]),
-        (RequestFilter { operations: vec!["lock\0".into()], ..all() }, 9, &[]),
+        (
+            RequestFilter {
+                before: Some(3),
+                ..all()
+            },
+            2,
+            &[2, 1],
+        ),
+        (
+            RequestFilter {
+                states: vec![State::Approved],
+                ..all()
+            },
+            9,
+            &[2],
+        ),
+        (
+            RequestFilter {
+                states: vec![State::Approved, State::Collecting],
+                ..all()
+            },
+            3,
+            &[4, 3, 2],
+        ),
+        (
+            RequestFilter {
+                operations: vec!["lock".into(), "none".into()],
+                ..all()
+            },
+            9,
+            &[3, 1],
+        ),
+        (
+            RequestFilter {
+                prefix: Some("03".into()),
+                ..all()
+            },
+            9,
+            &[3],
+        ),
+        (
+            RequestFilter {
+                prefix: Some("%".into()),
+                ..all()
+            },
+            9,
+            &[],
+        ),
+        (
+            RequestFilter {
+                prefix: Some("0\0".into()),
+                ..all()
+            },
+            9,
+            &[],
+        ),
+        (
+            RequestFilter {
+                operations: vec!["lock\0".into()],
+                ..all()
+            },
+            9,
+            &[],
+        ),
     ] {
-        assert_eq!(db.requests(&filter, limit).await.unwrap().iter().map(Request::seq).collect::<Vec<_>>(), expected);
+        assert_eq!(
+            db.requests(&filter, limit)
+                .await
+                .unwrap()
+                .iter()
+                .map(Request::seq)
+                .collect::<Vec<_>>(),
+            expected
+        );
     }
     for (query, operations, expected) in [
         (json!({}), &[][..], &[0, 1, 2, 3][..]),
@@ -186,10 +299,17 @@ async fn filters_and_pages_find_what_they_should(site: &Site) {
     ] {
         let parsed: AuditQuery = serde_json::from_value(query.clone()).unwrap();
         let lines = db.lines(&parsed, operations, 6, 4).await.unwrap();
-        assert_eq!(lines.iter().map(|line| line.seq).collect::<Vec<_>>(), expected, "{query}");
+        assert_eq!(
+            lines.iter().map(|line| line.seq).collect::<Vec<_>>(),
+            expected,
+            "{query}"
+        );
     }
     assert_eq!(db.count_requests(State::Collecting).await.unwrap(), 4);
-    assert_eq!(db.next_due(1).await.unwrap(), [(made[0].due_at().unwrap(), "0000".into())]);
+    assert_eq!(
+        db.next_due(1).await.unwrap(),
+        [(made[0].due_at().unwrap(), "0000".into())]
+    );
     assert_eq!(json!(db.request("0303").await.unwrap()), json!(made[3]));
     assert!(db.request("0303\0").await.unwrap().is_none());
 }
@@ -205,7 +325,10 @@ async fn records_keep_to_their_shelves(site: &Site) {
     ledger.delete_in::<Note>("shelf", "d");
     ledger.put("a", &note(Some(9)));
     assert_eq!(ledger.record_in::<Note>("shelf", "d").await.unwrap(), None);
-    assert_eq!(ledger.record_in("shelf", "a").await.unwrap(), Some(note(Some(3))));
+    assert_eq!(
+        ledger.record_in("shelf", "a").await.unwrap(),
+        Some(note(Some(3)))
+    );
     assert_eq!(ledger.record("a").await.unwrap(), Some(note(Some(9))));
     ledger.forget_due::<Note>(at(3)).await.unwrap();
     commit(&mut ledger).await;
@@ -231,14 +354,21 @@ async fn nothing_stays_of_a_dropped_or_failed_transaction(site: &Site) {
         assert_eq!(store.read().await.unwrap().log_end().await.unwrap().0, 0);
         if fails {
             // The next request finds its id taken.
-            let squat = Sql::new("INSERT INTO requests VALUES (9, '0101', 'wipe', 'void', NULL, '')");
+            let squat =
+                Sql::new("INSERT INTO requests VALUES (9, '0101', 'wipe', 'void', NULL, '')");
             ledger.db().await.unwrap().rows(squat).await.unwrap();
             create(&mut ledger, "wipe", &authority);
             assert!(ledger.commit().await.is_err());
         }
         drop(ledger);
         let mut ledger = Ledger::open(&store).await.unwrap();
-        assert_eq!((ledger.frontier().size(), ledger.record::<Note>("a").await.unwrap()), (0, None));
+        assert_eq!(
+            (
+                ledger.frontier().size(),
+                ledger.record::<Note>("a").await.unwrap()
+            ),
+            (0, None)
+        );
         assert!(store.request(request.id()).await.unwrap().is_none());
     }
 }
@@ -255,12 +385,19 @@ async fn a_commit_that_is_reported_lost_is_picked_up(site: &Site) {
     let db = ledger.db().await.unwrap();
     db.rows(Sql::new("COMMIT")).await.unwrap();
     if store.is_shared() {
-        assert!(db.rows(Sql::new("SELECT pg_terminate_backend(pg_backend_pid())")).await.is_err());
+        assert!(
+            db.rows(Sql::new("SELECT pg_terminate_backend(pg_backend_pid())"))
+                .await
+                .is_err()
+        );
     }
     assert!(ledger.commit().await.is_err());
     drop(ledger);
 
-    assert_eq!(store.request(request.id()).await.unwrap().unwrap().state(), State::Approved);
+    assert_eq!(
+        store.request(request.id()).await.unwrap().unwrap().state(),
+        State::Approved
+    );
     let mut ledger = Ledger::open(&store).await.unwrap();
     assert_eq!(ledger.frontier().root(), root);
     assert_eq!(create(&mut ledger, "lock", &authority).seq(), 2);
@@ -275,11 +412,26 @@ async fn the_log_refuses_to_change(site: &Site) {
     for statement in [
         "UPDATE audit_log SET entry = ''",
         "DELETE FROM audit_log",
-        "INSERT INTO audit_log SELECT * FROM audit_log WHERE TRUE ON CONFLICT (seq) DO UPDATE SET entry = ''",
-        if store.is_shared() { "TRUNCATE audit_log" } else { "REPLACE INTO audit_log SELECT * FROM audit_log" },
+        "INSERT INTO audit_log SELECT * FROM audit_log WHERE TRUE ON CONFLICT (seq) DO UPDATE SET \
+         entry = ''",
+        if store.is_shared() {
+            "TRUNCATE audit_log"
+        } else {
+            "REPLACE INTO audit_log SELECT * FROM audit_log"
+        },
     ] {
-        let error = store.write().await.unwrap().rows(Sql::new(statement)).await.err().expect(statement);
-        assert!(error.to_string().contains("append-only"), "{statement}: {error}");
+        let error = store
+            .write()
+            .await
+            .unwrap()
+            .rows(Sql::new(statement))
+            .await
+            .err()
+            .expect(statement);
+        assert!(
+            error.to_string().contains("append-only"),
+            "{statement}: {error}"
+        );
     }
     assert_eq!(store.read().await.unwrap().line(0).await.unwrap(), line);
 }
@@ -289,11 +441,32 @@ async fn a_newer_release_is_refused(site: &Site) {
     let folder = site.folder.path();
     let url = site.url.as_deref();
     Store::open_beside(folder, url).await.unwrap().close().await;
-    let newer = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time) \
-        SELECT 999, description, success, checksum, 0 FROM _sqlx_migrations LIMIT 1";
-    store.write().await.unwrap().rows(Sql::new(newer)).await.unwrap();
+    let newer = "INSERT INTO _sqlx_migrations (version, description, success, checksum, \
+                 execution_time) SELECT 999, description, success, checksum, 0 FROM \
+                 _sqlx_migrations LIMIT 1";
+    store
+        .write()
+        .await
+        .unwrap()
+        .rows(Sql::new(newer))
+        .await
+        .unwrap();
     store.close().await;
     drop(store);
-    assert!(Store::open(folder, url).await.err().unwrap().to_string().contains("newer release"));
-    assert!(Store::open_beside(folder, url).await.err().unwrap().to_string().contains("another release"));
+    assert!(
+        Store::open(folder, url)
+            .await
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("newer release")
+    );
+    assert!(
+        Store::open_beside(folder, url)
+            .await
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("another release")
+    );
 }

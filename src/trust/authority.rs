@@ -9,16 +9,16 @@ use crate::protocol::yaml::FileError;
 use crate::protocol::{Digest, Refusal};
 use crate::x509::Certificate;
 
-/// Which rules bind. A log says with `policy.rules` where the second edition begins, so that what an earlier release
-/// wrote still replays. A rule that only allows more need not depend on it.
+/// Which rules bind. A log says with `policy.rules` where the second edition begins, so that what
+/// an earlier release wrote still replays. A rule that only allows more need not depend on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Edition {
     First = 1,
     Second = 2,
 }
 
-/// A tenant's policy made ready to identify certificates, with what is known of revocation and of the policies before
-/// it. Cheap to clone.
+/// A tenant's policy made ready to identify certificates, with what is known of revocation and of
+/// the policies before it. Cheap to clone.
 #[derive(Clone)]
 pub struct Authority {
     pub(super) prepared: Arc<Prepared>,
@@ -44,15 +44,31 @@ pub(super) struct Prepared {
 impl Authority {
     /// A policy with nothing before it and nothing revoked, under today's rules.
     pub fn new(tenant: &str, policy: Policy) -> Result<Self, FileError> {
-        policy.validate().map_err(|message| FileError::new(AUTHORIZATION, message))?;
+        policy
+            .validate()
+            .map_err(|message| FileError::new(AUTHORIZATION, message))?;
         let mut by_name: HashMap<&[u8], Vec<&Certificate>> = HashMap::new();
-        for ca in policy.admin_ca.iter().chain(&policy.operator_ca).chain(&policy.trusted_certs) {
+        for ca in policy
+            .admin_ca
+            .iter()
+            .chain(&policy.operator_ca)
+            .chain(&policy.trusted_certs)
+        {
             by_name.entry(&ca.subject.der).or_default().push(ca);
         }
         let issuer_of = |leaf: &Certificate| {
-            by_name.get(leaf.issuer.der.as_slice())?.iter().copied().find(|ca| leaf.is_issued_by(ca)).cloned()
+            by_name
+                .get(leaf.issuer.der.as_slice())?
+                .iter()
+                .copied()
+                .find(|ca| leaf.is_issued_by(ca))
+                .cloned()
         };
-        let brought = policy.trusted_certs.iter().map(|leaf| (leaf.fingerprint, issuer_of(leaf))).collect();
+        let brought = policy
+            .trusted_certs
+            .iter()
+            .map(|leaf| (leaf.fingerprint, issuer_of(leaf)))
+            .collect();
         let revokers = Arc::new(Revokers::new(&policy, &Past::default()));
         let prepared = Prepared {
             tenant: tenant.into(),
@@ -73,15 +89,23 @@ impl Authority {
     }
 
     pub fn with_revocations(&self, revocations: Arc<Revocations>) -> Self {
-        Self { revocations, ..self.clone() }
+        Self {
+            revocations,
+            ..self.clone()
+        }
     }
 
     pub fn with_past(self, past: Past) -> Self {
         let revokers = Arc::new(Revokers::new(self.policy(), &past));
-        Self { past: Some(Arc::new(past)), revokers, ..self }
+        Self {
+            past: Some(Arc::new(past)),
+            revokers,
+            ..self
+        }
     }
 
-    /// For a client, which is given one policy. A pinned key may then have any certificate from an earlier one.
+    /// For a client, which is given one policy. A pinned key may then have any certificate from an
+    /// earlier one.
     pub fn with_unknown_past(self) -> Self {
         Self { past: None, ..self }
     }
@@ -95,7 +119,9 @@ impl Authority {
         let mut past = self.past().cloned().unwrap_or_default();
         past.add(self.organization(), self.policy(), &self.members());
         past.note_change(self.policy(), next.policy(), operation, seq);
-        next.with_revocations(self.revocations.clone()).with_past(past).with_edition(self.edition)
+        next.with_revocations(self.revocations.clone())
+            .with_past(past)
+            .with_edition(self.edition)
     }
 
     pub fn revocations(&self) -> &Arc<Revocations> {
@@ -136,7 +162,10 @@ impl Authority {
     }
 
     pub fn organization(&self) -> &str {
-        self.policy().organization.as_deref().unwrap_or(self.tenant())
+        self.policy()
+            .organization
+            .as_deref()
+            .unwrap_or(self.tenant())
     }
 
     pub fn members(&self) -> Vec<&Member> {
@@ -149,7 +178,11 @@ impl Authority {
 
     pub fn change_to<'a>(&'a self, to: &'a Policy) -> Change<'a> {
         let change = Change::new(self.policy(), to);
-        if self.edition >= Edition::Second { change.counting_attested_keys() } else { change }
+        if self.edition >= Edition::Second {
+            change.counting_attested_keys()
+        } else {
+            change
+        }
     }
 
     /// What it takes to replace this policy with `to`, as `operation`.

@@ -18,7 +18,9 @@ pub enum CrlError {
     Empty,
     #[error("it is not a well-formed CRL")]
     Malformed,
-    #[error("the CRL has the critical extension {0}, which is not understood; use a full, direct CRL")]
+    #[error(
+        "the CRL has the critical extension {0}, which is not understood; use a full, direct CRL"
+    )]
     CriticalExtension(String),
 }
 
@@ -69,7 +71,9 @@ impl Scope {
                 }
                 // A delta is one even if its issuer forgot to mark that critical.
                 _ if extension.oid == OID_X509_EXT_DELTA_CRL_INDICATOR => scope.is_delta = true,
-                _ if extension.critical => return Err(CrlError::CriticalExtension(extension.oid.to_id_string())),
+                _ if extension.critical => {
+                    return Err(CrlError::CriticalExtension(extension.oid.to_id_string()));
+                }
                 _ => {}
             }
         }
@@ -77,11 +81,18 @@ impl Scope {
     }
 }
 
-fn read_listings(list: &CertificateRevocationList<'_>, is_delta: bool) -> Result<HashMap<Vec<u8>, Listing>, CrlError> {
+fn read_listings(
+    list: &CertificateRevocationList<'_>,
+    is_delta: bool,
+) -> Result<HashMap<Vec<u8>, Listing>, CrlError> {
     let mut listed = HashMap::new();
     for entry in list.iter_revoked_certificates() {
         let is_reason = |parsed: &_| matches!(parsed, &ParsedExtension::ReasonCode(_));
-        if let Some(extension) = entry.extensions().iter().find(|e| e.critical && !is_reason(e.parsed_extension())) {
+        if let Some(extension) = entry
+            .extensions()
+            .iter()
+            .find(|e| e.critical && !is_reason(e.parsed_extension()))
+        {
             return Err(CrlError::CriticalExtension(extension.oid.to_id_string()));
         }
         let listing = match entry.reason_code().map(|(_, reason)| reason) {
@@ -107,16 +118,22 @@ impl Crl {
     }
 
     pub fn from_der(der: Vec<u8>) -> Result<Self, CrlError> {
-        let (_, list) = CertificateRevocationList::from_der(&der).map_err(|_| CrlError::Malformed)?;
+        let (_, list) =
+            CertificateRevocationList::from_der(&der).map_err(|_| CrlError::Malformed)?;
         let scope = Scope::read(&list)?;
         Ok(Self {
             digest: Digest::of(&der),
             issuer: Subject::read(list.issuer()),
             this_update: Timestamp::from_seconds(list.last_update().timestamp()),
-            next_update: list.next_update().map(|time| Timestamp::from_seconds(time.timestamp())),
+            next_update: list
+                .next_update()
+                .map(|time| Timestamp::from_seconds(time.timestamp())),
             number: list.crl_number().cloned(),
             listed: read_listings(&list, scope.is_delta)?,
-            names_a_delta: list.extensions().iter().any(|extension| extension.oid.to_id_string() == FRESHEST_CRL),
+            names_a_delta: list
+                .extensions()
+                .iter()
+                .any(|extension| extension.oid.to_id_string() == FRESHEST_CRL),
             scope,
             der: der.clone(),
         })
@@ -137,7 +154,8 @@ impl Crl {
         self.this_update <= now + Span::CLOCK_SKEW
     }
 
-    /// One that names no end is never current: withholding its successor would go unnoticed for ever.
+    /// One that names no end is never current: withholding its successor would go unnoticed for
+    /// ever.
     pub fn is_current(&self, now: Timestamp) -> bool {
         self.has_started(now) && self.next_update.is_some_and(|end| now <= end)
     }
@@ -148,7 +166,10 @@ impl Crl {
 
     /// The serials that are revoked for good.
     pub fn revoked(&self) -> impl Iterator<Item = &Vec<u8>> {
-        self.listed.iter().filter(|(_, listing)| **listing != Listing::OnHold).map(|(serial, _)| serial)
+        self.listed
+            .iter()
+            .filter(|(_, listing)| **listing != Listing::OnHold)
+            .map(|(serial, _)| serial)
     }
 
     pub fn holds(&self, serial: &[u8]) -> bool {
@@ -157,19 +178,27 @@ impl Crl {
 
     /// Whether it revokes the certificate for a reason that casts doubt on its key.
     pub fn revokes_key_of(&self, certificate: &Certificate) -> bool {
-        self.issuer.der == certificate.issuer.der && self.listed.get(&certificate.serial) == Some(&Listing::Revoked)
+        self.issuer.der == certificate.issuer.der
+            && self.listed.get(&certificate.serial) == Some(&Listing::Revoked)
     }
 
     /// Whether this is a full CRL that has taken in all that `delta` says.
     pub fn replaces(&self, delta: &Self) -> bool {
         let is_later = (self.this_update, &self.number) >= (delta.this_update, &delta.number);
-        !self.scope.is_delta && !self.scope.partial && self.scope.points == delta.scope.points && is_later
+        !self.scope.is_delta
+            && !self.scope.partial
+            && self.scope.points == delta.scope.points
+            && is_later
     }
 
-    /// Whether its silence about `leaf` means anything. step-ca's CRL names a distribution point while its leaves
-    /// name none, so only a leaf that names another point is outside it.
+    /// Whether its silence about `leaf` means anything. step-ca's CRL names a distribution point
+    /// while its leaves name none, so only a leaf that names another point is outside it.
     pub fn covers(&self, leaf: &Certificate) -> bool {
-        let Scope { points, partial, is_delta } = &self.scope;
+        let Scope {
+            points,
+            partial,
+            is_delta,
+        } = &self.scope;
         !partial
             && !is_delta
             && (points.is_empty()

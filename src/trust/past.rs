@@ -1,5 +1,5 @@
-//! What earlier policies trusted. A pinned key keeps the certificate that it had under one of them, so that neither a
-//! wrong CA file nor a hostile rotation silences anybody.
+//! What earlier policies trusted. A pinned key keeps the certificate that it had under one of them,
+//! so that neither a wrong CA file nor a hostile rotation silences anybody.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::{Arc, OnceLock};
@@ -12,15 +12,18 @@ use crate::policy::{Policy, ROTATE_INTERMEDIATE};
 use crate::protocol::{Digest, text};
 use crate::x509::Certificate;
 
-/// This JSON is what the store keeps. It grows with what differs between policies, not with their number.
+/// This JSON is what the store keeps. It grows with what differs between policies, not with their
+/// number.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Past {
-    /// The `seq` of the log entry that put the present policy in force. A digest would not do, as a policy can return.
+    /// The `seq` of the log entry that put the present policy in force. A digest would not do, as
+    /// a policy can return.
     pub in_force_since: u64,
     pub(super) admins: Vec<EarlierAdmins>,
     pub(super) operator_cas: Vec<EarlierCas>,
     pub(super) brought: Vec<Certificate>,
-    /// The ids of the CAs that came by `rotate_intermediate`, which one person may be able to sign alone.
+    /// The ids of the CAs that came by `rotate_intermediate`, which one person may be able to sign
+    /// alone.
     pub(super) rotated_in: BTreeSet<Digest>,
 }
 
@@ -49,11 +52,15 @@ pub(super) struct EarlierCas {
 
 impl EarlierCas {
     fn new(certificates: &[Certificate]) -> Self {
-        Self { certificates: certificates.into(), file: Arc::default() }
+        Self {
+            certificates: certificates.into(),
+            file: Arc::default(),
+        }
     }
 
     pub fn file(&self) -> &CaFile {
-        self.file.get_or_init(|| CaFile::new("an earlier policy", &self.certificates))
+        self.file
+            .get_or_init(|| CaFile::new("an earlier policy", &self.certificates))
     }
 }
 
@@ -61,7 +68,11 @@ impl EarlierAdmins {
     /// Whether the certificate's subject and key were those of an entry.
     pub fn had_entry_for(&self, certificate: &Certificate) -> bool {
         let subject = &certificate.subject;
-        if subject.organizations.iter().any(|name| text::fold(name) != self.organization) {
+        if subject
+            .organizations
+            .iter()
+            .any(|name| text::fold(name) != self.organization)
+        {
             return false;
         }
         let name = subject.common_name().map(text::fold);
@@ -71,7 +82,11 @@ impl EarlierAdmins {
             let has_name = name.as_ref() == Some(&entry.person);
             let has_role = units.contains(&entry.role);
             match entry.pin {
-                Some(pin) => pin == certificate.key.pin && (has_name || name.is_none()) && (has_role || !names_a_role),
+                Some(pin) => {
+                    pin == certificate.key.pin
+                        && (has_name || name.is_none())
+                        && (has_role || !names_a_role)
+                }
                 None => has_name && has_role && !subject.organizations.is_empty(),
             }
         })
@@ -94,25 +109,49 @@ impl Past {
             Some(earlier) => earlier.entries.extend(entries),
             None => {
                 let cas = EarlierCas::new(&policy.admin_ca);
-                self.admins.push(EarlierAdmins { organization, cas, entries: entries.collect() });
+                self.admins.push(EarlierAdmins {
+                    organization,
+                    cas,
+                    entries: entries.collect(),
+                });
             }
         }
-        if !self.operator_cas.iter().any(|cas| cas.certificates == policy.operator_ca) {
+        if !self
+            .operator_cas
+            .iter()
+            .any(|cas| cas.certificates == policy.operator_ca)
+        {
             self.operator_cas.push(EarlierCas::new(&policy.operator_ca));
         }
-        let known: HashSet<Digest> = self.brought.iter().map(|brought| brought.fingerprint).collect();
-        let new = policy.trusted_certs.iter().filter(|brought| !known.contains(&brought.fingerprint));
+        let known: HashSet<Digest> = self
+            .brought
+            .iter()
+            .map(|brought| brought.fingerprint)
+            .collect();
+        let new = policy
+            .trusted_certs
+            .iter()
+            .filter(|brought| !known.contains(&brought.fingerprint));
         self.brought.extend(new.cloned());
     }
 
     /// Notes how the CAs that are new in `to` have come. `from` must have been added.
     pub(super) fn note_change(&mut self, from: &Policy, to: &Policy, operation: &str, seq: u64) {
         self.in_force_since = seq;
-        let ids = |cas: &[Certificate]| cas.iter().map(Revoked::issuer_id).collect::<BTreeSet<Digest>>();
+        let ids = |cas: &[Certificate]| {
+            cas.iter()
+                .map(Revoked::issuer_id)
+                .collect::<BTreeSet<Digest>>()
+        };
         let added = &ids(&to.admin_ca) - &ids(&from.admin_ca);
         if operation == ROTATE_INTERMEDIATE {
-            // A CA that a whole quorum once trusted does not lose its standing by leaving and coming back.
-            let seen: BTreeSet<Digest> = self.admins.iter().flat_map(|admins| ids(&admins.cas.certificates)).collect();
+            // A CA that a whole quorum once trusted does not lose its standing by leaving and
+            // coming back.
+            let seen: BTreeSet<Digest> = self
+                .admins
+                .iter()
+                .flat_map(|admins| ids(&admins.cas.certificates))
+                .collect();
             self.rotated_in.extend(added.difference(&seen));
         } else {
             self.rotated_in.retain(|id| !added.contains(id));

@@ -27,7 +27,8 @@ pub struct Revocations {
     /// Whether an admin's issuing CA must have a current CRL.
     required: bool,
     newest: HashMap<Digest, Vec<Arc<Crl>>>,
-    /// CRLs that no known CA has signed. They matter only to brought certificates whose issuer is unknown.
+    /// CRLs that no known CA has signed. They matter only to brought certificates whose issuer is
+    /// unknown.
     unverified: Vec<Arc<Crl>>,
     remembered: HashSet<Revoked>,
     /// The `secret_id` of each key that was revoked along with a certificate.
@@ -38,19 +39,36 @@ pub struct Revocations {
 
 impl Revocations {
     pub fn new(required: bool, remembered: impl IntoIterator<Item = Revoked>) -> Self {
-        Self { required, remembered: remembered.into_iter().collect(), ..Self::default() }
+        Self {
+            required,
+            remembered: remembered.into_iter().collect(),
+            ..Self::default()
+        }
     }
 
-    /// Takes in the CRLs now on offer, and gives the revocations that are new. An older CRL never replaces a newer.
-    pub fn learn(&mut self, cas: &[Certificate], offered: &[Arc<Crl>], now: Timestamp) -> Vec<Revoked> {
+    /// Takes in the CRLs now on offer, and gives the revocations that are new. An older CRL never
+    /// replaces a newer.
+    pub fn learn(
+        &mut self,
+        cas: &[Certificate],
+        offered: &[Arc<Crl>],
+        now: Timestamp,
+    ) -> Vec<Revoked> {
         let mut news = Vec::new();
         self.unverified.clear();
         for crl in offered {
-            let Some(issuer) = cas.iter().find(|ca| crl.is_issued_by(ca)).map(Revoked::issuer_id) else {
+            let Some(issuer) = cas
+                .iter()
+                .find(|ca| crl.is_issued_by(ca))
+                .map(Revoked::issuer_id)
+            else {
                 self.unverified.push(crl.clone());
                 continue;
             };
-            let revoked = crl.revoked().map(|serial| Revoked { issuer, serial: serial.clone() });
+            let revoked = crl.revoked().map(|serial| Revoked {
+                issuer,
+                serial: serial.clone(),
+            });
             news.extend(revoked.filter(|revoked| self.remembered.insert(revoked.clone())));
             let kept = self.newest.entry(issuer).or_default();
             match kept.iter_mut().find(|kept| kept.scope == crl.scope) {
@@ -74,15 +92,25 @@ impl Revocations {
 
     /// The full CRLs whose issuers publish deltas, and for which no current delta is known.
     pub fn lacking_a_delta(&self, now: Timestamp) -> impl Iterator<Item = &Arc<Crl>> {
-        let has_delta = move |crls: &&Vec<Arc<Crl>>| crls.iter().any(|crl| crl.scope.is_delta && crl.is_current(now));
-        let without = self.newest.values().filter(move |crls| !has_delta(crls)).flatten();
+        let has_delta = move |crls: &&Vec<Arc<Crl>>| {
+            crls.iter()
+                .any(|crl| crl.scope.is_delta && crl.is_current(now))
+        };
+        let without = self
+            .newest
+            .values()
+            .filter(move |crls| !has_delta(crls))
+            .flatten();
         without.filter(|crl| crl.names_a_delta && !crl.scope.is_delta)
     }
 
     /// The id of the CA whose CRL this is, if it is in force.
     pub fn issuer_of(&self, crl: &Crl) -> Option<Digest> {
         let has_it = |crls: &[Arc<Crl>]| crls.iter().any(|known| known.digest == crl.digest);
-        self.newest.iter().find(|(_, crls)| has_it(crls)).map(|(issuer, _)| *issuer)
+        self.newest
+            .iter()
+            .find(|(_, crls)| has_it(crls))
+            .map(|(issuer, _)| *issuer)
     }
 
     pub fn remember(&mut self, revoked: impl IntoIterator<Item = Revoked>) {
@@ -114,14 +142,22 @@ impl Revocations {
     }
 
     pub fn is_revoked(&self, issuer: Digest, serial: &[u8]) -> bool {
-        self.remembered.contains(&Revoked { issuer, serial: serial.into() })
+        self.remembered.contains(&Revoked {
+            issuer,
+            serial: serial.into(),
+        })
     }
 
     pub fn is_on_hold(&self, issuer: Digest, serial: &[u8]) -> bool {
         let crls = self.lists_of(issuer);
-        let is_replaced = |crl: &Crl| crl.scope.is_delta && crls.iter().any(|full| full.replaces(crl));
-        crls.iter().any(|crl| crl.holds(serial) && !is_replaced(crl))
-            || self.stated_holds.get(&issuer).is_some_and(|serials| serials.contains(serial))
+        let is_replaced =
+            |crl: &Crl| crl.scope.is_delta && crls.iter().any(|full| full.replaces(crl));
+        crls.iter()
+            .any(|crl| crl.holds(serial) && !is_replaced(crl))
+            || self
+                .stated_holds
+                .get(&issuer)
+                .is_some_and(|serials| serials.contains(serial))
     }
 
     /// Refuses a certificate that the CA with the id `issuer` has revoked or put on hold.
@@ -129,12 +165,15 @@ impl Revocations {
         let subject = &certificate.subject;
         if self.is_revoked(issuer, &certificate.serial) {
             Err(Code::CertificateRevoked.because(match certificate.is_ca {
-                Some(true) => format!("the CA certificate ({subject}) is revoked; the policy needs a new CA"),
+                Some(true) => {
+                    format!("the CA certificate ({subject}) is revoked; the policy needs a new CA")
+                }
                 _ => format!("the certificate ({subject}) is revoked; enrol a new key"),
             }))
         } else if self.is_on_hold(issuer, &certificate.serial) {
-            Err(Code::CertificateRevoked
-                .because(format!("the certificate ({subject}) is on hold; ask its CA to release it")))
+            Err(Code::CertificateRevoked.because(format!(
+                "the certificate ({subject}) is on hold; ask its CA to release it"
+            )))
         } else {
             Ok(())
         }
@@ -144,7 +183,8 @@ impl Revocations {
     pub fn check_key(&self, certificate: &Certificate) -> Result<(), Refusal> {
         if self.is_key_revoked(&certificate.key) {
             return Err(Code::CertificateRevoked.because(format!(
-                "the key of the certificate ({}) is revoked, whichever certificate it comes with; enrol a new key",
+                "the key of the certificate ({}) is revoked, whichever certificate it comes with; \
+                 enrol a new key",
                 certificate.subject
             )));
         }
@@ -152,35 +192,56 @@ impl Revocations {
     }
 
     pub fn check_unverified(&self, certificate: &Certificate) -> Result<(), Refusal> {
-        let names_it = |crl: &Arc<Crl>| crl.issuer.der == certificate.issuer.der && crl.lists(&certificate.serial);
+        let names_it = |crl: &Arc<Crl>| {
+            crl.issuer.der == certificate.issuer.der && crl.lists(&certificate.serial)
+        };
         if self.unverified.iter().any(names_it) {
             let subject = &certificate.subject;
-            return Err(Code::CertificateRevoked
-                .because(format!("a CRL in its issuer's name lists the certificate ({subject})")));
+            return Err(Code::CertificateRevoked.because(format!(
+                "a CRL in its issuer's name lists the certificate ({subject})"
+            )));
         }
         Ok(())
     }
 
     /// Refuses when CRLs are required and the issuing CA has no current one.
-    pub fn check_fresh(&self, leaf: &Certificate, path: &Path, now: Timestamp) -> Result<(), Refusal> {
-        let Some(issuer) = path.first().filter(|_| self.required) else { return Ok(()) };
+    pub fn check_fresh(
+        &self,
+        leaf: &Certificate,
+        path: &Path,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        let Some(issuer) = path.first().filter(|_| self.required) else {
+            return Ok(());
+        };
         let crls = self.lists_of(Revoked::issuer_id(issuer));
         let covering = || crls.iter().filter(|crl| crl.covers(leaf));
         if covering().any(|crl| crl.is_current(now)) {
             return Ok(());
         }
         let issuer = &issuer.subject;
-        Err(Code::CrlStale.because(match covering().filter_map(|crl| crl.next_update).max() {
-            None if covering().next().is_some() => {
-                format!("the CRL of the issuing CA ({issuer}) has no nextUpdate; publish one that says when it lapses")
-            }
-            Some(end) => format!("the CRL of the issuing CA ({issuer}) lapsed at {end}; publish a new one"),
-            None if crls.iter().any(|crl| crl.scope.is_delta) => {
-                format!("the issuing CA ({issuer}) has only a delta CRL here; list its full one under `crls` too")
-            }
-            None => format!(
-                "the issuing CA ({issuer}) has no current CRL that verifies; publish one, and list it under `crls`"
-            ),
-        }))
+        Err(
+            Code::CrlStale.because(match covering().filter_map(|crl| crl.next_update).max() {
+                None if covering().next().is_some() => {
+                    format!(
+                        "the CRL of the issuing CA ({issuer}) has no nextUpdate; publish one that \
+                         says when it lapses"
+                    )
+                }
+                Some(end) => format!(
+                    "the CRL of the issuing CA ({issuer}) lapsed at {end}; publish a new one"
+                ),
+                None if crls.iter().any(|crl| crl.scope.is_delta) => {
+                    format!(
+                        "the issuing CA ({issuer}) has only a delta CRL here; list its full one \
+                         under `crls` too"
+                    )
+                }
+                None => format!(
+                    "the issuing CA ({issuer}) has no current CRL that verifies; publish one, and \
+                     list it under `crls`"
+                ),
+            }),
+        )
     }
 }

@@ -58,24 +58,47 @@ impl Roster {
         let mut owners = HashMap::new();
         let index = Attested::new(&attestations);
         for entry in &policy.roster {
-            let wrong = |why: &str| FileError::new(AUTHORIZATION, format!("{}: {why}", entry.admin));
+            let wrong =
+                |why: &str| FileError::new(AUTHORIZATION, format!("{}: {why}", entry.admin));
             let member = Member::new(entry, &index).map_err(|why| wrong(&why))?;
             member.check(policy.keys).map_err(wrong)?;
             let person = text::fold(&entry.admin);
-            if member.pin.is_some_and(|pin| *owners.entry(pin).or_insert_with(|| person.clone()) != person) {
-                return Err(wrong("another admin has the same key; one key is one person, so give each their own"));
+            if member
+                .pin
+                .is_some_and(|pin| *owners.entry(pin).or_insert_with(|| person.clone()) != person)
+            {
+                return Err(wrong(
+                    "another admin has the same key; one key is one person, so give each their own",
+                ));
             }
             let entries = people.entry(person).or_default();
-            if entries.first().is_some_and(|other| other.pin.is_some() != member.pin.is_some()) {
-                return Err(wrong("some of this person's entries are pinned and some are not; pin them all"));
+            if entries
+                .first()
+                .is_some_and(|other| other.pin.is_some() != member.pin.is_some())
+            {
+                return Err(wrong(
+                    "some of this person's entries are pinned and some are not; pin them all",
+                ));
             }
             entries.push(member);
         }
         attestations.retain(|attestation| !owners.contains_key(&attestation.key));
         let held: BTreeSet<&String> = policy.roster.iter().map(|entry| &entry.role).collect();
         let mut held_roles: Vec<String> = held.into_iter().cloned().collect();
-        held_roles.sort_by_key(|role| policy.ranks.iter().position(|rank| rank == role).unwrap_or(usize::MAX));
-        Ok(Self { people, owners, ranks: policy.ranks.clone(), held_roles, unused_attestations: attestations })
+        held_roles.sort_by_key(|role| {
+            policy
+                .ranks
+                .iter()
+                .position(|rank| rank == role)
+                .unwrap_or(usize::MAX)
+        });
+        Ok(Self {
+            people,
+            owners,
+            ranks: policy.ranks.clone(),
+            held_roles,
+            unused_attestations: attestations,
+        })
     }
 
     pub fn members(&self) -> Vec<&Member> {
@@ -92,10 +115,14 @@ impl Roster {
     pub fn match_issued(&self, certificate: &Certificate) -> Result<Identity, Refusal> {
         let (person, members) = self.by_common_name(certificate)?;
         let units = folded_units(&certificate.subject);
-        let in_role: Vec<&Member> = members.iter().filter(|member| units.contains(&member.entry.role)).collect();
+        let in_role: Vec<&Member> = members
+            .iter()
+            .filter(|member| units.contains(&member.entry.role))
+            .collect();
         if let (Some(Member { entry, .. }), []) = (members.first(), in_role.as_slice()) {
             return Err(Code::NotOnRoster.because(format!(
-                "{} is on the roster as {}, but the certificate ({}) has no such OU; have it issued with OU={}",
+                "{} is on the roster as {}, but the certificate ({}) has no such OU; have it \
+                 issued with OU={}",
                 entry.admin, entry.role, certificate.subject, entry.role
             )));
         }
@@ -105,15 +132,20 @@ impl Roster {
     /// Whoever the roster pins this key for, in every role that they have with it.
     pub fn match_key(&self, certificate: &Certificate) -> Option<Identity> {
         let (person, members) = self.owner_of(certificate)?;
-        self.with_key(person, members.iter().collect(), certificate).ok()
+        self.with_key(person, members.iter().collect(), certificate)
+            .ok()
     }
 
-    /// The entry of a pinned key whose subject says too little to match by, as Active Directory's do. The pin tells
-    /// who it is, but what the subject does say must not name another person or another role.
+    /// The entry of a pinned key whose subject says too little to match by, as Active Directory's
+    /// do. The pin tells who it is, but what the subject does say must not name another person
+    /// or another role.
     pub fn match_sparse(&self, certificate: &Certificate) -> Option<Identity> {
         let mut identity = self.match_key(certificate)?;
         let subject = &certificate.subject;
-        if subject.common_name().is_some_and(|name| text::fold(name) != identity.person) {
+        if subject
+            .common_name()
+            .is_some_and(|name| text::fold(name) != identity.person)
+        {
             return None;
         }
         let units = folded_units(subject);
@@ -128,7 +160,9 @@ impl Roster {
     }
 
     fn owner_of(&self, certificate: &Certificate) -> Option<(&str, &[Member])> {
-        let (person, members) = self.people.get_key_value(self.owners.get(&certificate.key.pin)?)?;
+        let (person, members) = self
+            .people
+            .get_key_value(self.owners.get(&certificate.key.pin)?)?;
         Some((person, members))
     }
 
@@ -144,12 +178,19 @@ impl Roster {
     fn by_common_name(&self, certificate: &Certificate) -> Result<(&str, &[Member]), Refusal> {
         let subject = &certificate.subject;
         let name = subject.common_name().ok_or_else(|| {
-            Code::NotOnRoster.because(format!("the certificate ({subject}) must have exactly one CN, the admin's name"))
+            Code::NotOnRoster.because(format!(
+                "the certificate ({subject}) must have exactly one CN, the admin's name"
+            ))
         })?;
-        let (person, members) = self.people.get_key_value(&text::fold(name)).ok_or_else(|| {
-            let name = text::quote(name);
-            Code::NotOnRoster.because(format!("{name} is not on the roster; a policy change can add them"))
-        })?;
+        let (person, members) = self
+            .people
+            .get_key_value(&text::fold(name))
+            .ok_or_else(|| {
+                let name = text::quote(name);
+                Code::NotOnRoster.because(format!(
+                    "{name} is not on the roster; a policy change can add them"
+                ))
+            })?;
         Ok((person, members))
     }
 
@@ -162,19 +203,32 @@ impl Roster {
         let pin = certificate.key.pin;
         let anothers = self.owners.get(&pin).is_some_and(|owner| owner != person);
         members.retain(|member| member.pin.map_or(!anothers, |pinned| pinned == pin));
-        let rank = |role: &String| self.ranks.iter().position(|rank| rank == role).unwrap_or(usize::MAX);
+        let rank = |role: &String| {
+            self.ranks
+                .iter()
+                .position(|rank| rank == role)
+                .unwrap_or(usize::MAX)
+        };
         members.sort_by_key(|member| (rank(&member.entry.role), &member.entry.role));
         let Some(first) = members.first() else {
             return Err(Code::WrongKey.because(format!(
-                "the roster does not pin the key {pin} for this certificate ({}); use the pinned key, or propose a \
-                 policy that pins this one",
+                "the roster does not pin the key {pin} for this certificate ({}); use the pinned \
+                 key, or propose a policy that pins this one",
                 certificate.subject
             )));
         };
-        let mut roles: Vec<String> = members.iter().map(|member| member.entry.role.clone()).collect();
+        let mut roles: Vec<String> = members
+            .iter()
+            .map(|member| member.entry.role.clone())
+            .collect();
         roles.dedup();
-        // Without pins, a person's devices cannot be told apart, and no serial is better than a wrong one.
-        let serial = first.serial().filter(|_| members.iter().all(|member| member.serial() == first.serial()));
+        // Without pins, a person's devices cannot be told apart, and no serial is better than a
+        // wrong one.
+        let serial = first.serial().filter(|_| {
+            members
+                .iter()
+                .all(|member| member.serial() == first.serial())
+        });
         Ok(Identity {
             name: first.entry.admin.clone(),
             person: person.into(),
@@ -211,39 +265,61 @@ impl<'a> Attested<'a> {
 
 impl Member {
     fn new(entry: &RosterEntry, attested: &Attested<'_>) -> Result<Self, String> {
-        let of_device = entry.serial.and_then(|serial| attested.by_serial.get(&serial)).map_or(&[][..], Vec::as_slice);
+        let of_device = entry
+            .serial
+            .and_then(|serial| attested.by_serial.get(&serial))
+            .map_or(&[][..], Vec::as_slice);
         let attestation = match entry.key {
             Some(key) => attested.by_key.get(&key).copied(),
-            None if of_device.iter().any(|a| Some(a.key) != of_device.first().map(|first| first.key)) => {
-                return Err("its device has attestations of several keys; keep one, or choose with `key`".into());
+            None if of_device
+                .iter()
+                .any(|a| Some(a.key) != of_device.first().map(|first| first.key)) =>
+            {
+                return Err(
+                    "its device has attestations of several keys; keep one, or choose with `key`"
+                        .into(),
+                );
             }
             None => of_device.first().copied(),
         };
-        match (entry.serial, attestation.map(|attestation| attestation.serial)) {
-            (Some(serial), None) if !of_device.is_empty() => {
-                Err(format!("the attestation of device {serial} is for another key than `key`; correct one of them"))
-            }
-            (Some(serial), Some(Some(attested))) if serial != attested => {
-                Err(format!("its key is attested on device {attested}, not {serial}; correct `serial`"))
-            }
+        match (
+            entry.serial,
+            attestation.map(|attestation| attestation.serial),
+        ) {
+            (Some(serial), None) if !of_device.is_empty() => Err(format!(
+                "the attestation of device {serial} is for another key than `key`; correct one of \
+                 them"
+            )),
+            (Some(serial), Some(Some(attested))) if serial != attested => Err(format!(
+                "its key is attested on device {attested}, not {serial}; correct `serial`"
+            )),
             _ => {
                 let pin = entry.key.or(attestation.map(|attestation| attestation.key));
-                Ok(Self { entry: entry.clone(), pin, attestation: attestation.cloned() })
+                Ok(Self {
+                    entry: entry.clone(),
+                    pin,
+                    attestation: attestation.cloned(),
+                })
             }
         }
     }
 
     pub fn serial(&self) -> Option<u32> {
-        self.entry.serial.or(self.attestation.as_ref().and_then(|attestation| attestation.serial))
+        self.entry.serial.or(self
+            .attestation
+            .as_ref()
+            .and_then(|attestation| attestation.serial))
     }
 
     fn check(&self, rules: KeyRules) -> Result<(), &'static str> {
         Err(match &self.attestation {
             None if rules.attested || rules.touch || rules.pin || rules.fips => {
-                "`keys` asks for what only an attestation shows, and attestations.pem has none for this entry; add it"
+                "`keys` asks for what only an attestation shows, and attestations.pem has none for \
+                 this entry; add it"
             }
             None if rules.pinned && self.pin.is_none() => {
-                "`keys` asks for pinned keys, and this entry has neither a `key` nor an attestation; add one"
+                "`keys` asks for pinned keys, and this entry has neither a `key` nor an \
+                 attestation; add one"
             }
             Some(key) if rules.touch && key.touch_policy == UsePolicy::Never => {
                 "`keys` asks for touch, and this key signs without one; enrol it again"
@@ -251,7 +327,9 @@ impl Member {
             Some(key) if rules.pin && key.pin_policy == UsePolicy::Never => {
                 "`keys` asks for a PIN, and this key signs without one; enrol it again"
             }
-            Some(key) if rules.fips && !key.fips => "`keys` asks for FIPS devices, and this is none; enrol one that is",
+            Some(key) if rules.fips && !key.fips => {
+                "`keys` asks for FIPS devices, and this is none; enrol one that is"
+            }
             _ => return Ok(()),
         })
     }

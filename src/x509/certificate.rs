@@ -4,7 +4,9 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use x509_parser::asn1_rs::Tag;
-use x509_parser::prelude::{AttributeTypeAndValue, FromDer, ParsedExtension, X509Certificate, X509Name, X509Version};
+use x509_parser::prelude::{
+    AttributeTypeAndValue, FromDer, ParsedExtension, X509Certificate, X509Name, X509Version,
+};
 
 use super::{PublicKey, SignedData, pem};
 use crate::protocol::{Digest, Timestamp, base64, limits, string_form, text};
@@ -30,7 +32,8 @@ pub struct Fields {
     pub may_sign: bool,
     pub may_sign_certificates: bool,
     pub may_sign_crls: bool,
-    /// Name constraints, or a critical extension that is not read here. Only the path builder can judge those.
+    /// Name constraints, or a critical extension that is not read here. Only the path builder can
+    /// judge those.
     pub has_other_constraints: bool,
     /// The names of its CRL distribution points.
     pub crl_points: Vec<String>,
@@ -51,7 +54,10 @@ impl Subject {
             der: name.as_raw().to_vec(),
             common_names: name.iter_common_name().map(attribute_text).collect(),
             organizations: name.iter_organization().map(attribute_text).collect(),
-            units: name.iter_organizational_unit().map(attribute_text).collect(),
+            units: name
+                .iter_organizational_unit()
+                .map(attribute_text)
+                .collect(),
         }
     }
 
@@ -66,10 +72,18 @@ impl Subject {
 
 impl fmt::Display for Subject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let groups = [("CN", &self.common_names), ("OU", &self.units), ("O", &self.organizations)];
-        let parts =
-            groups.iter().flat_map(|(label, values)| values.iter().map(move |value| format!("{label}={value}")));
-        f.write_str(&text::escape(&text::clip(&parts.collect::<Vec<_>>().join(", "), 300)))
+        let groups = [
+            ("CN", &self.common_names),
+            ("OU", &self.units),
+            ("O", &self.organizations),
+        ];
+        let parts = groups
+            .iter()
+            .flat_map(|(label, values)| values.iter().map(move |value| format!("{label}={value}")));
+        f.write_str(&text::escape(&text::clip(
+            &parts.collect::<Vec<_>>().join(", "),
+            300,
+        )))
     }
 }
 
@@ -78,14 +92,23 @@ fn attribute_text(attribute: &AttributeTypeAndValue<'_>) -> String {
     let lossy = |c: Option<char>| c.unwrap_or(char::REPLACEMENT_CHARACTER);
     let decoded: String = match attribute.attr_value().tag() {
         Tag::BmpString => {
-            let units = bytes.as_chunks().0.iter().map(|&unit| u16::from_be_bytes(unit));
+            let units = bytes
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&unit| u16::from_be_bytes(unit));
             char::decode_utf16(units).map(|c| lossy(c.ok())).collect()
         }
-        Tag::UniversalString => {
-            bytes.as_chunks().0.iter().map(|&unit| lossy(char::from_u32(u32::from_be_bytes(unit)))).collect()
-        }
+        Tag::UniversalString => bytes
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&unit| lossy(char::from_u32(u32::from_be_bytes(unit))))
+            .collect(),
         // In practice a TeletexString is Latin-1, where it is not UTF-8.
-        Tag::TeletexString if str::from_utf8(bytes).is_err() => bytes.iter().copied().map(char::from).collect(),
+        Tag::TeletexString if str::from_utf8(bytes).is_err() => {
+            bytes.iter().copied().map(char::from).collect()
+        }
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
     text::tidy(&decoded)
@@ -96,18 +119,35 @@ impl Certificate {
 
     pub fn from_der(der: &[u8]) -> Result<Self, String> {
         if der.len() > limits::CERTIFICATE_BYTES {
-            return Err(format!("a certificate is larger than {}", limits::size(limits::CERTIFICATE_BYTES)));
+            return Err(format!(
+                "a certificate is larger than {}",
+                limits::size(limits::CERTIFICATE_BYTES)
+            ));
         }
-        let malformed = || "it is not a well-formed X.509 certificate; export it again, as PEM or DER".to_owned();
-        let (_, parsed) =
-            X509Certificate::from_der(der).ok().filter(|(rest, _)| rest.is_empty()).ok_or_else(malformed)?;
-        let constraints = parsed.basic_constraints().map_err(|_| malformed())?.map(|extension| extension.value);
-        let usage = parsed.key_usage().map_err(|_| malformed())?.map(|extension| extension.value);
-        let has_other_constraints = parsed.extensions().iter().any(|extension| match extension.parsed_extension() {
-            ParsedExtension::BasicConstraints(_) | ParsedExtension::KeyUsage(_) => false,
-            ParsedExtension::NameConstraints(_) => true,
-            _ => extension.critical,
-        });
+        let malformed = || {
+            "it is not a well-formed X.509 certificate; export it again, as PEM or DER".to_owned()
+        };
+        let (_, parsed) = X509Certificate::from_der(der)
+            .ok()
+            .filter(|(rest, _)| rest.is_empty())
+            .ok_or_else(malformed)?;
+        let constraints = parsed
+            .basic_constraints()
+            .map_err(|_| malformed())?
+            .map(|extension| extension.value);
+        let usage = parsed
+            .key_usage()
+            .map_err(|_| malformed())?
+            .map(|extension| extension.value);
+        let has_other_constraints =
+            parsed
+                .extensions()
+                .iter()
+                .any(|extension| match extension.parsed_extension() {
+                    ParsedExtension::BasicConstraints(_) | ParsedExtension::KeyUsage(_) => false,
+                    ParsedExtension::NameConstraints(_) => true,
+                    _ => extension.critical,
+                });
         Ok(Self(Arc::new(Fields {
             der: der.to_vec(),
             fingerprint: Digest::of(der),
@@ -120,7 +160,8 @@ impl Certificate {
             is_version_1: parsed.version() == X509Version::V1,
             is_ca: constraints.map(|constraints| constraints.ca),
             path_len: constraints.and_then(|constraints| constraints.path_len_constraint),
-            may_sign: usage.is_none_or(|usage| usage.digital_signature() || usage.non_repudiation()),
+            may_sign: usage
+                .is_none_or(|usage| usage.digital_signature() || usage.non_repudiation()),
             may_sign_certificates: usage.is_none_or(|usage| usage.key_cert_sign()),
             may_sign_crls: usage.is_none_or(|usage| usage.crl_sign()),
             has_other_constraints,
@@ -130,12 +171,19 @@ impl Certificate {
 
     /// Every certificate in a file.
     pub fn read_all(bytes: &[u8]) -> Result<Vec<Self>, String> {
-        pem::read(bytes, Self::LABELS)?.iter().map(|der| Self::from_der(der)).collect()
+        pem::read(bytes, Self::LABELS)?
+            .iter()
+            .map(|der| Self::from_der(der))
+            .collect()
     }
 
     /// The first certificate in a file.
     pub fn read(bytes: &[u8]) -> Result<Self, String> {
-        Self::from_der(pem::read(bytes, Self::LABELS)?.first().ok_or("it holds no certificate")?)
+        Self::from_der(
+            pem::read(bytes, Self::LABELS)?
+                .first()
+                .ok_or("it holds no certificate")?,
+        )
     }
 
     pub fn to_pem(&self) -> String {
@@ -152,7 +200,8 @@ impl Certificate {
 
     pub fn is_issued_by(&self, issuer: &Self) -> bool {
         self.issuer.der == issuer.subject.der
-            && SignedData::from_der(&self.der).is_some_and(|signed| signed.is_signed_by(&issuer.key))
+            && SignedData::from_der(&self.der)
+                .is_some_and(|signed| signed.is_signed_by(&issuer.key))
     }
 
     /// The value of the extension with this dotted OID.
@@ -167,11 +216,16 @@ impl Certificate {
 }
 
 fn crl_points(certificate: &X509Certificate<'_>) -> Vec<String> {
-    let points = certificate.extensions().iter().filter_map(|extension| match extension.parsed_extension() {
-        ParsedExtension::CRLDistributionPoints(points) => Some(points.iter()),
-        _ => None,
+    let points = certificate.extensions().iter().filter_map(|extension| {
+        match extension.parsed_extension() {
+            ParsedExtension::CRLDistributionPoints(points) => Some(points.iter()),
+            _ => None,
+        }
     });
-    points.flatten().flat_map(|point| super::point_names(point.distribution_point.as_ref())).collect()
+    points
+        .flatten()
+        .flat_map(|point| super::point_names(point.distribution_point.as_ref()))
+        .collect()
 }
 
 impl Deref for Certificate {

@@ -29,10 +29,15 @@ pub struct PublicKey {
 
 impl PublicKey {
     pub fn from_spki(der: &[u8]) -> Result<Self, String> {
-        let (_, info) = SubjectPublicKeyInfo::from_der(der).map_err(|_| "its public key is malformed")?;
+        let (_, info) =
+            SubjectPublicKeyInfo::from_der(der).map_err(|_| "its public key is malformed")?;
         let bits = info.subject_public_key.data.as_ref();
         let algorithm = &info.algorithm.algorithm;
-        let curve = info.algorithm.parameters.as_ref().and_then(|parameters| parameters.as_oid().ok());
+        let curve = info
+            .algorithm
+            .parameters
+            .as_ref()
+            .and_then(|parameters| parameters.as_oid().ok());
         let on_curve = |oid| *algorithm == oids::OID_KEY_TYPE_EC_PUBLIC_KEY && curve == Some(oid);
         let (kind, secret) = match (bits, info.parsed()) {
             ([4, point @ ..], _) if point.len() == 64 && on_curve(oids::OID_EC_P256) => {
@@ -43,7 +48,10 @@ impl PublicKey {
             }
             (_, Ok(x509_parser::public_key::PublicKey::RSA(rsa))) => {
                 let modulus = rsa.modulus.strip_prefix(&[0]).unwrap_or(rsa.modulus);
-                ((256..=512).contains(&modulus.len()).then_some(KeyKind::Rsa), modulus)
+                (
+                    (256..=512).contains(&modulus.len()).then_some(KeyKind::Rsa),
+                    modulus,
+                )
             }
             // The last byte holds the sign, which the holder of the key can flip.
             ([point @ .., _], _) if point.len() == 31 && *algorithm == oids::OID_SIG_ED25519 => {
@@ -53,25 +61,50 @@ impl PublicKey {
         };
         let pin = Digest::of(info.raw);
         let secret_id = Digest::of(secret);
-        Ok(Self { spki: info.raw.to_vec(), bits: bits.to_vec(), kind, pin, secret_id })
-    }
-
-    /// Gives the signature back if it verifies, with a raw ECDSA one as DER, which outside verifiers expect.
-    pub fn verify(&self, message: &[u8], signature: &[u8]) -> Option<Vec<u8>> {
-        let (algorithms, raw_len): (&[&'static dyn VerificationAlgorithm], _) = match self.kind? {
-            KeyKind::P256 => (&[&lc::ECDSA_P256_SHA256_ASN1], Some(64)),
-            KeyKind::P384 => (&[&lc::ECDSA_P384_SHA384_ASN1, &lc::ECDSA_P384_SHA256_ASN1], Some(96)),
-            KeyKind::Rsa => (&[&lc::RSA_PKCS1_2048_8192_SHA256, &lc::RSA_PSS_2048_8192_SHA256], None),
-            KeyKind::Ed25519 => (&[&lc::ED25519], None),
-        };
-        let from_raw = (Some(signature.len()) == raw_len).then(|| ecdsa_der(signature));
-        from_raw.into_iter().chain([signature.to_vec()]).find(|form| {
-            let verifies = |algorithm| UnparsedPublicKey::new(algorithm, &self.bits).verify(message, form).is_ok();
-            algorithms.iter().copied().any(verifies) || self.verifies_pss_with_any_salt(message, form)
+        Ok(Self {
+            spki: info.raw.to_vec(),
+            bits: bits.to_vec(),
+            kind,
+            pin,
+            secret_id,
         })
     }
 
-    /// AWS-LC takes only a salt as long as the hash, while OpenSSL 3.0 signs with the longest that fits.
+    /// Gives the signature back if it verifies, with a raw ECDSA one as DER, which outside
+    /// verifiers expect.
+    pub fn verify(&self, message: &[u8], signature: &[u8]) -> Option<Vec<u8>> {
+        let (algorithms, raw_len): (&[&'static dyn VerificationAlgorithm], _) = match self.kind? {
+            KeyKind::P256 => (&[&lc::ECDSA_P256_SHA256_ASN1], Some(64)),
+            KeyKind::P384 => (
+                &[&lc::ECDSA_P384_SHA384_ASN1, &lc::ECDSA_P384_SHA256_ASN1],
+                Some(96),
+            ),
+            KeyKind::Rsa => (
+                &[
+                    &lc::RSA_PKCS1_2048_8192_SHA256,
+                    &lc::RSA_PSS_2048_8192_SHA256,
+                ],
+                None,
+            ),
+            KeyKind::Ed25519 => (&[&lc::ED25519], None),
+        };
+        let from_raw = (Some(signature.len()) == raw_len).then(|| ecdsa_der(signature));
+        from_raw
+            .into_iter()
+            .chain([signature.to_vec()])
+            .find(|form| {
+                let verifies = |algorithm| {
+                    UnparsedPublicKey::new(algorithm, &self.bits)
+                        .verify(message, form)
+                        .is_ok()
+                };
+                algorithms.iter().copied().any(verifies)
+                    || self.verifies_pss_with_any_salt(message, form)
+            })
+    }
+
+    /// AWS-LC takes only a salt as long as the hash, while OpenSSL 3.0 signs with the longest that
+    /// fits.
     fn verifies_pss_with_any_salt(&self, message: &[u8], signature: &[u8]) -> bool {
         use rsa::pkcs1::DecodeRsaPublicKey;
         use rsa::signature::Verifier;
@@ -80,7 +113,10 @@ impl PublicKey {
             && rsa::RsaPublicKey::from_pkcs1_der(&self.bits).is_ok_and(|key| {
                 let full_size = key.n().bit_width() >= 2048;
                 let key = rsa::pss::VerifyingKey::<rsa::sha2::Sha256>::new_with_auto_salt_len(key);
-                full_size && signature.try_into().is_ok_and(|form| key.verify(message, &form).is_ok())
+                full_size
+                    && signature
+                        .try_into()
+                        .is_ok_and(|form| key.verify(message, &form).is_ok())
             })
     }
 }

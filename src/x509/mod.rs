@@ -10,7 +10,8 @@ pub use key::{KeyKind, PublicKey};
 pub use signed::{ALGORITHMS, SignedData};
 use x509_parser::prelude::{DistributionPointName, GeneralName};
 
-/// The names of a CRL distribution point, for comparing. Some CAs split their CRLs by directory name, not by URI.
+/// The names of a CRL distribution point, for comparing. Some CAs split their CRLs by directory
+/// name, not by URI.
 pub fn point_names(point: Option<&DistributionPointName<'_>>) -> Vec<String> {
     let name = |name: &GeneralName<'_>| match name {
         GeneralName::URI(uri) => (*uri).to_owned(),

@@ -8,12 +8,18 @@ use x509_parser::asn1_rs::{Any, BitString, FromDer};
 
 use super::PublicKey;
 
-/// ECDSA whose identifier carries a NULL parameter. RFC 5758 forbids that, but Finland's eID issuer writes it.
+/// ECDSA whose identifier carries a NULL parameter. RFC 5758 forbids that, but Finland's eID issuer
+/// writes it.
 #[derive(Debug)]
 struct WithNull(&'static dyn SignatureVerificationAlgorithm, &'static [u8]);
 
 impl SignatureVerificationAlgorithm for WithNull {
-    fn verify_signature(&self, key: &[u8], message: &[u8], signature: &[u8]) -> Result<(), InvalidSignature> {
+    fn verify_signature(
+        &self,
+        key: &[u8],
+        message: &[u8],
+        signature: &[u8],
+    ) -> Result<(), InvalidSignature> {
         self.0.verify_signature(key, message, signature)
     }
 
@@ -27,14 +33,26 @@ impl SignatureVerificationAlgorithm for WithNull {
 }
 
 static WITH_NULL: [WithNull; 2] = [
-    WithNull(known::ECDSA_P256_SHA256, b"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x02\x05\x00"),
-    WithNull(known::ECDSA_P384_SHA384, b"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x03\x05\x00"),
+    WithNull(
+        known::ECDSA_P256_SHA256,
+        b"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x02\x05\x00",
+    ),
+    WithNull(
+        known::ECDSA_P384_SHA384,
+        b"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x03\x05\x00",
+    ),
 ];
 
 /// The algorithms that a CA may sign with.
 pub static ALGORITHMS: LazyLock<Vec<&dyn SignatureVerificationAlgorithm>> = LazyLock::new(|| {
-    let tolerated = WITH_NULL.iter().map(|algorithm| algorithm as &dyn SignatureVerificationAlgorithm);
-    webpki::ALL_VERIFICATION_ALGS.iter().copied().chain(tolerated).collect()
+    let tolerated = WITH_NULL
+        .iter()
+        .map(|algorithm| algorithm as &dyn SignatureVerificationAlgorithm);
+    webpki::ALL_VERIFICATION_ALGS
+        .iter()
+        .copied()
+        .chain(tolerated)
+        .collect()
 });
 
 /// The three parts that every signed X.509 object has.
@@ -50,16 +68,24 @@ impl<'a> SignedData<'a> {
         let (after_body, _) = Any::from_der(content).ok()?;
         let (after_algorithm, algorithm) = Any::from_der(after_body).ok()?;
         let (_, signature) = BitString::from_der(after_algorithm).ok()?;
-        Some(Self { body: content.get(..content.len() - after_body.len())?, algorithm: algorithm.data, signature })
+        Some(Self {
+            body: content.get(..content.len() - after_body.len())?,
+            algorithm: algorithm.data,
+            signature,
+        })
     }
 
     pub fn is_signed_by(&self, key: &PublicKey) -> bool {
         let key_algorithm = Any::from_der(&key.spki).and_then(|(_, info)| Any::from_der(info.data));
-        let Ok((_, key_algorithm)) = key_algorithm else { return false };
+        let Ok((_, key_algorithm)) = key_algorithm else {
+            return false;
+        };
         ALGORITHMS.iter().any(|known| {
             known.signature_alg_id().as_ref() == self.algorithm
                 && known.public_key_alg_id().as_ref() == key_algorithm.data
-                && known.verify_signature(&key.bits, self.body, &self.signature.data).is_ok()
+                && known
+                    .verify_signature(&key.bits, self.body, &self.signature.data)
+                    .is_ok()
         })
     }
 }

@@ -28,7 +28,19 @@ fn wait_for_trouble(daemon: &Daemon, request: &Value, outcome_unknown: bool) -> 
 #[track_caller]
 fn assert_receipt_holds(tenant: &Tenant, receipt: &str, request: &Value) {
     tenant.write("to-verify.json", receipt);
-    let verify = ["receipt", "verify", "to-verify.json", "--policy", "policies", "--tenant", TENANT, "--json"];
+    let verify = [
+        "receipt",
+        "verify",
+        "to-verify.json",
+        "--policy",
+        "policies",
+        "--tenant",
+        TENANT,
+        "--json",
+    ];
     let verified = run(&mut tenant.cli(&verify)).exits(0).json();
-    assert_eq!(json!([verified["request"], verified["action"]]), json!([request["id"], request["action"]]));
+    assert_eq!(
+        json!([verified["request"], verified["action"]]),
+        json!([request["id"], request["action"]])
+    );
 }

@@ -11,26 +11,70 @@ fn bad_bodies_get_their_own_codes_and_open_nothing() {
     for (body, status, code, hint) in [
         ("{", 400, "invalid_request", ""),
         ("{}", 400, "invalid_request", "operation"),
-        (r#"{"operation": "open_ticket", "parms": {}}"#, 400, "invalid_request", "parms"),
-        (r#"{"operation": "open_ticket", "params": {"a": 1, "a": 2}}"#, 400, "invalid_request", ""),
-        (r#"{"operation": "open_ticket", "params": {"n": 9007199254740993}}"#, 400, "invalid_request", ""),
-        (r#"{"operation": "remote_wip"}"#, 422, "unknown_operation", "remote_wipe"),
-        (r#"{"operation": "remote_wipe"}"#, 422, "invalid_params", "device"),
-        (r#"{"operation": "remote_wipe", "params": {"device": "a", "all": true}}"#, 422, "invalid_params", "all"),
-        (r#"{"operation": "change_policy"}"#, 422, "invalid_params", "policy"),
+        (
+            r#"{"operation": "open_ticket", "parms": {}}"#,
+            400,
+            "invalid_request",
+            "parms",
+        ),
+        (
+            r#"{"operation": "open_ticket", "params": {"a": 1, "a": 2}}"#,
+            400,
+            "invalid_request",
+            "",
+        ),
+        (
+            r#"{"operation": "open_ticket", "params": {"n": 9007199254740993}}"#,
+            400,
+            "invalid_request",
+            "",
+        ),
+        (
+            r#"{"operation": "remote_wip"}"#,
+            422,
+            "unknown_operation",
+            "remote_wipe",
+        ),
+        (
+            r#"{"operation": "remote_wipe"}"#,
+            422,
+            "invalid_params",
+            "device",
+        ),
+        (
+            r#"{"operation": "remote_wipe", "params": {"device": "a", "all": true}}"#,
+            422,
+            "invalid_params",
+            "all",
+        ),
+        (
+            r#"{"operation": "change_policy"}"#,
+            422,
+            "invalid_params",
+            "policy",
+        ),
     ] {
-        let detail = daemon.send("POST", "/v1/requests", body).refused(status, code);
+        let detail = daemon
+            .send("POST", "/v1/requests", body)
+            .refused(status, code);
         assert!(detail.contains(hint), "{body}: {detail}");
     }
-    assert_eq!(daemon.get("/v1/requests").expect(200)["requests"], json!([]));
+    assert_eq!(
+        daemon.get("/v1/requests").expect(200)["requests"],
+        json!([])
+    );
 
     let request = daemon.ask("open_ticket");
     for (field, value) in [("decision", "deny"), ("signature", "!!")] {
         let mut body = submission(&request, "approve", &tenant.john);
         body[field] = value.into();
-        daemon.submit(&request, &body).refused(400, "invalid_request");
+        daemon
+            .submit(&request, &body)
+            .refused(400, "invalid_request");
     }
-    daemon.report(&request, "perhaps", "").refused(400, "invalid_request");
+    daemon
+        .report(&request, "perhaps", "")
+        .refused(400, "invalid_request");
 }
 
 #[test]
@@ -39,13 +83,23 @@ fn what_does_not_exist_is_a_problem_too() {
     let daemon = tenant.start();
     let mut ghost = daemon.ask("open_ticket");
     ghost["id"] = "0000000000000000".into();
-    daemon.get("/v1/requests/0000000000000000").refused(404, "not_found");
-    daemon.approve(&ghost, &tenant.john).refused(404, "not_found");
+    daemon
+        .get("/v1/requests/0000000000000000")
+        .refused(404, "not_found");
+    daemon
+        .approve(&ghost, &tenant.john)
+        .refused(404, "not_found");
     daemon.claim(&ghost).refused(404, "not_found");
-    daemon.report(&ghost, "applied", "").refused(404, "not_found");
-    daemon.get(&format!("/v1/policies/{}", digest(b"none"))).refused(404, "not_found");
+    daemon
+        .report(&ghost, "applied", "")
+        .refused(404, "not_found");
+    daemon
+        .get(&format!("/v1/policies/{}", digest(b"none")))
+        .refused(404, "not_found");
     daemon.get("/v1/nothing").refused(404, "not_found");
-    daemon.send("DELETE", "/v1/requests", "").refused(405, "method_not_allowed");
+    daemon
+        .send("DELETE", "/v1/requests", "")
+        .refused(405, "method_not_allowed");
 }
 
 #[test]
@@ -53,7 +107,8 @@ fn limits_hold_at_their_edges() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
     let ask = |params: Value, reason: usize| {
-        let action = json!({"operation": "open_ticket", "params": params, "reason": "r".repeat(reason)});
+        let action =
+            json!({"operation": "open_ticket", "params": params, "reason": "r".repeat(reason)});
         daemon.post("/v1/requests", &action)
     };
     let sized = |bytes: usize| json!({"a": "x".repeat(bytes - r#"{"a":""}"#.len())});
@@ -79,15 +134,26 @@ fn an_idempotency_key_opens_one_request() {
     let tenant = Tenant::new();
     let mut daemon = tenant.start();
     let ask = |api: &Api, operation: &str| {
-        api.with_header("Idempotency-Key", "ticket-7").post("/v1/requests", &json!({"operation": operation}))
+        api.with_header("Idempotency-Key", "ticket-7")
+            .post("/v1/requests", &json!({"operation": operation}))
     };
     let answers = race(8, |_| ask(&daemon, "open_ticket").expect(201));
-    assert!(answers.iter().all(|answer| answer["id"] == answers[0]["id"]));
+    assert!(
+        answers
+            .iter()
+            .all(|answer| answer["id"] == answers[0]["id"])
+    );
     daemon.restart();
-    assert_eq!(ask(&daemon, "open_ticket").expect(201)["id"], answers[0]["id"]);
+    assert_eq!(
+        ask(&daemon, "open_ticket").expect(201)["id"],
+        answers[0]["id"]
+    );
     ask(&daemon, "add_admin").refused(422, "idempotency_key_reused");
     assert_eq!(daemon.events(&answers[0]), ["request.created"]);
-    assert_ne!(ask(&daemon.sign_in(&tenant.john), "open_ticket").expect(201)["id"], answers[0]["id"]);
+    assert_ne!(
+        ask(&daemon.sign_in(&tenant.john), "open_ticket").expect(201)["id"],
+        answers[0]["id"]
+    );
 }
 
 #[test]
@@ -95,13 +161,32 @@ fn a_claim_can_be_repeated_under_its_own_key_alone() {
     let tenant = Tenant::new();
     let mut daemon = tenant.start();
     let request = daemon.ask_and_approve("open_ticket", &[&tenant.anne]);
-    let first = daemon.with_header("Idempotency-Key", "a").claim(&request).expect(200);
+    let first = daemon
+        .with_header("Idempotency-Key", "a")
+        .claim(&request)
+        .expect(200);
     daemon.restart();
-    let again = daemon.with_header("Idempotency-Key", "a").claim(&request).expect(200);
-    assert_eq!((&again["approval"], &again["log"]["entry"]), (&first["approval"], &first["log"]["entry"]));
-    daemon.with_header("Idempotency-Key", "b").claim(&request).refused(409, "already_claimed");
+    let again = daemon
+        .with_header("Idempotency-Key", "a")
+        .claim(&request)
+        .expect(200);
+    assert_eq!(
+        (&again["approval"], &again["log"]["entry"]),
+        (&first["approval"], &first["log"]["entry"])
+    );
+    daemon
+        .with_header("Idempotency-Key", "b")
+        .claim(&request)
+        .refused(409, "already_claimed");
     daemon.claim(&request).refused(409, "already_claimed");
-    assert_eq!(daemon.events(&request).iter().filter(|event| *event == "request.claimed").count(), 1);
+    assert_eq!(
+        daemon
+            .events(&request)
+            .iter()
+            .filter(|event| *event == "request.claimed")
+            .count(),
+        1
+    );
 }
 
 /// Follows `next` through pages of two.
@@ -136,10 +221,22 @@ fn requests_are_filtered_and_paged_newest_first() {
         (&format!("prefix={}", &id(&b)[..8]), vec![&b]),
     ] {
         let found = all_pages(&daemon, &format!("/v1/requests?{query}"), "requests");
-        assert_eq!(found.iter().map(id).collect::<Vec<_>>(), Vec::from_iter(expected.into_iter().map(id)), "{query}");
+        assert_eq!(
+            found.iter().map(id).collect::<Vec<_>>(),
+            Vec::from_iter(expected.into_iter().map(id)),
+            "{query}"
+        );
     }
-    for query in ["state=nonsense", "limit=0", "limit=1001", "cursor=x", "stat=live"] {
-        daemon.get(&format!("/v1/requests?{query}")).refused(400, "invalid_request");
+    for query in [
+        "state=nonsense",
+        "limit=0",
+        "limit=1001",
+        "cursor=x",
+        "stat=live",
+    ] {
+        daemon
+            .get(&format!("/v1/requests?{query}"))
+            .refused(400, "invalid_request");
     }
 }
 
@@ -152,23 +249,39 @@ fn the_log_is_filtered_and_paged() {
     let log = daemon.log();
     let found = |query: &str| all_pages(&daemon, &format!("/v1/audit?{query}"), "entries");
     assert_eq!(found("order=asc"), log);
-    assert_eq!(found("order=desc"), log.iter().rev().cloned().collect::<Vec<_>>());
+    assert_eq!(
+        found("order=desc"),
+        log.iter().rev().cloned().collect::<Vec<_>>()
+    );
     let middle = &log[4]["time"];
     type Filter<'a> = &'a dyn Fn(&Value) -> bool;
     let cases: [(&str, Filter<'_>); 6] = [
         ("category=auth", &|entry| entry["category"] == "auth"),
-        ("operation=open_ticket", &|entry| entry["operation"] == "open_ticket"),
+        ("operation=open_ticket", &|entry| {
+            entry["operation"] == "open_ticket"
+        }),
         ("admin=JOHN%20doe", &|entry| entry["admin"] == "John Doe"),
-        (&format!("request={}", id(&request)), &|entry| entry["request"] == request["id"]),
-        (&format!("since={}", middle.as_str().unwrap()), &|entry| moment(&entry["time"]) >= moment(middle)),
-        (&format!("until={}", middle.as_str().unwrap()), &|entry| moment(&entry["time"]) < moment(middle)),
+        (&format!("request={}", id(&request)), &|entry| {
+            entry["request"] == request["id"]
+        }),
+        (&format!("since={}", middle.as_str().unwrap()), &|entry| {
+            moment(&entry["time"]) >= moment(middle)
+        }),
+        (&format!("until={}", middle.as_str().unwrap()), &|entry| {
+            moment(&entry["time"]) < moment(middle)
+        }),
     ];
     for (query, matches) in cases {
         let expected: Vec<Value> = log.iter().filter(|entry| matches(entry)).cloned().collect();
-        assert!(!expected.is_empty() && expected.len() < log.len(), "{query} tells nothing apart");
+        assert!(
+            !expected.is_empty() && expected.len() < log.len(),
+            "{query} tells nothing apart"
+        );
         assert_eq!(found(query), expected, "{query}");
     }
-    daemon.get("/v1/audit?category=nonsense").refused(400, "invalid_request");
+    daemon
+        .get("/v1/audit?category=nonsense")
+        .refused(400, "invalid_request");
 }
 
 #[test]
@@ -178,5 +291,10 @@ fn the_policy_in_force_hashes_to_its_digest() {
     let status = daemon.get("/v1/policy").expect(200);
     assert!(status["pending"].is_null());
     let name = status["digest"].as_str().unwrap();
-    assert_eq!(digest(&canonical(&daemon.get(&format!("/v1/policies/{name}")).expect(200))), name);
+    assert_eq!(
+        digest(&canonical(
+            &daemon.get(&format!("/v1/policies/{name}")).expect(200)
+        )),
+        name
+    );
 }

@@ -38,22 +38,46 @@ fn back_up_under_load_and_restore(tenant: &Tenant) {
     let original = daemon.log();
     let size = usize::try_from(made["entries"].as_u64().unwrap()).unwrap();
     assert!((known..original.len()).contains(&size));
-    let mut names: Vec<_> = fs::read_dir(tenant.path("saved")).unwrap().map(|file| file.unwrap().file_name()).collect();
+    let mut names: Vec<_> = fs::read_dir(tenant.path("saved"))
+        .unwrap()
+        .map(|file| file.unwrap().file_name())
+        .collect();
     names.sort();
     assert_eq!(names, ["SHA256SUMS", "countersign.db", "log.key"]);
 
     lose_data(tenant, &mut daemon);
     tenant.configure("");
-    assert_eq!(host(tenant, &["restore", "saved", "--config", "countersign.yaml", "--json"]).exits(0).json(), made);
+    assert_eq!(
+        host(
+            tenant,
+            &["restore", "saved", "--config", "countersign.yaml", "--json"]
+        )
+        .exits(0)
+        .json(),
+        made
+    );
     daemon.restart();
     let restored = daemon.log();
     assert_eq!(restored[..size], original[..size]);
     assert_eq!(restored[size]["event"], "store.restored");
     // The requests are of the same moment as the log.
-    for created in restored.iter().filter(|entry| entry["event"] == "request.created") {
-        let last = restored.iter().rfind(|entry| entry["request"] == created["request"]).unwrap();
-        let state = if last["event"] == "request.claimed" { "claimed" } else { "void" };
-        assert_eq!(daemon.show(&json!({"id": created["request"]}))["state"], state);
+    for created in restored
+        .iter()
+        .filter(|entry| entry["event"] == "request.created")
+    {
+        let last = restored
+            .iter()
+            .rfind(|entry| entry["request"] == created["request"])
+            .unwrap();
+        let state = if last["event"] == "request.claimed" {
+            "claimed"
+        } else {
+            "void"
+        };
+        assert_eq!(
+            daemon.show(&json!({"id": created["request"]}))["state"],
+            state
+        );
     }
     assert_log_verifies(tenant, &daemon);
 }
@@ -67,7 +91,10 @@ fn a_backup_taken_under_load_restores() {
 fn a_restore_releases_nothing_a_second_time() {
     let tenant = Tenant::with_operations(&[SLOW]);
     let receiver = Receiver::start();
-    tenant.configure(&format!("actions:\n  open_ticket: {{{}}}\n", receiver.keys(&tenant)));
+    tenant.configure(&format!(
+        "actions:\n  open_ticket: {{{}}}\n",
+        receiver.keys(&tenant)
+    ));
     receiver.answer(Answer::Status(503));
     let mut daemon = tenant.start();
     let approve = || daemon.ask_and_approve("any_two", &[&tenant.anne, &tenant.john]);
@@ -89,7 +116,12 @@ fn a_restore_releases_nothing_a_second_time() {
         if by_hand {
             fs::rename(tenant.path("saved"), tenant.path("data")).unwrap();
         } else {
-            assert!(host(&tenant, &["restore", "saved"]).exits(0).stderr.contains("revocation"));
+            assert!(
+                host(&tenant, &["restore", "saved"])
+                    .exits(0)
+                    .stderr
+                    .contains("revocation")
+            );
         }
         let calls = receiver.calls().len();
         daemon.restart();
@@ -97,16 +129,28 @@ fn a_restore_releases_nothing_a_second_time() {
             daemon.claim(request).refused(409, "wrong_state");
             assert_eq!(daemon.show(request)["state"], "void");
         }
-        daemon.claim(&claimed_before).refused(409, "already_claimed");
-        assert_eq!(daemon.show(&applied_since)["trouble"]["outcome_unknown"], true);
+        daemon
+            .claim(&claimed_before)
+            .refused(409, "already_claimed");
+        assert_eq!(
+            daemon.show(&applied_since)["trouble"]["outcome_unknown"],
+            true
+        );
 
-        // What is asked after a restore outlives the next start, and is all that the receiver hears of.
+        // What is asked after a restore outlives the next start, and is all that the receiver hears
+        // of.
         let fresh = daemon.ask("open_ticket");
         daemon.restart();
         daemon.approve(&fresh, &tenant.anne).expect(200);
         daemon.wait_for_state(&fresh, "applied");
-        assert!(receiver.calls()[calls..].iter().all(|call| call.id().contains(id(&fresh))));
-        daemon.report(&applied_since, "applied", "I looked").expect(200);
+        assert!(
+            receiver.calls()[calls..]
+                .iter()
+                .all(|call| call.id().contains(id(&fresh)))
+        );
+        daemon
+            .report(&applied_since, "applied", "I looked")
+            .expect(200);
         assert_log_verifies(&tenant, &daemon);
     }
 }
@@ -116,8 +160,8 @@ fn assert_requests_outlive(transfer: impl FnOnce(&Tenant)) {
     let tenant = Tenant::with_operations(&[SLOW]);
     let mut daemon = tenant.start();
     let collecting = daemon.ask_and_approve("any_two", &[&tenant.anne]);
-    let [claimed, approved, scheduled]: [Value; 3] =
-        ["open_ticket", "open_ticket", "slow"].map(|operation| daemon.ask_and_approve(operation, &[&tenant.anne]));
+    let [claimed, approved, scheduled]: [Value; 3] = ["open_ticket", "open_ticket", "slow"]
+        .map(|operation| daemon.ask_and_approve(operation, &[&tenant.anne]));
     daemon.claim(&claimed).expect(200);
     let before = daemon.text("/v1/audit/export");
     daemon.kill();
@@ -157,7 +201,11 @@ fn nothing_is_overwritten() {
     daemon.kill();
     assert_refused(&tenant, &["restore", "saved"], "not empty");
     drop(stranger.start());
-    host(&stranger, &["backup", tenant.path("strange").to_str().unwrap()]).exits(0);
+    host(
+        &stranger,
+        &["backup", tenant.path("strange").to_str().unwrap()],
+    )
+    .exits(0);
     assert_refused(&tenant, &["restore", "strange"], "not empty");
     assert_refused(&tenant, &["move-to-postgres"], "names no `database`");
     daemon.restart();
@@ -174,20 +222,30 @@ fn a_damaged_backup_and_another_tenants_are_refused() {
     lose_data(&tenant, &mut daemon);
 
     tenant.write("other.yaml", "tenant: other-corp\n");
-    assert_refused(&tenant, &["restore", "saved", "--config", "other.yaml"], "belongs to the tenant");
+    assert_refused(
+        &tenant,
+        &["restore", "saved", "--config", "other.yaml"],
+        "belongs to the tenant",
+    );
     assert!(!tenant.path("data/log.key").exists());
 
     let whole = fs::read(tenant.path("saved/countersign.db")).unwrap();
     let sums = tenant.read("saved/SHA256SUMS");
     let mut altered = whole.clone();
-    altered[whole.windows(15).position(|bytes| bytes == b"request.created").unwrap()] ^= 1;
+    altered[whole
+        .windows(15)
+        .position(|bytes| bytes == b"request.created")
+        .unwrap()] ^= 1;
     for damaged in [&altered[..], &whole[..whole.len() / 2], b""] {
         tenant.write("saved/countersign.db", damaged);
         assert_refused(&tenant, &["restore", "saved"], "damaged");
     }
     // Damage from before the checksums were made still shows in the log's own hashes.
     tenant.write("saved/countersign.db", &altered);
-    tenant.write("saved/SHA256SUMS", sums.replace(&hex::encode(sha256(&whole)), &hex::encode(sha256(&altered))));
+    tenant.write(
+        "saved/SHA256SUMS",
+        sums.replace(&hex::encode(sha256(&whole)), &hex::encode(sha256(&altered))),
+    );
     assert_refused(&tenant, &["restore", "saved"], "missing or altered");
     fs::remove_file(tenant.path("saved/SHA256SUMS")).unwrap();
     assert_refused(&tenant, &["restore", "saved"], "SHA256SUMS");
@@ -207,11 +265,27 @@ fn a_move_to_postgres_keeps_requests_credentials_and_timers() {
     let database = format!("database: '{}'\n", server.database("acme"));
     assert_requests_outlive(|tenant| {
         tenant.configure(&database);
-        assert!(Daemon::try_start(tenant, &[]).err().unwrap().contains("move-to-postgres"));
-        assert!(host(tenant, &["move-to-postgres", "--json"]).exits(0).json()["entries"].as_u64() > Some(10));
+        assert!(
+            Daemon::try_start(tenant, &[])
+                .err()
+                .unwrap()
+                .contains("move-to-postgres")
+        );
+        assert!(
+            host(tenant, &["move-to-postgres", "--json"])
+                .exits(0)
+                .json()["entries"]
+                .as_u64()
+                > Some(10)
+        );
         assert_refused(tenant, &["move-to-postgres"], "holds no countersign.db");
         tenant.configure("");
-        assert!(Daemon::try_start(tenant, &[]).err().unwrap().contains("was moved"));
+        assert!(
+            Daemon::try_start(tenant, &[])
+                .err()
+                .unwrap()
+                .contains("was moved")
+        );
         tenant.configure(&database);
         assert_refused(tenant, &["move-to-postgres"], "not empty");
     });

@@ -31,13 +31,26 @@ fn depth(module: &str) -> usize {
 }
 
 fn sources(folder: &Path) -> Vec<PathBuf> {
-    let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let files = paths.flat_map(|path| if path.is_dir() { sources(&path) } else { vec![path] });
-    files.filter(|path| path.extension().is_some_and(|extension| extension == "rs")).collect()
+    let paths = std::fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let files = paths.flat_map(|path| {
+        if path.is_dir() {
+            sources(&path)
+        } else {
+            vec![path]
+        }
+    });
+    files
+        .filter(|path| path.extension().is_some_and(|extension| extension == "rs"))
+        .collect()
 }
 
 fn first_word(text: &str) -> &str {
-    text.trim_start().split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap()
+    text.trim_start()
+        .split(|c: char| !c.is_alphanumeric() && c != '_')
+        .next()
+        .unwrap()
 }
 
 /// The first segment of a path, or of each path in a `{…}` group.
@@ -61,15 +74,32 @@ fn first_segments(path: &str) -> Vec<&str> {
 
 /// The top-level modules that a file names. The items at the crate's root are the verifier's.
 fn imports(source: &str) -> Vec<String> {
-    let code: Vec<&str> = source.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
+    let code: Vec<&str> = source
+        .lines()
+        .filter(|line| !line.trim_start().starts_with("//"))
+        .collect();
     let code = code.join("\n");
-    let names = code.split("crate::").skip(1).flat_map(first_segments).filter(|name| !name.is_empty());
-    names.map(|name| if name.starts_with(char::is_uppercase) { "verifier" } else { name }.to_owned()).collect()
+    let names = code
+        .split("crate::")
+        .skip(1)
+        .flat_map(first_segments)
+        .filter(|name| !name.is_empty());
+    names
+        .map(|name| {
+            if name.starts_with(char::is_uppercase) {
+                "verifier"
+            } else {
+                name
+            }
+            .to_owned()
+        })
+        .collect()
 }
 
 #[test]
 fn imports_are_found_in_every_form() {
-    let source = "// crate::cli\nuse crate::{Verifier, store::{self, Db},\n files,\n};\nlet now = crate::clock::now();";
+    let source = "// crate::cli\nuse crate::{Verifier, store::{self, Db},\n files,\n};\nlet now = \
+                  crate::clock::now();";
     assert_eq!(imports(source), ["verifier", "store", "files", "clock"]);
 }
 
@@ -98,6 +128,13 @@ fn modules_import_only_from_those_below_them() {
             }
         }
     }
-    assert!(upward.is_empty(), "these imports do not point down:\n{}", upward.join("\n"));
-    assert!(downward > 100, "only {downward} imports were found, so the sources were not read");
+    assert!(
+        upward.is_empty(),
+        "these imports do not point down:\n{}",
+        upward.join("\n")
+    );
+    assert!(
+        downward > 100,
+        "only {downward} imports were found, so the sources were not read"
+    );
 }

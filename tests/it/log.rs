@@ -18,7 +18,8 @@ fn challenges_receipts_and_checkpoints_are_all_of_one_tree() {
         if round == 5 {
             daemon.restart();
         }
-        let action = json!({"operation": "open_ticket", "reason": "two\nlines, \u{202e}é\u{2028}\u{0}"});
+        let action =
+            json!({"operation": "open_ticket", "reason": "two\nlines, \u{202e}é\u{2028}\u{0}"});
         let request = daemon.post("/v1/requests", &action).expect(201);
         daemon.approve(&request, &tenant.anne).expect(200);
         flows.push((daemon.claim(&request).expect(200), request));
@@ -36,7 +37,15 @@ fn challenges_receipts_and_checkpoints_are_all_of_one_tree() {
         assert_eq!(root, merkle::root(&leaves[..size]));
         assert_eq!(log["entry"], leaves[index]);
         assert!(leaves[index].contains("request.claimed") && leaves[index].contains(id(&request)));
-        assert_eq!(log["proof"], json!(merkle::path(index, &leaves[..size]).iter().map(base64).collect::<Vec<_>>()));
+        assert_eq!(
+            log["proof"],
+            json!(
+                merkle::path(index, &leaves[..size])
+                    .iter()
+                    .map(base64)
+                    .collect::<Vec<_>>()
+            )
+        );
     }
 }
 
@@ -64,7 +73,11 @@ fn the_database_refuses_to_alter_the_log() {
     ] {
         const RAISED_BY_A_TRIGGER: &str = "1811";
         let error = execute(&tenant, statement).expect_err(statement);
-        assert_eq!(error.as_database_error().unwrap().code().unwrap(), RAISED_BY_A_TRIGGER, "{statement}: {error}");
+        assert_eq!(
+            error.as_database_error().unwrap().code().unwrap(),
+            RAISED_BY_A_TRIGGER,
+            "{statement}: {error}"
+        );
     }
     daemon.restart();
     assert_eq!(merkle::checked_export(&daemon), before);

@@ -15,17 +15,22 @@ use crate::harness::*;
 use crate::policy_changes::edit;
 use crate::revocation::listing;
 
-const MORE_OPERATIONS: &str = "  slow: {sensitivity: high, sigs_required: 1, role: sysadmin, delay: 1h}
+const MORE_OPERATIONS: &str = "  slow: {sensitivity: high, sigs_required: 1, role: sysadmin, \
+                               delay: 1h}
   rotate_intermediate: {sensitivity: critical, sigs_required: 1, role: sysadmin}
   remove_admin: {sensitivity: high, sigs_required: 2, role: any, delay: 1h}
   change_policy: {sensitivity: critical, sigs_required: 2, role: any}
-  recover_policy: {sensitivity: critical, sigs_required: 1, roles: [sysadmin], delay: 14d, operator_cosign: true}
+  recover_policy: {sensitivity: critical, sigs_required: 1, roles: [sysadmin], delay: 14d, \
+                               operator_cosign: true}
 ";
 const YAML: &str = "authorization.yaml";
 const ADMIN_CA: &str = "admin-ca.pem";
 
 fn entry(name: &str, role: &str, person: &Person) -> String {
-    format!("  - {{admin: {name}, role: {role}, key: '{}'}}\n", person.pin())
+    format!(
+        "  - {{admin: {name}, role: {role}, key: '{}'}}\n",
+        person.pin()
+    )
 }
 
 fn marie_entry(tenant: &Tenant) -> String {
@@ -38,12 +43,22 @@ fn pinned_tenant() -> Tenant {
     let roster = [
         marie_entry(&tenant),
         // A second founder, so that the first can be removed.
-        entry("Paul Weber", "founder", &tenant.admin("Paul Weber", "founder")),
+        entry(
+            "Paul Weber",
+            "founder",
+            &tenant.admin("Paul Weber", "founder"),
+        ),
         entry("John Doe", "sysadmin", &tenant.john),
         entry("Anne Lefèvre", "office-mgr", &tenant.anne),
     ];
-    let operators = format!("operators: [{{name: Olga Berg, key: '{}'}}]\n", tenant.operator.pin());
-    tenant.set_policy(&format!("{OPERATIONS}{MORE_OPERATIONS}{operators}roster:\n{}", roster.concat()));
+    let operators = format!(
+        "operators: [{{name: Olga Berg, key: '{}'}}]\n",
+        tenant.operator.pin()
+    );
+    tenant.set_policy(&format!(
+        "{OPERATIONS}{MORE_OPERATIONS}{operators}roster:\n{}",
+        roster.concat()
+    ));
     tenant
 }
 
@@ -62,7 +77,12 @@ fn edited(tenant: &Tenant, old: &str, new: &str) -> String {
 }
 
 /// Another certificate for a person's key.
-fn recertify(tenant: &Tenant, ca: &Ca, person: &Person, params: rcgen::CertificateParams) -> Person {
+fn recertify(
+    tenant: &Tenant,
+    ca: &Ca,
+    person: &Person,
+    params: rcgen::CertificateParams,
+) -> Person {
     ca.issue(params, person.copy_of_key(), tenant.folder())
 }
 
@@ -77,17 +97,29 @@ fn propose(api: &Api, tenant: &Tenant, operation: &str, name: &str, content: &st
         files[known] = file(tenant, known).into();
     }
     files[name] = content.into();
-    api.post("/v1/policy/proposals", &json!({"files": files, "operation": operation}))
+    api.post(
+        "/v1/policy/proposals",
+        &json!({"files": files, "operation": operation}),
+    )
 }
 
 #[track_caller]
 fn approve(api: &Api, request: &Value, people: &[&Person]) -> Value {
-    people.iter().fold(request.clone(), |request, person| api.approve(&request, person).expect(200))
+    people.iter().fold(request.clone(), |request, person| {
+        api.approve(&request, person).expect(200)
+    })
 }
 
 /// Puts the folder with one file replaced in force.
 #[track_caller]
-fn enact(api: &Api, tenant: &Tenant, operation: &str, name: &str, content: &str, people: &[&Person]) {
+fn enact(
+    api: &Api,
+    tenant: &Tenant,
+    operation: &str,
+    name: &str,
+    content: &str,
+    people: &[&Person],
+) {
     let request = propose(api, tenant, operation, name, content).expect(201);
     tenant.write(&format!("policies/{name}"), content);
     approve(api, &request, people);
@@ -96,15 +128,24 @@ fn enact(api: &Api, tenant: &Tenant, operation: &str, name: &str, content: &str,
 
 /// A request for a change that alters nothing of weight.
 fn small_change(api: &Api, tenant: &Tenant) -> Value {
-    let yaml = edited(tenant, "  slow:", "  fresh: {sensitivity: low, sigs_required: 1, role: any}\n  slow:");
+    let yaml = edited(
+        tenant,
+        "  slow:",
+        "  fresh: {sensitivity: low, sigs_required: 1, role: any}\n  slow:",
+    );
     propose(api, tenant, "change_policy", YAML, &yaml).expect(201)
 }
 
 fn try_sign_in(api: &Api, person: &Person) -> Reply {
-    api.anonymous().post("/v1/auth/session", &api.sign_in_body(person))
+    api.anonymous()
+        .post("/v1/auth/session", &api.sign_in_body(person))
 }
 
-fn revoking(number: u32, person: &Person, reason: RevocationReason) -> CertificateRevocationListParams {
+fn revoking(
+    number: u32,
+    person: &Person,
+    reason: RevocationReason,
+) -> CertificateRevocationListParams {
     let mut crl = listing(number, &[person]);
     crl.revoked_certs[0].reason_code = Some(reason);
     crl
@@ -114,11 +155,17 @@ fn revoking(number: u32, person: &Person, reason: RevocationReason) -> Certifica
 fn publish(tenant: &Tenant, api: &Api, name: &str, ca: &Ca, crl: &CertificateRevocationListParams) {
     let der = crl.signed_by(&ca.0).unwrap().der().to_vec();
     tenant.write(name, &der);
-    let is_its_entry =
-        |entry: &Value| entry["event"] == "revocation.crl_loaded" && entry["data"]["crl"] == digest(&der);
-    wait_until("the CRL to be loaded", || api.log().iter().any(is_its_entry));
+    let is_its_entry = |entry: &Value| {
+        entry["event"] == "revocation.crl_loaded" && entry["data"]["crl"] == digest(&der)
+    };
+    wait_until("the CRL to be loaded", || {
+        api.log().iter().any(is_its_entry)
+    });
 }
 
 fn count_events(api: &Api, event: &str) -> usize {
-    api.log().iter().filter(|entry| entry["event"] == event).count()
+    api.log()
+        .iter()
+        .filter(|entry| entry["event"] == event)
+        .count()
 }

@@ -6,14 +6,20 @@ use crate::harness::{Ran, TENANT, Tenant, run};
 
 const PIN: &str = "73914682";
 const KEY: &str = "pkcs11:token=desk;object=jane";
-const MODULES: [&str; 3] =
-    ["/usr/lib/softhsm/libsofthsm2.so", "/usr/lib64/pkcs11/libsofthsm2.so", "/opt/homebrew/lib/softhsm/libsofthsm2.so"];
+const MODULES: [&str; 3] = [
+    "/usr/lib/softhsm/libsofthsm2.so",
+    "/usr/lib64/pkcs11/libsofthsm2.so",
+    "/opt/homebrew/lib/softhsm/libsofthsm2.so",
+];
 
 /// A tenant's folder with an empty token in it.
 struct Desk(Tenant);
 
 fn module() -> &'static str {
-    MODULES.into_iter().find(|path| std::path::Path::new(path).exists()).expect("SoftHSM2 is installed")
+    MODULES
+        .into_iter()
+        .find(|path| std::path::Path::new(path).exists())
+        .expect("SoftHSM2 is installed")
 }
 
 #[track_caller]
@@ -26,13 +32,25 @@ impl Desk {
     fn with_pin(pin: &str) -> Self {
         let desk = Self(Tenant::new());
         std::fs::create_dir(desk.0.path("tokens")).unwrap();
-        desk.0.write("softhsm2.conf", format!("directories.tokendir = {}\n", desk.0.path("tokens").display()));
-        desk.tool("softhsm2-util", &format!("--init-token --free --label desk --so-pin 87654321 --pin {pin}"));
-        desk.0.write("leaf.ext", "basicConstraints = CA:FALSE\nkeyUsage = digitalSignature\n");
+        desk.0.write(
+            "softhsm2.conf",
+            format!(
+                "directories.tokendir = {}\n",
+                desk.0.path("tokens").display()
+            ),
+        );
+        desk.tool(
+            "softhsm2-util",
+            &format!("--init-token --free --label desk --so-pin 87654321 --pin {pin}"),
+        );
+        desk.0.write(
+            "leaf.ext",
+            "basicConstraints = CA:FALSE\nkeyUsage = digitalSignature\n",
+        );
         desk.tool(
             "openssl",
-            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout ca.key -out ca.pem -subj /CN=Outside \
-             -addext keyUsage=keyCertSign,cRLSign",
+            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout ca.key -out \
+             ca.pem -subj /CN=Outside -addext keyUsage=keyCertSign,cRLSign",
         );
         desk
     }
@@ -43,7 +61,9 @@ impl Desk {
 
     fn command(&self, program: &str, words: &str) -> Command {
         let mut command = self.0.command(program);
-        command.args(words.split_whitespace()).env("SOFTHSM2_CONF", self.0.path("softhsm2.conf"));
+        command
+            .args(words.split_whitespace())
+            .env("SOFTHSM2_CONF", self.0.path("softhsm2.conf"));
         command
     }
 
@@ -53,7 +73,9 @@ impl Desk {
 
     fn cli(&self, words: &str) -> Command {
         let mut command = self.command(env!("CARGO_BIN_EXE_countersign"), words);
-        command.env("COUNTERSIGN_PKCS11_MODULE", module()).env("COUNTERSIGN_PIN", PIN);
+        command
+            .env("COUNTERSIGN_PKCS11_MODULE", module())
+            .env("COUNTERSIGN_PIN", PIN);
         command
     }
 
@@ -62,7 +84,9 @@ impl Desk {
     }
 
     fn enroll_command(&self, key: &str, flags: &str) -> Command {
-        self.cli(&format!("enroll --key {key} --name Jane --role sysadmin --organization {TENANT} {flags}"))
+        self.cli(&format!(
+            "enroll --key {key} --name Jane --role sysadmin --organization {TENANT} {flags}"
+        ))
     }
 
     fn enroll(&self, flags: &str) -> Ran {
@@ -72,7 +96,10 @@ impl Desk {
     /// openssl checks the request's signature before it issues.
     fn issue(&self, folder: &str) {
         let files = format!("-in {folder}/request.csr -out {folder}.pem");
-        self.tool("openssl", &format!("x509 -req {files} -CA ca.pem -CAkey ca.key -extfile leaf.ext"));
+        self.tool(
+            "openssl",
+            &format!("x509 -req {files} -CA ca.pem -CAkey ca.key -extfile leaf.ext"),
+        );
     }
 
     /// Both steps of enrolment, and a policy with the roster entry that they printed.
@@ -80,17 +107,31 @@ impl Desk {
         let desk = Self::new();
         let entry = desk.enroll(&format!("--out jane {flags}")).exits(0).stdout;
         desk.issue("jane");
-        assert_eq!(desk.run(&format!("enroll --key {KEY} --certificate jane.pem")).exits(0).stdout, entry);
-        assert!(entry.contains("key: sha256:") && !entry.contains("serial"), "{entry}");
-        desk.0.write("policies/admin-ca.pem", desk.0.read("policies/admin-ca.pem") + &desk.0.read("ca.pem"));
+        assert_eq!(
+            desk.run(&format!("enroll --key {KEY} --certificate jane.pem"))
+                .exits(0)
+                .stdout,
+            entry
+        );
+        assert!(
+            entry.contains("key: sha256:") && !entry.contains("serial"),
+            "{entry}"
+        );
+        desk.0.write(
+            "policies/admin-ca.pem",
+            desk.0.read("policies/admin-ca.pem") + &desk.0.read("ca.pem"),
+        );
         let roster = format!("roster:\n  - {{admin: Marie Schmidt, role: founder}}\n{entry}");
         let rule = "  reboot: {sensitivity: low, sigs_required: 1, role: sysadmin}\n";
-        desk.0.set_policy(&format!("{}{rule}{roster}", crate::harness::OPERATIONS));
+        desk.0
+            .set_policy(&format!("{}{rule}{roster}", crate::harness::OPERATIONS));
         desk
     }
 
     fn keys(&self) -> Vec<serde_json::Value> {
-        run(self.cli("key list --json").env_remove("COUNTERSIGN_PIN")).exits(0).json()["keys"]
+        run(self.cli("key list --json").env_remove("COUNTERSIGN_PIN"))
+            .exits(0)
+            .json()["keys"]
             .as_array()
             .unwrap()
             .clone()
@@ -100,10 +141,18 @@ impl Desk {
 #[test]
 #[ignore = "needs SoftHSM2 and openssl"]
 fn each_kind_of_key_enrols_and_approves_with_no_flag() {
-    for flags in ["", "--algorithm p384", "--algorithm ed25519", "--algorithm rsa2048 --pin-policy always"] {
+    for flags in [
+        "",
+        "--algorithm p384",
+        "--algorithm ed25519",
+        "--algorithm rsa2048 --pin-policy always",
+    ] {
         let desk = Desk::enrolled(flags);
         let daemon = desk.0.start();
-        let ran = run(desk.cli("request reboot --yes -- touch done").env("COUNTERSIGN_URL", &daemon.url)).exits(0);
+        let ran = run(desk
+            .cli("request reboot --yes -- touch done")
+            .env("COUNTERSIGN_URL", &daemon.url))
+        .exits(0);
         assert!(desk.0.path("done").exists(), "{flags}: {}", ran.stderr);
         assert!(desk.run("key check").exits(0).stdout.contains("verified"));
     }
@@ -115,15 +164,26 @@ fn a_pin_reaches_no_command_profile_or_message() {
     let desk = Desk::enrolled("");
     let daemon = desk.0.start();
     let key = format!("{KEY}?pin-value={PIN}");
-    let login =
-        run(desk.cli(&format!("login --url {} --key {key}", daemon.url)).env_remove("COUNTERSIGN_PIN")).exits(0);
+    let login = run(desk
+        .cli(&format!("login --url {} --key {key}", daemon.url))
+        .env_remove("COUNTERSIGN_PIN"))
+    .exits(0);
     let profile = desk.0.read("home/.config/countersign/profile.json");
     assert!(profile.contains(KEY), "{profile}");
     let mut request = desk.cli("request reboot --yes -- env");
-    let request = run(request.env("COUNTERSIGN_KEY", &key).env("COUNTERSIGN_MANAGEMENT_KEY", PIN)).exits(0);
+    let request = run(request
+        .env("COUNTERSIGN_KEY", &key)
+        .env("COUNTERSIGN_MANAGEMENT_KEY", PIN))
+    .exits(0);
     assert!(request.stdout.contains("COUNTERSIGN_OPERATION=reboot"));
-    let misspelt = desk.run(&format!("key check --key pkcs11:tokn=desk?pin-value={PIN}")).exits(2);
-    let absent = desk.run(&format!("key check --key pkcs11:token=other?pin-value={PIN}")).exits(1);
+    let misspelt = desk
+        .run(&format!("key check --key pkcs11:tokn=desk?pin-value={PIN}"))
+        .exits(2);
+    let absent = desk
+        .run(&format!(
+            "key check --key pkcs11:token=other?pin-value={PIN}"
+        ))
+        .exits(1);
     let seen = format!("{login:?}{profile}{request:?}{misspelt:?}{absent:?}");
     assert!(!seen.contains(PIN), "{seen}");
 }
@@ -134,17 +194,31 @@ fn a_wrong_pin_ends_the_run_and_a_one_time_password_costs_no_try() {
     let desk = Desk::enrolled("");
     let check = |pin: &str| run(desk.cli("key check").env("COUNTERSIGN_PIN", pin));
     let has_lost_a_try = || {
-        desk.tool("pkcs11-tool", &format!("--module {} --list-slots", module())).stdout.contains("user PIN count low")
+        desk.tool(
+            "pkcs11-tool",
+            &format!("--module {} --list-slots", module()),
+        )
+        .stdout
+        .contains("user PIN count low")
     };
-    refused(check("cccccbhuinjdrvtgdbrbfrekvhgtchvnhnenjhdlnjtl"), "one-time password");
+    refused(
+        check("cccccbhuinjdrvtgdbrbfrekvhgtchvnhnenjhdlnjtl"),
+        "one-time password",
+    );
     refused(check("1"), "was not tried");
     refused(check(""), "set COUNTERSIGN_PIN");
     assert!(!has_lost_a_try());
     // A second try, with the right PIN from the environment, would succeed.
-    refused(desk.run(&format!("key check --key {KEY}?pin-value=000000")), "wrong PIN for the token `desk` (a wrong");
+    refused(
+        desk.run(&format!("key check --key {KEY}?pin-value=000000")),
+        "wrong PIN for the token `desk` (a wrong",
+    );
     assert!(has_lost_a_try());
     desk.0.write("pin", format!("\u{feff}{PIN}\r\n"));
-    run(desk.cli(&format!("key check --key {KEY}?pin-source=file:pin")).env_remove("COUNTERSIGN_PIN")).exits(0);
+    run(desk
+        .cli(&format!("key check --key {KEY}?pin-source=file:pin"))
+        .env_remove("COUNTERSIGN_PIN"))
+    .exits(0);
 }
 
 #[test]
@@ -154,8 +228,14 @@ fn a_used_slot_is_kept_unless_overwriting_is_asked_for() {
     let before = desk.keys();
     refused(desk.enroll("--out again"), "in use (CN=Jane");
     refused(desk.enroll("--out jane --overwrite"), "exists already");
-    refused(desk.enroll("--out ca.pem/below --overwrite"), "left as it is");
-    refused(desk.enroll("--out again --overwrite --pin-policy always --algorithm ed25519"), "choose once");
+    refused(
+        desk.enroll("--out ca.pem/below --overwrite"),
+        "left as it is",
+    );
+    refused(
+        desk.enroll("--out again --overwrite --pin-policy always --algorithm ed25519"),
+        "choose once",
+    );
     let again = desk.enroll("--out again --existing-key").exits(0);
     assert!(again.stdout.contains(before[0]["pin"].as_str().unwrap()));
     desk.issue("again");
@@ -163,9 +243,18 @@ fn a_used_slot_is_kept_unless_overwriting_is_asked_for() {
 
     desk.enroll("--out new --overwrite").exits(0);
     let after = desk.keys();
-    assert!(after.len() == 1 && after[0]["pin"] != before[0]["pin"] && after[0]["subject"].is_null(), "{after:?}");
-    refused(desk.run(&format!("enroll --key {KEY} --certificate jane.pem")), "is not for the key");
-    refused(desk.run(&format!("key check --key {KEY} --cert jane.pem")), "another key");
+    assert!(
+        after.len() == 1 && after[0]["pin"] != before[0]["pin"] && after[0]["subject"].is_null(),
+        "{after:?}"
+    );
+    refused(
+        desk.run(&format!("enroll --key {KEY} --certificate jane.pem")),
+        "is not for the key",
+    );
+    refused(
+        desk.run(&format!("key check --key {KEY} --cert jane.pem")),
+        "another key",
+    );
 }
 
 #[test]
@@ -175,10 +264,15 @@ fn one_of_several_keys_is_never_guessed() {
     run(&mut desk.enroll_command("pkcs11:token=desk;object=spare", "--out spare")).exits(0);
     let before = desk.keys();
     assert_eq!(before.len(), 2);
-    refused(run(&mut desk.enroll_command("pkcs11:token=desk", "--out any --overwrite")), "several keys");
+    refused(
+        run(&mut desk.enroll_command("pkcs11:token=desk", "--out any --overwrite")),
+        "several keys",
+    );
     assert_eq!(desk.keys(), before);
     for key in before {
-        let checked = desk.run(&format!("key check --key {}", key["key"].as_str().unwrap())).exits(0);
+        let checked = desk
+            .run(&format!("key check --key {}", key["key"].as_str().unwrap()))
+            .exits(0);
         assert!(checked.stdout.contains(key["pin"].as_str().unwrap()));
     }
 }
@@ -191,8 +285,15 @@ fn an_empty_slot_a_factory_pin_and_a_missing_certificate_are_explained() {
     let login = format!("login --url {} --key {KEY}", daemon.url);
     assert_eq!(desk.keys()[0]["used"], false);
     refused(desk.run(&login), "is empty");
-    let enrolled = run(desk.enroll_command(KEY, "--out jane").env("COUNTERSIGN_PIN", "123456")).exits(0);
-    assert!(enrolled.stderr.contains("factory PIN"), "{}", enrolled.stderr);
+    let enrolled = run(desk
+        .enroll_command(KEY, "--out jane")
+        .env("COUNTERSIGN_PIN", "123456"))
+    .exits(0);
+    assert!(
+        enrolled.stderr.contains("factory PIN"),
+        "{}",
+        enrolled.stderr
+    );
     refused(desk.run(&login), "no certificate");
 }
 
@@ -200,6 +301,12 @@ fn an_empty_slot_a_factory_pin_and_a_missing_certificate_are_explained() {
 fn a_missing_module_is_named() {
     let tenant = Tenant::new();
     let check = |key| run(&mut tenant.cli(&["key", "check", "--key", key]));
-    refused(check("pkcs11:token=desk?module-path=./absent.so"), "cannot load the PKCS#11 module ./absent.so");
-    refused(check("pkcs11:token=desk?module-name=absent"), "give its file as module-path");
+    refused(
+        check("pkcs11:token=desk?module-path=./absent.so"),
+        "cannot load the PKCS#11 module ./absent.so",
+    );
+    refused(
+        check("pkcs11:token=desk?module-name=absent"),
+        "give its file as module-path",
+    );
 }

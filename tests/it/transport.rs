@@ -9,7 +9,10 @@ use crate::harness::*;
 const TLS: &str = "tls: {certificate: tls.pem, key: tls.key}\n";
 
 fn server(tenant: &Tenant, ca: &Ca) -> Person {
-    tenant.issue(ca, rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap())
+    tenant.issue(
+        ca,
+        rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap(),
+    )
 }
 
 fn install(tenant: &Tenant, server: &Person, chain: &str) {
@@ -20,13 +23,22 @@ fn install(tenant: &Tenant, server: &Person, chain: &str) {
 /// Whether a new connection that trusts only `ca` gets an answer.
 fn is_trusted_by(daemon: &Daemon, ca: &Ca) -> bool {
     let root = reqwest::Certificate::from_pem(ca.pem().as_bytes()).unwrap();
-    let client = reqwest::blocking::Client::builder().no_proxy().tls_certs_only([root]).build().unwrap();
-    client.get(format!("{}/healthz", daemon.url)).send().is_ok_and(|reply| reply.status() == 200)
+    let client = reqwest::blocking::Client::builder()
+        .no_proxy()
+        .tls_certs_only([root])
+        .build()
+        .unwrap();
+    client
+        .get(format!("{}/healthz", daemon.url))
+        .send()
+        .is_ok_and(|reply| reply.status() == 200)
 }
 
 fn send(daemon: &Daemon, text: &str) -> TcpStream {
     let mut stream = TcpStream::connect(daemon.url.split_once("://").unwrap().1).unwrap();
-    stream.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
+    stream
+        .set_read_timeout(Some(Duration::from_secs(120)))
+        .unwrap();
     stream.write_all(text.as_bytes()).unwrap();
     stream
 }
@@ -41,7 +53,9 @@ fn rest(mut stream: TcpStream) -> String {
 }
 
 fn refusal(tenant: &Tenant) -> String {
-    Daemon::try_start(tenant, &[]).err().expect("the daemon started")
+    Daemon::try_start(tenant, &[])
+        .err()
+        .expect("the daemon started")
 }
 
 #[test]
@@ -81,7 +95,8 @@ fn unusable_tls_files_stop_the_start() {
 fn plain_http_beyond_loopback_needs_a_proxy() {
     let tenant = Tenant::new();
     install(&tenant, &server(&tenant, &tenant.root), "");
-    // No machine has this address, so a start that gets past the guard fails to bind, and opens nothing.
+    // No machine has this address, so a start that gets past the guard fails to bind, and opens
+    // nothing.
     for (extra, why) in [
         ("", "beyond loopback"),
         ("proxies: []", "beyond loopback"),
@@ -89,7 +104,10 @@ fn plain_http_beyond_loopback_needs_a_proxy() {
         ("proxies: [127.0.0.1]", "cannot listen"),
         (TLS, "cannot listen"),
     ] {
-        tenant.write("countersign.yaml", format!("tenant: {TENANT}\nlisten: 192.0.2.1:0\n{extra}"));
+        tenant.write(
+            "countersign.yaml",
+            format!("tenant: {TENANT}\nlisten: 192.0.2.1:0\n{extra}"),
+        );
         let error = refusal(&tenant);
         assert!(error.contains(why), "{extra}: {error}");
     }
@@ -99,11 +117,28 @@ fn plain_http_beyond_loopback_needs_a_proxy() {
 fn init_says_what_an_address_beyond_loopback_lacks() {
     let tenant = Tenant::new();
     let init = |folder, listen| {
-        let mut command = tenant.cli(&["init", folder, "--listen", listen, "--admin-ca", "policies/admin-ca.pem"]);
-        run(command.args(["--admin", &tenant.marie.cert_file, "--admin", &tenant.john.cert_file])).exits(0)
+        let mut command = tenant.cli(&[
+            "init",
+            folder,
+            "--listen",
+            listen,
+            "--admin-ca",
+            "policies/admin-ca.pem",
+        ]);
+        run(command.args([
+            "--admin",
+            &tenant.marie.cert_file,
+            "--admin",
+            &tenant.john.cert_file,
+        ]))
+        .exits(0)
     };
     let open = init("open", "192.0.2.1:8750");
-    assert!(open.stderr.contains("`tls`") && open.stderr.contains("`proxies`"), "{}", open.stderr);
+    assert!(
+        open.stderr.contains("`tls`") && open.stderr.contains("`proxies`"),
+        "{}",
+        open.stderr
+    );
     assert!(open.stdout.contains("--url https://"));
     assert!(!init("local", "127.0.0.1:8750").stderr.contains("`tls`"));
 }
@@ -114,18 +149,34 @@ fn a_forwarded_address_counts_only_from_listed_proxies() {
         ("[]", "192.0.2.7", "127.0.0.1"),
         ("[127.0.0.2]", "192.0.2.7", "127.0.0.1"),
         ("[127.0.0.1]", "192.0.2.66, 192.0.2.7", "192.0.2.7"),
-        ("[127.0.0.0/8]", "192.0.2.66, [2001:db8::7]:4711, 127.0.0.9", "2001:db8::7"),
+        (
+            "[127.0.0.0/8]",
+            "192.0.2.66, [2001:db8::7]:4711, 127.0.0.9",
+            "2001:db8::7",
+        ),
         ("[127.0.0.1]", "192.0.2.66, unknown", "127.0.0.1"),
         ("[127.0.0.1]", "é, 192.0.2.7", "192.0.2.7"),
     ] {
         let tenant = Tenant::new();
         tenant.configure(&format!("proxies: {proxies}"));
         let daemon = tenant.start();
-        let headers = format!("Authorization: Bearer csk_wrong\r\nX-Forwarded-For: {forwarded}\r\nConnection: close");
-        let answer = rest(send(&daemon, &format!("GET /v1/auth/me HTTP/1.1\r\n{headers}\r\n\r\n")));
+        let headers = format!(
+            "Authorization: Bearer csk_wrong\r\nX-Forwarded-For: {forwarded}\r\nConnection: close"
+        );
+        let answer = rest(send(
+            &daemon,
+            &format!("GET /v1/auth/me HTTP/1.1\r\n{headers}\r\n\r\n"),
+        ));
         assert!(answer.starts_with("HTTP/1.1 401"), "{answer}");
-        let entry = daemon.log().into_iter().find(|entry| entry["event"] == "auth.refused").unwrap();
-        assert_eq!(entry["data"]["address"], logged, "{forwarded} with {proxies}");
+        let entry = daemon
+            .log()
+            .into_iter()
+            .find(|entry| entry["event"] == "auth.refused")
+            .unwrap();
+        assert_eq!(
+            entry["data"]["address"], logged,
+            "{forwarded} with {proxies}"
+        );
     }
 }
 
@@ -140,7 +191,10 @@ fn slow_handshakes_headers_and_bodies_are_cut_off() {
     let handshake = send(&secure, "");
     let silent = send(&daemon, "");
     let headers = send(&daemon, "GET /healthz HTTP/1.1\r\nX-Slow: ");
-    let body = send(&daemon, "POST /v1/auth/bootstrap HTTP/1.1\r\nHost: x\r\nContent-Length: 9999\r\n\r\n{");
+    let body = send(
+        &daemon,
+        "POST /v1/auth/bootstrap HTTP/1.1\r\nHost: x\r\nContent-Length: 9999\r\n\r\n{",
+    );
     // Bytes keep coming, so only a deadline for the whole can end these two.
     for stream in [&headers, &body] {
         let mut stream = stream.try_clone().unwrap();
@@ -153,7 +207,10 @@ fn slow_handshakes_headers_and_bodies_are_cut_off() {
     daemon.get("/healthz").expect(200);
     assert_eq!([handshake, silent, headers].map(rest), ["", "", ""]);
     let answer = rest(body);
-    assert!(answer.starts_with("HTTP/1.1 400") && answer.contains("in time"), "{answer}");
+    assert!(
+        answer.starts_with("HTTP/1.1 400") && answer.contains("in time"),
+        "{answer}"
+    );
 }
 
 #[test]
@@ -161,7 +218,11 @@ fn oversized_headers_are_refused() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
     let status = |headers: String| {
-        rest(send(&daemon, &format!("GET /healthz HTTP/1.1\r\nConnection: close\r\n{headers}\r\n")))[9..12].to_owned()
+        rest(send(
+            &daemon,
+            &format!("GET /healthz HTTP/1.1\r\nConnection: close\r\n{headers}\r\n"),
+        ))[9..12]
+            .to_owned()
     };
     let padded = |size| format!("X-Pad: {}\r\n", "a".repeat(size));
     assert_eq!(status(padded(63 << 10)), "200");
@@ -177,7 +238,11 @@ fn a_connection_too_many_gets_503_until_one_ends() {
     let held = [send(&daemon, ""), send(&daemon, "")];
     let reply = daemon.get("/healthz");
     assert!(reply.headers.contains_key("retry-after"));
-    assert!(reply.refused(503, "unavailable").contains("too many connections"));
+    assert!(
+        reply
+            .refused(503, "unavailable")
+            .contains("too many connections")
+    );
     drop(held);
     wait_until("room again", || daemon.get("/healthz").status == 200);
 

@@ -10,9 +10,15 @@ use crate::protocol::Span;
 use crate::testing::{Ca, Person, TENANT, ca_params, key, person_params};
 use crate::x509::Certificate;
 
-pub const PEOPLE: [(&str, &str); 5] =
-    [("A", "founder"), ("B", "sysadmin"), ("C", "sysadmin"), ("D", "founder"), ("E", "office-mgr")];
-/// So many of [`PEOPLE`] keep their keys and their entries, and use no certificate of a stranger's CA.
+pub const PEOPLE: [(&str, &str); 5] = [
+    ("A", "founder"),
+    ("B", "sysadmin"),
+    ("C", "sysadmin"),
+    ("D", "founder"),
+    ("E", "office-mgr"),
+];
+/// So many of [`PEOPLE`] keep their keys and their entries, and use no certificate of a stranger's
+/// CA.
 pub const CAREFUL: usize = 2;
 
 pub const ISSUER: usize = 0;
@@ -43,19 +49,33 @@ impl Cast {
     pub fn new() -> Self {
         let ca = |name, parent| Ca::new(until(4000, ca_params(name)), parent);
         let root = ca("Root", None);
-        let cas = [ca("Issuer", Some(&root)), ca("Issuer", Some(&root)), ca("Issuer", None), ca("Stranger", None)];
+        let cas = [
+            ca("Issuer", Some(&root)),
+            ca("Issuer", Some(&root)),
+            ca("Issuer", None),
+            ca("Stranger", None),
+        ];
         let cross = cas[STRANGER].cross_certify(&until(4000, ca_params("Issuer")), &cas[ISSUER]);
         let own = cas.iter().chain([&root]).map(|ca| ca.certificate.clone());
         let certify = |(name, role)| {
             let key = key();
-            let issue = |(ca, year): (&Ca, i32)| ca.issue(&until(year, person_params(name, role, TENANT)), key.clone());
-            cas.iter().map(|ca| (ca, 4000)).chain([(&cas[ISSUER], 2001)]).map(issue).collect()
+            let issue = |(ca, year): (&Ca, i32)| {
+                ca.issue(&until(year, person_params(name, role, TENANT)), key.clone())
+            };
+            cas.iter()
+                .map(|ca| (ca, 4000))
+                .chain([(&cas[ISSUER], 2001)])
+                .map(issue)
+                .collect()
         };
         let operator_ca = ca("Operators", None);
         Self {
             ca_certificates: own.chain([cross]).collect(),
             admins: PEOPLE.map(certify).into(),
-            operator: operator_ca.issue(&until(4000, person_params("O", "operator", "Hosting")), key()),
+            operator: operator_ca.issue(
+                &until(4000, person_params("O", "operator", "Hosting")),
+                key(),
+            ),
             operator_ca,
             cas,
         }
@@ -72,12 +92,21 @@ pub struct Rule {
 impl Rule {
     fn random(random: &mut Rng) -> Self {
         let delays = [Span::ZERO, Span::ZERO, Span::hours(1), Span::days(2)];
-        Self { signatures: random.usize(1..=2), delay: random.choice(delays).unwrap(), cosign: random.u8(..4) == 0 }
+        Self {
+            signatures: random.usize(1..=2),
+            delay: random.choice(delays).unwrap(),
+            cosign: random.u8(..4) == 0,
+        }
     }
 
     fn yaml(self, more: &str) -> String {
-        let Self { signatures, delay, cosign } = self;
-        let keys = format!("sigs_required: {signatures}, delay: {delay}, operator_cosign: {cosign}");
+        let Self {
+            signatures,
+            delay,
+            cosign,
+        } = self;
+        let keys =
+            format!("sigs_required: {signatures}, delay: {delay}, operator_cosign: {cosign}");
         format!("{{sensitivity: high, role: any, cancellable: true, valid_for: 3d, {keys}{more}}}")
     }
 }
@@ -100,7 +129,10 @@ impl Plan {
         Self {
             wipe: Rule::random(random),
             remove_admin: Rule::random(random),
-            change_policy: Rule { delay: Span::ZERO, ..Rule::random(random) },
+            change_policy: Rule {
+                delay: Span::ZERO,
+                ..Rule::random(random)
+            },
             has_short_window: false,
             roster: [true; 5],
             cas: [true, false, false, false, random.bool(), false],
@@ -137,29 +169,61 @@ impl Plan {
     pub fn files(&self, cast: &Cast) -> BTreeMap<String, String> {
         let entry = |person: usize| {
             let (name, role) = PEOPLE[person];
-            format!("{{admin: {name}, role: {role}, key: '{}'}}", cast.admins[person][0].pin())
+            format!(
+                "{{admin: {name}, role: {role}, key: '{}'}}",
+                cast.admins[person][0].pin()
+            )
         };
-        let roster: Vec<String> = (0..PEOPLE.len()).filter(|person| self.roster[*person]).map(entry).collect();
+        let roster: Vec<String> = (0..PEOPLE.len())
+            .filter(|person| self.roster[*person])
+            .map(entry)
+            .collect();
         let yaml = [
-            format!("organization: {}", if self.is_misspelt { "acme-crop" } else { TENANT }),
+            format!(
+                "organization: {}",
+                if self.is_misspelt {
+                    "acme-crop"
+                } else {
+                    TENANT
+                }
+            ),
             format!("roster: [{}]", roster.join(", ")),
             format!("operators: [{{name: O, key: '{}'}}]", cast.operator.pin()),
             "operations:".into(),
-            format!("  wipe: {}", self.wipe.yaml(&format!(", description: number {}", self.description))),
+            format!(
+                "  wipe: {}",
+                self.wipe
+                    .yaml(&format!(", description: number {}", self.description))
+            ),
             format!("  remove_admin: {}", self.remove_admin.yaml("")),
             format!(
                 "  change_policy: {}",
-                self.change_policy.yaml(if self.has_short_window { ", window: 1s" } else { "" })
+                self.change_policy.yaml(if self.has_short_window {
+                    ", window: 1s"
+                } else {
+                    ""
+                })
             ),
             "  rotate_intermediate: {sensitivity: high, sigs_required: 1, role: sysadmin}".into(),
-            "  recover_policy: {sensitivity: high, sigs_required: 1, role: any, delay: 2d, operator_cosign: true}"
+            "  recover_policy: {sensitivity: high, sigs_required: 1, role: any, delay: 2d, \
+             operator_cosign: true}"
                 .into(),
         ];
-        let cas = cast.ca_certificates.iter().zip(self.cas).filter(|(_, is_listed)| *is_listed);
+        let cas = cast
+            .ca_certificates
+            .iter()
+            .zip(self.cas)
+            .filter(|(_, is_listed)| *is_listed);
         BTreeMap::from([
             ("authorization.yaml".into(), yaml.join("\n")),
-            ("admin-ca.pem".into(), cas.map(|(ca, _)| ca.to_pem()).collect()),
-            ("operator-ca.pem".into(), cast.operator_ca.certificate.to_pem()),
+            (
+                "admin-ca.pem".into(),
+                cas.map(|(ca, _)| ca.to_pem()).collect(),
+            ),
+            (
+                "operator-ca.pem".into(),
+                cast.operator_ca.certificate.to_pem(),
+            ),
         ])
     }
 }

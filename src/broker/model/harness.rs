@@ -34,7 +34,10 @@ pub struct Harness {
 }
 
 pub fn portal() -> Requester {
-    Requester { actor: actor("portal"), requests_per_day: None }
+    Requester {
+        actor: actor("portal"),
+        requests_per_day: None,
+    }
 }
 
 fn write_policy(folder: &TempDir, files: BTreeMap<String, String>) {
@@ -59,8 +62,14 @@ impl Harness {
             queues: Default::default(),
             cache: Arc::new(NoCache),
         };
-        let broker = Broker::start(Store::open(folder.path(), None).await.unwrap(), settings).await.unwrap();
-        Self { broker, folder, log_key }
+        let broker = Broker::start(Store::open(folder.path(), None).await.unwrap(), settings)
+            .await
+            .unwrap();
+        Self {
+            broker,
+            folder,
+            log_key,
+        }
     }
 
     pub async fn restart(self) -> Self {
@@ -75,7 +84,8 @@ impl Harness {
         self.broker.follow_folder().await.unwrap();
     }
 
-    /// The writer's time never goes back, so once it is ahead of the system's clock, only this moves it.
+    /// The writer's time never goes back, so once it is ahead of the system's clock, only this
+    /// moves it.
     pub async fn set_time(&self, now: Timestamp, run_timers: bool) {
         let set = async move |tx: &mut Transaction| {
             tx.now = now;
@@ -87,16 +97,32 @@ impl Harness {
         self.broker.write(set).await.unwrap();
     }
 
-    pub async fn sign(&self, request: &Request, person: &Person, decision: Decision) -> Result<RequestView, Refusal> {
+    pub async fn sign(
+        &self,
+        request: &Request,
+        person: &Person,
+        decision: Decision,
+    ) -> Result<RequestView, Refusal> {
         let signature = Bytes(person.sign_bytes(&request.challenge().signed_bytes(decision)));
-        let submission = SignatureSubmission { decision, certificate: person.certificate.to_pem(), signature };
-        self.broker.sign(&actor("portal"), request, submission).await
+        let submission = SignatureSubmission {
+            decision,
+            certificate: person.certificate.to_pem(),
+            signature,
+        };
+        self.broker
+            .sign(&actor("portal"), request, submission)
+            .await
     }
 
     pub async fn log(&self) -> Vec<String> {
         let size = self.broker.committed().frontier.size();
         let mut db = self.broker.store().read().await.unwrap();
-        db.lines(&AuditQuery::default(), &[], size, size).await.unwrap().into_iter().map(|line| line.text).collect()
+        db.lines(&AuditQuery::default(), &[], size, size)
+            .await
+            .unwrap()
+            .into_iter()
+            .map(|line| line.text)
+            .collect()
     }
 }
 
@@ -106,9 +132,21 @@ pub fn replay(lines: &[String], now: Timestamp) -> Result<Findings, Flaw> {
     for line in lines {
         tree.push(leaf_hash(line.as_bytes()));
     }
-    let checkpoint = Checkpoint { origin: String::new(), size: tree.size(), root: tree.root() };
-    let mut auditor = Auditor::new(Expected { checkpoint, since: None, first_policy: None, now });
-    let mut leaves: Vec<Leaf> = lines.iter().map(|line| Leaf::read(line.as_bytes())).collect();
+    let checkpoint = Checkpoint {
+        origin: String::new(),
+        size: tree.size(),
+        root: tree.root(),
+    };
+    let mut auditor = Auditor::new(Expected {
+        checkpoint,
+        since: None,
+        first_policy: None,
+        now,
+    });
+    let mut leaves: Vec<Leaf> = lines
+        .iter()
+        .map(|line| Leaf::read(line.as_bytes()))
+        .collect();
     let challenges = auditor.challenges(&leaves);
     for mut leaf in leaves.drain(..) {
         leaf.verify(&challenges);

@@ -39,33 +39,54 @@ pub fn run(args: Args) -> Result<()> {
     let is_csv = args.format == ExportFormat::Csv;
     if args.checkpoint.is_some() && (is_filtered || is_csv) {
         return Err(usage(
-            "only the whole log as JSON Lines can be verified; drop --checkpoint, or the filters and CSV",
+            "only the whole log as JSON Lines can be verified; drop --checkpoint, or the filters \
+             and CSV",
         ));
     } else if args.out.is_some() && args.out == args.checkpoint {
-        return Err(usage("--out and --checkpoint name one file; give each its own"));
+        return Err(usage(
+            "--out and --checkpoint name one file; give each its own",
+        ));
     }
     let client = args.connection.client()?;
-    let mut out = args.out.as_deref().filter(|path| *path != Path::new("-")).map(Draft::new).transpose()?;
+    let mut out = args
+        .out
+        .as_deref()
+        .filter(|path| *path != Path::new("-"))
+        .map(Draft::new)
+        .transpose()?;
     let checkpoint_file = args.checkpoint.as_deref().map(Draft::new).transpose()?;
 
     let filtered = ExportQuery::filtered_as(args.filters.query(&client)?);
     let (note, checkpoint) = present_checkpoint(&client, &brokers_key(&client)?)?;
     let format = Some(args.format);
     let size = Some(checkpoint.size);
-    let export = client.export(&ExportQuery { format, size, ..filtered })?;
+    let export = client.export(&ExportQuery {
+        format,
+        size,
+        ..filtered
+    })?;
     let lines = match &mut out {
         Some(file) => copy(export, |lines| file.write(lines).map(|()| true))?,
-        None => copy(export, |lines| print(lines).map(|()| !output::reader_left()))?,
+        None => copy(export, |lines| {
+            print(lines).map(|()| !output::reader_left())
+        })?,
     };
     if output::reader_left() && checkpoint_file.is_none() {
         return Ok(());
     }
     // Behind a proxy, an answer that was cut off can look like one that ended.
     let entries = lines.checked_sub(is_csv.into()).context(CUT_OFF)?;
-    ensure!(is_filtered || entries == checkpoint.size, "{CUT_OFF} (it has {entries} of {} entries)", checkpoint.size);
+    ensure!(
+        is_filtered || entries == checkpoint.size,
+        "{CUT_OFF} (it has {entries} of {} entries)",
+        checkpoint.size
+    );
 
     if let Some(file) = out {
-        output::note(format_args!("Saved {entries} entries in {}.", files::show(file.finish()?)));
+        output::note(format_args!(
+            "Saved {entries} entries in {}.",
+            files::show(file.finish()?)
+        ));
     }
     if let Some(mut file) = checkpoint_file {
         file.write(note.as_bytes())?;
@@ -79,7 +100,13 @@ fn copy(export: impl Read, mut write: impl FnMut(&[u8]) -> Result<bool>) -> Resu
     let mut export = BufReader::with_capacity(WRITE_BYTES, export);
     let mut lines = Vec::new();
     let mut count = 0;
-    while export.by_ref().take(limits::LOG_LINE_BYTES as u64).read_until(b'\n', &mut lines).context(CUT_OFF)? > 0 {
+    while export
+        .by_ref()
+        .take(limits::LOG_LINE_BYTES as u64)
+        .read_until(b'\n', &mut lines)
+        .context(CUT_OFF)?
+        > 0
+    {
         ensure!(lines.ends_with(b"\n"), CUT_OFF);
         count += 1;
         if lines.len() >= WRITE_BYTES && !write(&std::mem::take(&mut lines))? {
@@ -94,10 +121,14 @@ fn print(lines: &[u8]) -> Result<()> {
         return output::write(lines);
     }
     let lines = String::from_utf8_lossy(lines);
-    lines.trim_start_matches('\u{feff}').lines().try_for_each(|line| output::print(text::escape(line)))
+    lines
+        .trim_start_matches('\u{feff}')
+        .lines()
+        .try_for_each(|line| output::print(text::escape(line)))
 }
 
-/// A file that gets its name only when it is finished. It never replaces another, which may be somebody's evidence.
+/// A file that gets its name only when it is finished. It never replaces another, which may be
+/// somebody's evidence.
 struct Draft<'a> {
     file: NamedTempFile,
     path: &'a Path,
@@ -105,20 +136,38 @@ struct Draft<'a> {
 
 impl<'a> Draft<'a> {
     fn new(path: &'a Path) -> Result<Self> {
-        let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+        let folder = path
+            .parent()
+            .filter(|folder| *folder != Path::new(""))
+            .unwrap_or(Path::new("."));
         let file = match path.symlink_metadata() {
             Ok(_) => Err(io::ErrorKind::AlreadyExists.into()),
-            Err(_) => tempfile::Builder::new().prefix("countersign-").suffix(".partial").tempfile_in(folder),
+            Err(_) => tempfile::Builder::new()
+                .prefix("countersign-")
+                .suffix(".partial")
+                .tempfile_in(folder),
         };
-        Ok(Self { file: file.map_err(|error| files::failed(path, &error))?, path })
+        Ok(Self {
+            file: file.map_err(|error| files::failed(path, &error))?,
+            path,
+        })
     }
 
     fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        Ok(self.file.write_all(bytes).map_err(|error| files::failed(self.path, &error))?)
+        Ok(self
+            .file
+            .write_all(bytes)
+            .map_err(|error| files::failed(self.path, &error))?)
     }
 
     fn finish(self) -> Result<&'a Path> {
-        let saved = self.file.as_file().sync_all().and_then(|()| Ok(self.file.persist_noclobber(self.path)?));
-        Ok(saved.map(|_| self.path).map_err(|error| files::failed(self.path, &error))?)
+        let saved = self
+            .file
+            .as_file()
+            .sync_all()
+            .and_then(|()| Ok(self.file.persist_noclobber(self.path)?));
+        Ok(saved
+            .map(|_| self.path)
+            .map_err(|error| files::failed(self.path, &error))?)
     }
 }

@@ -33,9 +33,24 @@ pub struct Filters {
 
 impl Filters {
     pub fn query(self, client: &Client) -> Result<AuditQuery> {
-        let Self { request, operation, admin, category, since, until } = self;
+        let Self {
+            request,
+            operation,
+            admin,
+            category,
+            since,
+            until,
+        } = self;
         let request = request.map(|given| whole_id(client, &given)).transpose()?;
-        Ok(AuditQuery { category, request, operation, admin, since, until, ..AuditQuery::default() })
+        Ok(AuditQuery {
+            category,
+            request,
+            operation,
+            admin,
+            since,
+            until,
+            ..AuditQuery::default()
+        })
     }
 }
 
@@ -45,6 +60,11 @@ fn whole_id(client: &Client, given: &str) -> Result<String> {
     if id.len() == ID_LENGTH {
         return Ok(id);
     }
-    let advice = || format!("cannot complete {}; give all {ID_LENGTH} characters of the id", text::quote(given));
+    let advice = || {
+        format!(
+            "cannot complete {}; give all {ID_LENGTH} characters of the id",
+            text::quote(given)
+        )
+    };
     Ok(client.find(&id).with_context(advice)?.id)
 }

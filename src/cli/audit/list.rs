@@ -51,8 +51,17 @@ pub struct Tail {
 
 pub fn list(args: List) -> Result<()> {
     let client = args.connection.client()?;
-    let mut query = AuditQuery { order: Some(args.order), ..args.filters.query(&client)? };
-    if walk(&client, &mut query, args.limit.map_or(u64::MAX, u64::from), |entry| print(entry, args.json))? == 0 {
+    let mut query = AuditQuery {
+        order: Some(args.order),
+        ..args.filters.query(&client)?
+    };
+    if walk(
+        &client,
+        &mut query,
+        args.limit.map_or(u64::MAX, u64::from),
+        |entry| print(entry, args.json),
+    )? == 0
+    {
         output::note("No such entries.");
     }
     Ok(())
@@ -60,11 +69,18 @@ pub fn list(args: List) -> Result<()> {
 
 pub fn tail(args: Tail) -> Result<()> {
     let client = args.connection.client()?;
-    let mut query = AuditQuery { order: Some(Order::Descending), ..args.filters.query(&client)? };
+    let mut query = AuditQuery {
+        order: Some(Order::Descending),
+        ..args.filters.query(&client)?
+    };
     // Walks back to the entry before the first one wanted, so that nothing need be held in memory.
     let wanted = u64::from(args.lines);
     let found = walk(&client, &mut query, wanted + 1, |_| Ok(()))?;
-    query = AuditQuery { order: Some(Order::Ascending), cursor: query.cursor.filter(|_| found > wanted), ..query };
+    query = AuditQuery {
+        order: Some(Order::Ascending),
+        cursor: query.cursor.filter(|_| found > wanted),
+        ..query
+    };
     let show = |entry: &RawValue| print(entry, args.json);
     if !args.follow {
         if found == 0 {
@@ -79,7 +95,9 @@ pub fn tail(args: Tail) -> Result<()> {
             outcome => outcome.err(),
         };
         match &trouble {
-            Some(error) if !was_away => output::warn(format!("{error:#}. Trying again until it answers")),
+            Some(error) if !was_away => {
+                output::warn(format!("{error:#}. Trying again until it answers"))
+            }
             None if was_away => output::note("The broker answers again."),
             _ => {}
         }
@@ -89,16 +107,31 @@ pub fn tail(args: Tail) -> Result<()> {
     Ok(())
 }
 
-/// Visits at most `most` entries, and counts them. Even after an error, the cursor is at the last one visited.
-fn walk(client: &Client, query: &mut AuditQuery, most: u64, visit: impl Fn(&RawValue) -> Result<()>) -> Result<u64> {
+/// Visits at most `most` entries, and counts them. Even after an error, the cursor is at the last
+/// one visited.
+fn walk(
+    client: &Client,
+    query: &mut AuditQuery,
+    most: u64,
+    visit: impl Fn(&RawValue) -> Result<()>,
+) -> Result<u64> {
     let mut count = 0;
     while count < most && !output::reader_left() {
         query.limit = Some((most - count).min(limits::PAGE_DEFAULT.into()).try_into()?);
         let page = client.audit(query)?;
         for entry in &page.entries {
             let seq = Line::read(entry)?.seq;
-            let is_past = |cursor| if query.order == Some(Order::Descending) { seq < cursor } else { seq > cursor };
-            ensure!(query.cursor.is_none_or(is_past), "the broker sent entry {seq} out of order; run `audit verify`");
+            let is_past = |cursor| {
+                if query.order == Some(Order::Descending) {
+                    seq < cursor
+                } else {
+                    seq > cursor
+                }
+            };
+            ensure!(
+                query.cursor.is_none_or(is_past),
+                "the broker sent entry {seq} out of order; run `audit verify`"
+            );
             visit(entry)?;
             query.cursor = Some(seq);
             count += 1;
@@ -112,5 +145,9 @@ fn walk(client: &Client, query: &mut AuditQuery, most: u64, visit: impl Fn(&RawV
 
 fn print(entry: &RawValue, json: bool) -> Result<()> {
     // An honest leaf has nothing to escape, and so is printed byte for byte.
-    output::print(if json { text::escape(entry.get()) } else { Line::read(entry)?.to_string() })
+    output::print(if json {
+        text::escape(entry.get())
+    } else {
+        Line::read(entry)?.to_string()
+    })
 }

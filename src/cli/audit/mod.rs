@@ -54,7 +54,8 @@ pub fn run(args: Args) -> Result<()> {
     }
 }
 
-/// What people read of an entry. Events and codes are plain text here, so that a newer broker's can be shown.
+/// What people read of an entry. Events and codes are plain text here, so that a newer broker's can
+/// be shown.
 #[derive(Deserialize)]
 pub struct Line {
     pub seq: u64,
@@ -82,21 +83,50 @@ impl Line {
     pub fn who(&self) -> String {
         let kind = self.actor_id.as_deref().map(ActorKind::of_id);
         let caller = self.actor.as_deref().map(|name| actor_label(name, kind));
-        let name = self.admin.clone().or_else(|| self.subject.clone()).or(caller).unwrap_or_default();
+        let name = self
+            .admin
+            .clone()
+            .or_else(|| self.subject.clone())
+            .or(caller)
+            .unwrap_or_default();
         let serial = self.serial.map(|serial| format!("key {serial}"));
         let facts: Vec<String> = [self.role.clone(), serial].into_iter().flatten().collect();
-        let decision = self.decision.as_ref().map(|decision| format!("{decision} by ")).unwrap_or_default();
-        if facts.is_empty() { decision + &name } else { format!("{decision}{name} ({})", facts.join(", ")) }
+        let decision = self
+            .decision
+            .as_ref()
+            .map(|decision| format!("{decision} by "))
+            .unwrap_or_default();
+        if facts.is_empty() {
+            decision + &name
+        } else {
+            format!("{decision}{name} ({})", facts.join(", "))
+        }
     }
 }
 
 impl std::fmt::Display for Line {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let detail = self.detail.as_deref().map(|detail| text::clip(detail, 200));
-        let facts = [self.request.clone(), self.operation.clone(), Some(self.who()), self.code.clone(), detail];
-        let facts: Vec<String> =
-            facts.into_iter().flatten().filter(|fact| !fact.is_empty()).map(|fact| text::legible(&fact)).collect();
-        let line = format!("{:>5}  {}  {:18}  {}", self.seq, self.time.whole_seconds(), self.event, facts.join("  "));
+        let facts = [
+            self.request.clone(),
+            self.operation.clone(),
+            Some(self.who()),
+            self.code.clone(),
+            detail,
+        ];
+        let facts: Vec<String> = facts
+            .into_iter()
+            .flatten()
+            .filter(|fact| !fact.is_empty())
+            .map(|fact| text::legible(&fact))
+            .collect();
+        let line = format!(
+            "{:>5}  {}  {:18}  {}",
+            self.seq,
+            self.time.whole_seconds(),
+            self.event,
+            facts.join("  ")
+        );
         f.write_str(text::escape(&line).trim_end())
     }
 }

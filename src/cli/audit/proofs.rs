@@ -15,7 +15,8 @@ use crate::protocol::{limits, text};
 
 #[derive(clap::Args)]
 pub struct CheckpointArgs {
-    /// A checkpoint that you kept earlier. Fails unless the broker proves that the log was only added to
+    /// A checkpoint that you kept earlier. Fails unless the broker proves that the log was only
+    /// added to
     #[arg(long, value_name = "FILE", requires = "log_key")]
     since: Option<PathBuf>,
     /// The log's verifier key, or a file that holds it [default: ask the broker]
@@ -40,13 +41,18 @@ pub struct ProveArgs {
 }
 
 pub fn brokers_key(client: &Client) -> Result<VerifierKey> {
-    client.verifier_key()?.parse().map_err(|_| anyhow!("the answer is not a verifier key; check the broker's URL"))
+    client
+        .verifier_key()?
+        .parse()
+        .map_err(|_| anyhow!("the answer is not a verifier key; check the broker's URL"))
 }
 
 /// The signed note, and what it says.
 pub fn present_checkpoint(client: &Client, key: &VerifierKey) -> Result<(String, Checkpoint)> {
     let note = client.checkpoint()?;
-    let checkpoint = key.verify(&note).map_err(|why| anyhow!("the broker's checkpoint: {why}"))?;
+    let checkpoint = key
+        .verify(&note)
+        .map_err(|why| anyhow!("the broker's checkpoint: {why}"))?;
     Ok((note, checkpoint))
 }
 
@@ -56,41 +62,62 @@ pub fn key(connection: &Connection) -> Result<()> {
 
 pub fn checkpoint(args: &CheckpointArgs) -> Result<()> {
     let client = args.connection.client()?;
-    let key = args.log_key.as_deref().map_or_else(|| brokers_key(&client), verifier_key)?;
+    let key = args
+        .log_key
+        .as_deref()
+        .map_or_else(|| brokers_key(&client), verifier_key)?;
     let (note, new) = present_checkpoint(&client, &key)?;
     if let Some(path) = &args.since {
         let name = files::show(path);
-        let old =
-            key.verify(&files::read_text(path, limits::OPEN_BODY_BYTES)?).map_err(|why| anyhow!("{name}: {why}"))?;
+        let old = key
+            .verify(&files::read_text(path, limits::OPEN_BODY_BYTES)?)
+            .map_err(|why| anyhow!("{name}: {why}"))?;
         let alarm = |what: &str| {
             format!(
-                "the log {what}: {name} covers {} entries, and the broker now signs for {}. Keep that file, and find \
-                 out who restored or changed the database",
+                "the log {what}: {name} covers {} entries, and the broker now signs for {}. Keep \
+                 that file, and find out who restored or changed the database",
                 old.size, new.size
             )
         };
         ensure!(old.size <= new.size, alarm("has shrunk"));
         let proof = merkle::hashes(&client.consistency(old.size, new.size)?.proof);
-        let holds = |proof: Vec<_>| merkle::verify_consistency(old.size, &old.root, new.size, &new.root, &proof);
+        let holds = |proof: Vec<_>| {
+            merkle::verify_consistency(old.size, &old.root, new.size, &new.root, &proof)
+        };
         ensure!(proof.is_some_and(holds), alarm("was rewritten"));
         // Silent under cron, which mails whatever is printed.
         if output::has_terminal() {
-            output::note(format_args!("The log was only added to: from {} entries to {}.", old.size, new.size));
+            output::note(format_args!(
+                "The log was only added to: from {} entries to {}.",
+                old.size, new.size
+            ));
         }
     }
-    note.lines().try_for_each(|line| output::print(text::escape(line)))
+    note.lines()
+        .try_for_each(|line| output::print(text::escape(line)))
 }
 
 pub fn prove(args: &ProveArgs) -> Result<()> {
     let client = args.connection.client()?;
     let seq = args.seq;
-    let key = args.log_key.as_deref().map_or_else(|| brokers_key(&client), verifier_key)?;
+    let key = args
+        .log_key
+        .as_deref()
+        .map_or_else(|| brokers_key(&client), verifier_key)?;
     let size = present_checkpoint(&client, &key)?.1.size;
-    ensure!(seq < size, "there is no entry {seq}: the log has {size}, numbered from 0");
+    ensure!(
+        seq < size,
+        "there is no entry {seq}: the log has {size}, numbered from 0"
+    );
     let proof = client.inclusion(seq)?;
-    proof.verify(&key).map_err(|why| anyhow!("the broker's proof does not hold: {why}"))?;
+    proof
+        .verify(&key)
+        .map_err(|why| anyhow!("the broker's proof does not hold: {why}"))?;
     let line = Line::read(&RawValue::from_string(proof.entry.clone())?)?;
-    ensure!(proof.index == seq && line.seq == seq, "the broker proved another entry than {seq}");
+    ensure!(
+        proof.index == seq && line.seq == seq,
+        "the broker proved another entry than {seq}"
+    );
     if args.json {
         return output::print_json(&proof);
     }
@@ -99,5 +126,7 @@ pub fn prove(args: &ProveArgs) -> Result<()> {
     } else {
         "the key that the broker gave; pin it with --log-key"
     };
-    output::print(format_args!("{line}\nEntry {seq} is in the log, under a checkpoint signed by {whose}."))
+    output::print(format_args!(
+        "{line}\nEntry {seq} is in the log, under a checkpoint signed by {whose}."
+    ))
 }

@@ -44,17 +44,26 @@ pub struct Args {
 /// The key itself, or a file that holds it.
 pub fn verifier_key(given: &str) -> Result<VerifierKey> {
     let path = Path::new(given);
-    let text = if path.is_file() { files::read_text(path, limits::OPEN_BODY_BYTES)? } else { given.into() };
+    let text = if path.is_file() {
+        files::read_text(path, limits::OPEN_BODY_BYTES)?
+    } else {
+        given.into()
+    };
     Ok(text.parse()?)
 }
 
 fn checkpoint(path: &Path, key: &VerifierKey) -> Result<Checkpoint> {
-    key.verify(&files::read_text(path, limits::OPEN_BODY_BYTES)?).map_err(|why| anyhow!("{}: {why}", files::show(path)))
+    key.verify(&files::read_text(path, limits::OPEN_BODY_BYTES)?)
+        .map_err(|why| anyhow!("{}: {why}", files::show(path)))
 }
 
 pub fn run(args: &Args) -> Result<()> {
     let key = verifier_key(&args.key)?;
-    let since = args.since.as_deref().map(|path| checkpoint(path, &key)).transpose()?;
+    let since = args
+        .since
+        .as_deref()
+        .map(|path| checkpoint(path, &key))
+        .transpose()?;
     let expected = Expected {
         checkpoint: checkpoint(&args.checkpoint, &key)?,
         since,
@@ -62,12 +71,21 @@ pub fn run(args: &Args) -> Result<()> {
         now: clock::now(),
     };
     let outcome = verify(input(&args.export)?, expected);
-    if let Some(flaw) = outcome.as_ref().err().and_then(|error| error.downcast_ref::<Flaw>()).filter(|_| args.json) {
+    if let Some(flaw) = outcome
+        .as_ref()
+        .err()
+        .and_then(|error| error.downcast_ref::<Flaw>())
+        .filter(|_| args.json)
+    {
         output::print_json(flaw)?;
     }
     let findings = outcome.context("the log does not hold")?;
     warn_of_unexplained(&findings);
-    if args.json { output::print_json(&findings) } else { report(&findings, args) }
+    if args.json {
+        output::print_json(&findings)
+    } else {
+        report(&findings, args)
+    }
 }
 
 fn warn_of_unexplained(findings: &Findings) {
@@ -85,8 +103,13 @@ fn warn_of_unexplained(findings: &Findings) {
 }
 
 fn report(findings: &Findings, args: &Args) -> Result<()> {
-    let policy = |digest: Option<Digest>| digest.map(|digest| digest.to_string()).unwrap_or_default();
-    let unpinned = if args.first_policy.is_some() { "" } else { " (taken on trust; pin it with --first-policy)" };
+    let policy =
+        |digest: Option<Digest>| digest.map(|digest| digest.to_string()).unwrap_or_default();
+    let unpinned = if args.first_policy.is_some() {
+        ""
+    } else {
+        " (taken on trust; pin it with --first-policy)"
+    };
     let rules = match findings.rules_since {
         Some(seq) => format!("today's, from entry {seq} on"),
         None => "those of release 0.1 only, as it has no `policy.rules`".into(),
@@ -98,37 +121,66 @@ fn report(findings: &Findings, args: &Args) -> Result<()> {
     let rows = [
         ("Entries", findings.entries.to_string()),
         ("Requests", findings.requests.to_string()),
-        ("Signatures", format!("{}, each verified", findings.signatures)),
-        ("Releases", format!("{}, each with its quorum, delay and co-sign", findings.releases)),
+        (
+            "Signatures",
+            format!("{}, each verified", findings.signatures),
+        ),
+        (
+            "Releases",
+            format!(
+                "{}, each with its quorum, delay and co-sign",
+                findings.releases
+            ),
+        ),
         ("Policy changes", findings.policy_changes.to_string()),
         ("First policy", policy(findings.first_policy) + unpinned),
         ("Last policy", policy(findings.last_policy)),
         (
             "Only added to",
-            if args.since.is_some() { "yes" } else { "not checked; keep this checkpoint for --since" }.into(),
+            if args.since.is_some() {
+                "yes"
+            } else {
+                "not checked; keep this checkpoint for --since"
+            }
+            .into(),
         ),
         ("Rules", rules),
         ("Unexplained", unexplained),
     ];
     let newer = format!("{}, of a newer release", findings.passed_over);
-    let rows = rows.into_iter().chain((findings.passed_over > 0).then_some(("Passed over", newer)));
+    let rows = rows
+        .into_iter()
+        .chain((findings.passed_over > 0).then_some(("Passed over", newer)));
     let table = output::table("  ", rows.map(|(label, value)| [label.into(), value]));
-    output::print(format_args!("The log of {} holds.\n{table}", text::escape(&findings.tenant)))
+    output::print(format_args!(
+        "The log of {} holds.\n{table}",
+        text::escape(&findings.tenant)
+    ))
 }
 
 fn verify(file: File, expected: Expected) -> Result<Findings> {
     let total = expected.checkpoint.size;
     let mut done = 0;
     let mut shown = Instant::now();
-    let interval = Duration::from_secs(if std::io::stderr().is_terminal() { 2 } else { 10 });
+    let interval = Duration::from_secs(if std::io::stderr().is_terminal() {
+        2
+    } else {
+        10
+    });
     let mut auditor = Auditor::new(expected);
     // The next batch is read and parsed while this one is judged, so no core waits for the judging.
     let (sender, batches) = mpsc::sync_channel(1);
     std::thread::spawn(move || {
-        let mut reader =
-            BufReader::new(DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file));
+        let mut reader = BufReader::new(
+            DecodeReaderBytesBuilder::new()
+                .utf8_passthru(true)
+                .strip_bom(true)
+                .build(file),
+        );
         let batches = std::iter::from_fn(|| read_batch(&mut reader).transpose());
-        batches.map(|batch| batch.map(parse)).try_for_each(|batch| sender.send(batch).ok())
+        batches
+            .map(|batch| batch.map(parse))
+            .try_for_each(|batch| sender.send(batch).ok())
     });
     for batch in batches {
         let mut leaves: Vec<Leaf> = batch?;

@@ -49,8 +49,11 @@ pub struct Named {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  countersign auth credential create helpdesk --role portal --expires-in 90d\n  \
-                        countersign auth credential create mdm --role executor:remote_wipe --kind machine_key")]
+#[command(
+    after_help = "Examples:\n  countersign auth credential create helpdesk --role portal \
+                  --expires-in 90d\n  countersign auth credential create mdm --role \
+                  executor:remote_wipe --kind machine_key"
+)]
 pub struct Create {
     /// The name under which it appears in the log
     name: String,
@@ -87,7 +90,9 @@ fn limit(word: &str) -> Result<Limit, &'static str> {
     if word.eq_ignore_ascii_case("none") {
         return Ok(None);
     }
-    word.parse().map(Some).map_err(|_| "give a whole number from 1 up, or `none` for no limit")
+    word.parse()
+        .map(Some)
+        .map_err(|_| "give a whole number from 1 up, or `none` for no limit")
 }
 
 impl LimitArgs {
@@ -101,27 +106,51 @@ impl LimitArgs {
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::List(common) => {
-            common.print(&common.connection.client()?.credentials()?, |list| table(&list.credentials))
-        }
-        Command::Show(Named { credential, common }) => {
-            common.print(&common.connection.client()?.credential(&credential)?, describe)
-        }
-        Command::Create(Create { name, grants, kind, expires_in, limits, common }) => {
-            let new =
-                NewCredential { name, kind: Some(kind), grants, limits: limits.over(Limits::default()), expires_in };
-            print_secret(&common.connection.client()?.create_credential(&new)?, kind, common.json)
+        Command::List(common) => common
+            .print(&common.connection.client()?.credentials()?, |list| {
+                table(&list.credentials)
+            }),
+        Command::Show(Named { credential, common }) => common.print(
+            &common.connection.client()?.credential(&credential)?,
+            describe,
+        ),
+        Command::Create(Create {
+            name,
+            grants,
+            kind,
+            expires_in,
+            limits,
+            common,
+        }) => {
+            let new = NewCredential {
+                name,
+                kind: Some(kind),
+                grants,
+                limits: limits.over(Limits::default()),
+                expires_in,
+            };
+            print_secret(
+                &common.connection.client()?.create_credential(&new)?,
+                kind,
+                common.json,
+            )
         }
         Command::Rotate { overlap, named } => rotate(&named, overlap.unwrap_or_default()),
         Command::Revoke(Named { credential, common }) => {
             common.print(&common.connection.client()?.revoke(&credential)?, describe)
         }
-        Command::Limit { limits, named: Named { credential, common } } => {
+        Command::Limit {
+            limits,
+            named: Named { credential, common },
+        } => {
             if limits.calls_per_minute.is_none() && limits.requests_per_day.is_none() {
                 return Err(usage("give --calls-per-minute, --requests-per-day or both"));
             }
             let client = common.connection.client()?;
-            common.print(&client.edit_limits(&credential, |old| limits.over(old))?, describe)
+            common.print(
+                &client.edit_limits(&credential, |old| limits.over(old))?,
+                describe,
+            )
         }
     }
 }
@@ -131,10 +160,16 @@ fn rotate(Named { credential, common }: &Named, overlap: Span) -> Result<()> {
     let old = client.credential(credential)?;
     let fate = match (old.kind, overlap.is_zero()) {
         (CredentialKind::Bearer, true) => "The old token no longer works.".into(),
-        (CredentialKind::Bearer, false) => format!("The old token works for at most {overlap} more."),
-        (CredentialKind::MachineKey, true) => "An enrolled key works until the new one is enrolled.".into(),
+        (CredentialKind::Bearer, false) => {
+            format!("The old token works for at most {overlap} more.")
+        }
+        (CredentialKind::MachineKey, true) => {
+            "An enrolled key works until the new one is enrolled.".into()
+        }
         (CredentialKind::MachineKey, false) => {
-            return Err(usage("a machine key works until the next one is enrolled; leave --overlap out"));
+            return Err(usage(
+                "a machine key works until the next one is enrolled; leave --overlap out",
+            ));
         }
     };
     let issued = client.rotate(&old.id, &Rotation { overlap })?;
@@ -143,17 +178,26 @@ fn rotate(Named { credential, common }: &Named, overlap: Span) -> Result<()> {
 }
 
 pub fn print_secret(issued: &IssuedCredential, kind: CredentialKind, json: bool) -> Result<()> {
-    let until = issued.expires_at.map(|end| format!(" It ends at {}.", end.whole_seconds())).unwrap_or_default();
+    let until = issued
+        .expires_at
+        .map(|end| format!(" It ends at {}.", end.whole_seconds()))
+        .unwrap_or_default();
     output::note(match kind {
         CredentialKind::Bearer => {
-            format!("This credential is shown only once. Callers give it as {TOKEN_VARIABLE}.{until}")
+            format!(
+                "This credential is shown only once. Callers give it as {TOKEN_VARIABLE}.{until}"
+            )
         }
         CredentialKind::MachineKey => format!(
             "This challenge is shown only once, and works once.{until}\nOn the machine, set it as \
              {ENROLMENT_VARIABLE} and run: countersign auth enroll-key --url URL --out FILE"
         ),
     });
-    if json { output::print_json(issued) } else { output::print(text::escape(&issued.key_value)) }
+    if json {
+        output::print_json(issued)
+    } else {
+        output::print(text::escape(&issued.key_value))
+    }
 }
 
 fn state(credential: &Credential) -> &'static str {
@@ -184,17 +228,40 @@ fn table(credentials: &[Credential]) -> String {
         ]
     };
     let heading = ["NAME", "KIND", "STATE", "LAST USED", "EXPIRES", "ROLES"].map(String::from);
-    output::table("", std::iter::once(heading).chain(credentials.iter().map(row)))
+    output::table(
+        "",
+        std::iter::once(heading).chain(credentials.iter().map(row)),
+    )
 }
 
 pub fn describe(credential: &Credential) -> String {
-    let Limits { calls_per_minute, requests_per_day } = credential.limits;
-    let limits = [(calls_per_minute, "calls a minute"), (requests_per_day, "requests a day")];
+    let Limits {
+        calls_per_minute,
+        requests_per_day,
+    } = credential.limits;
+    let limits = [
+        (calls_per_minute, "calls a minute"),
+        (requests_per_day, "requests a day"),
+    ];
     let sections = [
-        ("Name", vec![format!("{} ({}, {})", credential.name, credential.kind, state(credential))]),
+        (
+            "Name",
+            vec![format!(
+                "{} ({}, {})",
+                credential.name,
+                credential.kind,
+                state(credential)
+            )],
+        ),
         ("Id", vec![credential.id.clone()]),
         ("Roles", grant::words(&credential.grants)),
-        ("Limits", limits.into_iter().filter_map(|(most, unit)| Some(format!("{} {unit}", most?))).collect()),
+        (
+            "Limits",
+            limits
+                .into_iter()
+                .filter_map(|(most, unit)| Some(format!("{} {unit}", most?)))
+                .collect(),
+        ),
         ("Made", vec![moment(Some(credential.created_at))]),
         ("Last used", vec![moment(credential.last_used_at)]),
         match credential.revoked_at {

@@ -12,8 +12,10 @@ use crate::files::{self, Access};
 use crate::protocol::{limits, text};
 
 #[derive(clap::Args)]
-#[command(after_help = "The challenge comes from `auth credential create --kind machine_key`, or from `rotate`.\n\
-                        Give it in COUNTERSIGN_ENROLMENT, or on standard input.")]
+#[command(
+    after_help = "The challenge comes from `auth credential create --kind machine_key`, or from \
+                  `rotate`.\nGive it in COUNTERSIGN_ENROLMENT, or on standard input."
+)]
 pub struct Args {
     /// The new file for the key, which only its owner can read
     #[arg(long, value_name = "FILE")]
@@ -33,11 +35,20 @@ fn challenge() -> Result<String> {
         rpassword::prompt_password("The challenge: ")?
     } else {
         let mut bytes = Vec::new();
-        io::stdin().take(limits::KIB as u64).read_to_end(&mut bytes).context("cannot read standard input")?;
+        io::stdin()
+            .take(limits::KIB as u64)
+            .read_to_end(&mut bytes)
+            .context("cannot read standard input")?;
         text::decode(&bytes).map_err(|why| usage(format!("standard input: {why}")))?
     };
-    let missing = || usage(format!("no challenge is given; set {ENROLMENT_VARIABLE}, or send it on standard input"));
-    Some(typed.trim().to_owned()).filter(|challenge| !challenge.is_empty()).ok_or_else(missing)
+    let missing = || {
+        usage(format!(
+            "no challenge is given; set {ENROLMENT_VARIABLE}, or send it on standard input"
+        ))
+    };
+    Some(typed.trim().to_owned())
+        .filter(|challenge| !challenge.is_empty())
+        .ok_or_else(missing)
 }
 
 pub fn run(Args { out, json, address }: Args) -> Result<()> {
@@ -46,8 +57,11 @@ pub fn run(Args { out, json, address }: Args) -> Result<()> {
     let client = connection::anonymous(&settings)?;
     let challenge = challenge()?;
     let name = files::show(&out);
-    // An earlier try that got no answer may have enrolled its key, so that key is taken up and never dropped.
-    let unfinished = MachineKey::read(&out).ok().filter(|key| key.subject.is_none() && key.url == url);
+    // An earlier try that got no answer may have enrolled its key, so that key is taken up and
+    // never dropped.
+    let unfinished = MachineKey::read(&out)
+        .ok()
+        .filter(|key| key.subject.is_none() && key.url == url);
     let is_new = unfinished.is_none();
     let mut key = unfinished.map_or_else(|| MachineKey::generate(url), Ok)?;
     if is_new {
@@ -58,9 +72,14 @@ pub fn run(Args { out, json, address }: Args) -> Result<()> {
         if is_unused && std::fs::remove_file(&out).is_ok() {
             return error;
         }
-        error.context(format!("the key is kept in {name}, and running this again goes on with it"))
+        error.context(format!(
+            "the key is kept in {name}, and running this again goes on with it"
+        ))
     })?;
-    key.subject = Some(Subject { credential: enrolled.id.clone(), tenant: enrolled.tenant.clone() });
+    key.subject = Some(Subject {
+        credential: enrolled.id.clone(),
+        tenant: enrolled.tenant.clone(),
+    });
     files::replace(&out, key.to_text()?.as_bytes(), Access::Private).with_context(|| {
         format!(
             "the key is enrolled; add the lines `Tenant: {}` and `Credential: {}` to it",
@@ -68,9 +87,14 @@ pub fn run(Args { out, json, address }: Args) -> Result<()> {
         )
     })?;
     output::note(format_args!(
-        "The key in {name} now speaks for {}. To use it for later commands: countersign login --machine-key {}",
+        "The key in {name} now speaks for {}. To use it for later commands: countersign login \
+         --machine-key {}",
         text::quote(&enrolled.name),
         output::shell_word(out.display())
     ));
-    if json { output::print_json(&enrolled) } else { output::print(text::escape(&enrolled.id)) }
+    if json {
+        output::print_json(&enrolled)
+    } else {
+        output::print(text::escape(&enrolled.id))
+    }
 }

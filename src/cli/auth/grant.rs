@@ -35,13 +35,18 @@ pub struct ScopeArgs {
 }
 
 pub fn parse(word: &str) -> Result<Grant, &'static str> {
-    let (role, list) = word.split_once(':').map_or((word, None), |(role, list)| (role, Some(list)));
+    let (role, list) = word
+        .split_once(':')
+        .map_or((word, None), |(role, list)| (role, Some(list)));
     let operations: Option<BTreeSet<String>> =
         list.map(|list| list.split(',').map(|name| name.trim().into()).collect());
     if role.trim().is_empty() || operations.as_ref().is_some_and(|named| named.contains("")) {
         return Err("write ROLE or ROLE:OP,OP, as in executor:remote_wipe");
     }
-    Ok(Grant { role: text::fold(role), operations })
+    Ok(Grant {
+        role: text::fold(role),
+        operations,
+    })
 }
 
 /// Grants as `--role` takes them.
@@ -50,7 +55,11 @@ pub fn words(grants: &[Grant]) -> Vec<String> {
         Some(named) => format!("{role}:{}", Vec::from_iter(named.iter().cloned()).join(",")),
         None => role.clone(),
     };
-    if grants.is_empty() { vec!["none".into()] } else { grants.iter().map(word).collect() }
+    if grants.is_empty() {
+        vec!["none".into()]
+    } else {
+        grants.iter().map(word).collect()
+    }
 }
 
 /// `change` gets the grants of the one role, and gives what takes their place.
@@ -58,10 +67,14 @@ pub fn edit(args: &Args, change: fn(Vec<Grant>, Grant) -> Result<Option<Grant>>)
     let client = args.common.connection.client()?;
     let mut asked = args.role.clone();
     if !args.operations.is_empty() {
-        asked.operations.get_or_insert_default().extend(args.operations.iter().cloned());
+        asked
+            .operations
+            .get_or_insert_default()
+            .extend(args.operations.iter().cloned());
     }
     let edited = client.edit_grants(&args.credential, |old| {
-        let (held, mut grants): (Vec<_>, Vec<_>) = old.into_iter().partition(|grant| grant.role == asked.role);
+        let (held, mut grants): (Vec<_>, Vec<_>) =
+            old.into_iter().partition(|grant| grant.role == asked.role);
         grants.extend(change(held, asked.clone())?);
         Ok(grants)
     })?;
@@ -70,39 +83,65 @@ pub fn edit(args: &Args, change: fn(Vec<Grant>, Grant) -> Result<Option<Grant>>)
 
 /// The operations that grants add up to, or `None` for all.
 fn extent(grants: Vec<Grant>) -> Option<BTreeSet<String>> {
-    grants.into_iter().try_fold(BTreeSet::new(), |all, grant| Some(&all | &grant.operations?))
+    grants.into_iter().try_fold(BTreeSet::new(), |all, grant| {
+        Some(&all | &grant.operations?)
+    })
 }
 
 pub fn add(held: Vec<Grant>, Grant { role, operations }: Grant) -> Result<Option<Grant>> {
     let operations = match (extent(held), operations) {
         (_, None) => None,
         (Some(held), Some(more)) => Some(&held | &more),
-        (None, Some(_)) => bail!("it has {} for every operation; to narrow that, ungrant it first", text::quote(&role)),
+        (None, Some(_)) => bail!(
+            "it has {} for every operation; to narrow that, ungrant it first",
+            text::quote(&role)
+        ),
     };
     Ok(Some(Grant { role, operations }))
 }
 
 pub fn remove(held: Vec<Grant>, Grant { role, operations }: Grant) -> Result<Option<Grant>> {
     let name = text::quote(&role);
-    ensure!(!held.is_empty(), "it does not have the role {name}; see `countersign auth credential show`");
-    let Some(fewer) = operations else { return Ok(None) };
+    ensure!(
+        !held.is_empty(),
+        "it does not have the role {name}; see `countersign auth credential show`"
+    );
+    let Some(fewer) = operations else {
+        return Ok(None);
+    };
     let Some(held) = extent(held) else {
-        bail!("it has {name} for every operation; ungrant all of it, then grant it for those that stay");
+        bail!(
+            "it has {name} for every operation; ungrant all of it, then grant it for those that \
+             stay"
+        );
     };
     if let Some(stray) = fewer.difference(&held).next() {
-        bail!("it does not have {name} for {}; see `countersign auth credential show`", text::quote(stray));
+        bail!(
+            "it does not have {name} for {}; see `countersign auth credential show`",
+            text::quote(stray)
+        );
     }
     let left = &held - &fewer;
-    Ok((!left.is_empty()).then_some(Grant { role, operations: Some(left) }))
+    Ok((!left.is_empty()).then_some(Grant {
+        role,
+        operations: Some(left),
+    }))
 }
 
-pub fn scope_down(ScopeArgs { credential, apply, common }: &ScopeArgs) -> Result<()> {
+pub fn scope_down(
+    ScopeArgs {
+        credential,
+        apply,
+        common,
+    }: &ScopeArgs,
+) -> Result<()> {
     let client = common.connection.client()?;
     let old = client.credential(credential)?;
     let least = client.suggest_scope(&old.id)?;
     if least.since <= old.created_at {
         output::warn(format!(
-            "this rests on less than 30 days of use, since {}; what it needs only now and then may be missing",
+            "this rests on less than 30 days of use, since {}; what it needs only now and then \
+             may be missing",
             least.since.whole_seconds()
         ));
     }
@@ -122,12 +161,19 @@ pub fn scope_down(ScopeArgs { credential, apply, common }: &ScopeArgs) -> Result
 }
 
 fn suggestion(old: &Credential, least: &ScopeDown) -> String {
-    let kept: BTreeSet<_> = least.roles.iter().flat_map(|role| &role.permissions).collect();
+    let kept: BTreeSet<_> = least
+        .roles
+        .iter()
+        .flat_map(|role| &role.permissions)
+        .collect();
     let sections = [
         ("Has", words(&old.grants)),
         ("Needs", words(&least.grants)),
         ("Keeps", kept.iter().map(ToString::to_string).collect()),
-        ("Loses", least.drops.iter().map(ToString::to_string).collect()),
+        (
+            "Loses",
+            least.drops.iter().map(ToString::to_string).collect(),
+        ),
     ];
     output::sections("", sections)
 }

@@ -48,7 +48,10 @@ pub enum Command {
     /// Make a key on this machine, and enrol it as a credential's machine key
     EnrollKey(enroll_key::Args),
     /// Make an admin credential on the broker's host, when the last one is lost. It is logged
-    #[command(after_help = "With SQLite, stop the daemon first. Run this as the user that the daemon runs as.")]
+    #[command(
+        after_help = "With SQLite, stop the daemon first. Run this as the user that the daemon \
+                      runs as."
+    )]
     Recover {
         /// The daemon's config file
         #[arg(long, value_name = "FILE", env = "COUNTERSIGN_CONFIG", default_value = super::init::CONFIG_FILE)]
@@ -73,13 +76,21 @@ pub struct Common {
 
 impl Common {
     fn print<T: Serialize>(&self, value: &T, in_words: impl FnOnce(&T) -> String) -> Result<()> {
-        if self.json { output::print_json(value) } else { output::print(in_words(value)) }
+        if self.json {
+            output::print_json(value)
+        } else {
+            output::print(in_words(value))
+        }
     }
 }
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::Bootstrap { name, json, address } => bootstrap(name, json, address),
+        Command::Bootstrap {
+            name,
+            json,
+            address,
+        } => bootstrap(name, json, address),
         Command::Me(common) => print_me(&common.connection.client()?.me()?, common.json),
         Command::Permissions(common) => role::permissions(&common),
         Command::Role(command) => role::run(command),
@@ -89,17 +100,25 @@ pub fn run(command: Command) -> Result<()> {
         Command::ScopeDown(args) => grant::scope_down(&args),
         Command::EnrollKey(args) => enroll_key::run(args),
         Command::Recover { config, name, json } => {
-            let issued = crate::daemon::host::recover(&config, &name).context("no credential was made")?;
-            output::note("It has the role admin, and the log says that it was made here. Revoke the lost one with it.");
+            let issued =
+                crate::daemon::host::recover(&config, &name).context("no credential was made")?;
+            output::note(
+                "It has the role admin, and the log says that it was made here. Revoke the lost \
+                 one with it.",
+            );
             credential::print_secret(&issued, CredentialKind::Bearer, json)
         }
     }
 }
 
 fn bootstrap(actor_name: String, json: bool, address: Address) -> Result<()> {
-    let token = connection::variable(BOOTSTRAP_VARIABLE)?
-        .ok_or_else(|| usage(format!("set {BOOTSTRAP_VARIABLE} to the value that the daemon was started with")))?;
-    let issued = connection::anonymous(&address.settings()?)?.bootstrap(&Bootstrap { token, actor_name })?;
+    let token = connection::variable(BOOTSTRAP_VARIABLE)?.ok_or_else(|| {
+        usage(format!(
+            "set {BOOTSTRAP_VARIABLE} to the value that the daemon was started with"
+        ))
+    })?;
+    let issued =
+        connection::anonymous(&address.settings()?)?.bootstrap(&Bootstrap { token, actor_name })?;
     credential::print_secret(&issued, CredentialKind::Bearer, json)
 }
 
@@ -108,15 +127,24 @@ pub fn print_me(me: &Me, json: bool) -> Result<()> {
         return output::print_json(me);
     }
     let extent = |permission: &String| match me.limited_to.get(permission) {
-        Some(operations) => format!("{permission}, only for {}", text::list(&Vec::from_iter(operations), "and")),
+        Some(operations) => format!(
+            "{permission}, only for {}",
+            text::list(&Vec::from_iter(operations), "and")
+        ),
         None => permission.clone(),
     };
     let sections = [
         ("Name", vec![format!("{} ({})", me.name, me.kind)]),
         ("Tenant", vec![me.tenant.clone()]),
-        ("Roles", Vec::from_iter(Some(me.roles.join(", ")).filter(|roles| !roles.is_empty()))),
+        (
+            "Roles",
+            Vec::from_iter(Some(me.roles.join(", ")).filter(|roles| !roles.is_empty())),
+        ),
         ("May", me.permissions.iter().map(extent).collect()),
-        ("Until", Vec::from_iter(me.expires_at.map(|end| end.whole_seconds().to_string()))),
+        (
+            "Until",
+            Vec::from_iter(me.expires_at.map(|end| end.whole_seconds().to_string())),
+        ),
     ];
     output::print(output::sections("", sections))
 }

@@ -42,36 +42,75 @@ fn permission(word: &str) -> Result<Permission, String> {
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::List(common) => common.print(&common.connection.client()?.roles()?, |list| table(&list.roles)),
-        Command::Set { name, permissions, description, common } => {
+        Command::List(common) => common.print(&common.connection.client()?.roles()?, |list| {
+            table(&list.roles)
+        }),
+        Command::Set {
+            name,
+            permissions,
+            description,
+            common,
+        } => {
             let permissions = permissions.into_iter().collect();
             let description = description.unwrap_or_default();
-            let role = common.connection.client()?.set_role(&name, &RoleDefinition { permissions, description })?;
+            let role = common.connection.client()?.set_role(
+                &name,
+                &RoleDefinition {
+                    permissions,
+                    description,
+                },
+            )?;
             common.print(&role, |role| table(std::slice::from_ref(role)))
         }
         Command::Delete { name, common } => {
             let role = common.connection.client()?.delete_role(&name)?;
-            common.print(&role, |role| format!("The role {} is deleted.", text::quote(&role.name)))
+            common.print(&role, |role| {
+                format!("The role {} is deleted.", text::quote(&role.name))
+            })
         }
     }
 }
 
 fn table(roles: &[Role]) -> String {
     let lines = |role: &Role| {
-        let origin = if role.built_in { "(built in)" } else { "(your own)" };
-        let permissions: Vec<&str> = role.permissions.iter().map(|permission| permission.as_str()).collect();
+        let origin = if role.built_in {
+            "(built in)"
+        } else {
+            "(your own)"
+        };
+        let permissions: Vec<&str> = role
+            .permissions
+            .iter()
+            .map(|permission| permission.as_str())
+            .collect();
         let heading = format!("{} {origin}", role.description).trim().to_owned();
-        std::iter::once(heading).chain(permissions.chunks(5).map(|some| format!("  {}", some.join(" ")))).collect()
+        std::iter::once(heading)
+            .chain(
+                permissions
+                    .chunks(5)
+                    .map(|some| format!("  {}", some.join(" "))),
+            )
+            .collect()
     };
-    output::sections("", roles.iter().map(|role| (role.name.as_str(), lines(role))))
+    output::sections(
+        "",
+        roles.iter().map(|role| (role.name.as_str(), lines(role))),
+    )
 }
 
 pub fn permissions(common: &Common) -> Result<()> {
     let row = |info: &PermissionInfo| {
-        [info.name.to_string(), if info.by_operation { "yes" } else { "no" }.into(), info.description.clone()]
+        [
+            info.name.to_string(),
+            if info.by_operation { "yes" } else { "no" }.into(),
+            info.description.clone(),
+        ]
     };
     common.print(&common.connection.client()?.permissions()?, |list| {
         let heading = ["PERMISSION", "BY OPERATION", "LETS A CALLER"].map(String::from);
-        output::table("", std::iter::once(heading).chain(list.permissions.iter().map(row)))
+        output::table(
+            "",
+            std::iter::once(heading).chain(list.permissions.iter().map(row)),
+        )
     })
 }

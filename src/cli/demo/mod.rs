@@ -24,35 +24,34 @@ pub fn run(args: &Args) -> Result<()> {
     let narrator = Narrator::new()?;
     let stage = Stage::set_up(args.keep)?;
     // Ctrl-C stops the daemon too, and the call that then fails is not the news.
-    story::tell(&stage, &narrator).or_else(|error| narrator.pause(Duration::from_millis(50)).and(Err(error)))?;
+    story::tell(&stage, &narrator)
+        .or_else(|error| narrator.pause(Duration::from_millis(50)).and(Err(error)))?;
     if !args.keep {
         drop(stage);
         return output::print(
-            "\nThe daemon is stopped and its folder is gone. To try it yourself: countersign demo --keep",
+            "\nThe daemon is stopped and its folder is gone. To try it yourself: countersign demo \
+             --keep",
         );
     }
     let url = stage.url.clone();
     let link = stage.set_out_for_console()?;
     let (folder, daemon) = stage.keep();
-    let [marie, john, anne] = [MARIE, JOHN, ANNE].map(|person| shell_word(folder.join(person.key_file).display()));
+    let [marie, john, anne] =
+        [MARIE, JOHN, ANNE].map(|person| shell_word(folder.join(person.key_file).display()));
     narrator.heading("Your turn. The daemon is still running.")?;
     output::print(format_args!(
-        "Open the web console as Marie. The link works once, for five minutes:\n  {link}\n\n\
-         Or use the command line:\n  \
-         export COUNTERSIGN_URL={url} COUNTERSIGN_TENANT={TENANT}\n  \
-         countersign request add_admin name=Ada --key {anne}\n  \
-         countersign approve --key {john}\n  \
-         countersign approve --key {marie}\n  \
-         countersign request remote_wipe device=LT-7 --key {john} -- echo wiped\n  \
-         countersign audit --key {anne}\n  \
-         countersign console --key {john}\n\n\
-         To stop it and clean up:\n  \
-         kill {daemon} && rm -r {}",
+        "Open the web console as Marie. The link works once, for five minutes:\n  {link}\n\nOr \
+         use the command line:\n  export COUNTERSIGN_URL={url} COUNTERSIGN_TENANT={TENANT}\n  \
+         countersign request add_admin name=Ada --key {anne}\n  countersign approve --key \
+         {john}\n  countersign approve --key {marie}\n  countersign request remote_wipe \
+         device=LT-7 --key {john} -- echo wiped\n  countersign audit --key {anne}\n  countersign \
+         console --key {john}\n\nTo stop it and clean up:\n  kill {daemon} && rm -r {}",
         shell_word(folder.display())
     ))
 }
 
-/// Prints at a reader's pace, and turns a signal into an error, so that everything is cleaned up on the way out.
+/// Prints at a reader's pace, and turns a signal into an error, so that everything is cleaned up on
+/// the way out.
 struct Narrator {
     signals: Receiver<()>,
     on_terminal: bool,
@@ -63,31 +62,55 @@ impl Narrator {
     const BEAT: Duration = Duration::from_millis(350);
 
     fn new() -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_io()
+            .build()?;
         let (sender, signals) = mpsc::channel();
-        for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
+        for kind in [
+            SignalKind::interrupt(),
+            SignalKind::terminate(),
+            SignalKind::hangup(),
+        ] {
             let mut stream = runtime.block_on(async { signal(kind) })?;
             let sender = sender.clone();
-            runtime.spawn(async move { while stream.recv().await.is_some() && sender.send(()).is_ok() {} });
+            runtime.spawn(async move {
+                while stream.recv().await.is_some() && sender.send(()).is_ok() {}
+            });
         }
         std::thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
         let on_terminal = std::io::stdout().is_terminal();
-        let styled = on_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-        Ok(Self { signals, on_terminal, styled })
+        let styled =
+            on_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+        Ok(Self {
+            signals,
+            on_terminal,
+            styled,
+        })
     }
 
     fn pause(&self, length: Duration) -> Result<()> {
-        ensure!(self.signals.recv_timeout(length).is_err(), "the demo was interrupted, and has left nothing behind");
+        ensure!(
+            self.signals.recv_timeout(length).is_err(),
+            "the demo was interrupted, and has left nothing behind"
+        );
         Ok(())
     }
 
     fn say(&self, line: impl std::fmt::Display) -> Result<()> {
         output::print(line)?;
-        self.pause(if self.on_terminal { Self::BEAT } else { Duration::ZERO })
+        self.pause(if self.on_terminal {
+            Self::BEAT
+        } else {
+            Duration::ZERO
+        })
     }
 
     fn styled(&self, style: u8, text: &str) -> String {
-        if self.styled { format!("\x1b[{style}m{text}\x1b[0m") } else { text.into() }
+        if self.styled {
+            format!("\x1b[{style}m{text}\x1b[0m")
+        } else {
+            text.into()
+        }
     }
 
     fn heading(&self, title: &str) -> Result<()> {

@@ -44,12 +44,30 @@ pub struct Person {
     serial: Option<u32>,
 }
 
-pub const MARIE: Person =
-    Person { name: "Marie Schmidt", role: "founder", key_file: "marie.pem", serial: Some(12345678) };
-pub const JOHN: Person = Person { name: "John Doe", role: "sysadmin", key_file: "john.pem", serial: Some(12345679) };
-pub const ANNE: Person =
-    Person { name: "Anne Lefèvre", role: "office-mgr", key_file: "anne.pem", serial: Some(12345680) };
-pub const OLIVIA: Person = Person { name: "Olivia Park", role: OPERATOR_ROLE, key_file: "olivia.pem", serial: None };
+pub const MARIE: Person = Person {
+    name: "Marie Schmidt",
+    role: "founder",
+    key_file: "marie.pem",
+    serial: Some(12345678),
+};
+pub const JOHN: Person = Person {
+    name: "John Doe",
+    role: "sysadmin",
+    key_file: "john.pem",
+    serial: Some(12345679),
+};
+pub const ANNE: Person = Person {
+    name: "Anne Lefèvre",
+    role: "office-mgr",
+    key_file: "anne.pem",
+    serial: Some(12345680),
+};
+pub const OLIVIA: Person = Person {
+    name: "Olivia Park",
+    role: OPERATOR_ROLE,
+    key_file: "olivia.pem",
+    serial: None,
+};
 
 /// Dropping it stops the daemon and removes the folder, unless it is kept.
 pub struct Stage {
@@ -76,24 +94,47 @@ impl Drop for Daemon {
 }
 
 impl Stage {
-    /// A daemon that is `detached` does not hear the terminal's signals, and so can outlive the demo.
+    /// A daemon that is `detached` does not hear the terminal's signals, and so can outlive the
+    /// demo.
     pub fn set_up(detached: bool) -> Result<Self> {
-        let folder = tempfile::Builder::new().prefix("countersign-demo-").tempdir();
+        let folder = tempfile::Builder::new()
+            .prefix("countersign-demo-")
+            .tempdir();
         let folder = folder.context("cannot make a temporary folder; check TMPDIR")?;
         write_tenant(folder.path())?;
         let token = base64::encode_url(random::<32>());
         let (daemon, url) = start(folder.path(), &token, detached)?;
-        let bootstrap = Bootstrap { token, actor_name: "setup".into() };
-        let token = Client::new(url.clone(), ClientOptions::default())?.bootstrap(&bootstrap)?.key_value;
+        let bootstrap = Bootstrap {
+            token,
+            actor_name: "setup".into(),
+        };
+        let token = Client::new(url.clone(), ClientOptions::default())?
+            .bootstrap(&bootstrap)?
+            .key_value;
         let setup = holding(&url, &token)?;
         let issue = |name: &str, role: &str| {
-            let grants = vec![Grant { role: role.into(), operations: None }];
+            let grants = vec![Grant {
+                role: role.into(),
+                operations: None,
+            }];
             let limits = Limits::default();
-            setup.create_credential(&NewCredential { name: name.into(), kind: None, grants, limits, expires_in: None })
+            setup.create_credential(&NewCredential {
+                name: name.into(),
+                kind: None,
+                grants,
+                limits,
+                expires_in: None,
+            })
         };
         let portal_token = issue("helpdesk", "portal")?.key_value;
         let auditor_token = issue("auditor", "auditor")?.key_value;
-        Ok(Self { daemon, folder, url, portal_token, auditor_token })
+        Ok(Self {
+            daemon,
+            folder,
+            url,
+            portal_token,
+            auditor_token,
+        })
     }
 
     /// The helpdesk portal: it has a credential and no key.
@@ -108,17 +149,29 @@ impl Stage {
 
     /// Somebody with nothing but their key.
     pub fn client_of(&self, person: &Person) -> Result<Client> {
-        let key = Key::new(KeySource::File(self.folder.path().join(person.key_file)), None);
+        let key = Key::new(
+            KeySource::File(self.folder.path().join(person.key_file)),
+            None,
+        );
         Client::new(
             self.url.clone(),
-            ClientOptions { key: Some(key), tenant: Some(TENANT.into()), ..ClientOptions::default() },
+            ClientOptions {
+                key: Some(key),
+                tenant: Some(TENANT.into()),
+                ..ClientOptions::default()
+            },
         )
     }
 
-    /// Leaves a request in its delay, so that the console has something to show, and gives Marie's link to it.
+    /// Leaves a request in its delay, so that the console has something to show, and gives Marie's
+    /// link to it.
     pub fn set_out_for_console(&self) -> Result<String> {
         let params = [("tenant".into(), TENANT.into())].into_iter().collect();
-        let action = Action { operation: "tenant_delete".into(), params, reason: "The contract ends".into() };
+        let action = Action {
+            operation: "tenant_delete".into(),
+            params,
+            reason: "The contract ends".into(),
+        };
         let request = self.helpdesk()?.create(&action)?;
         let john = self.client_of(&JOHN)?;
         let marie = self.client_of(&MARIE)?;
@@ -129,13 +182,24 @@ impl Stage {
     }
 
     pub fn save(&self, name: &str, content: &str) -> Result<()> {
-        Ok(files::create(&self.folder.path().join(name), content, Access::Public)?)
+        Ok(files::create(
+            &self.folder.path().join(name),
+            content,
+            Access::Public,
+        )?)
     }
 
     /// Runs a command that needs no broker in the tenant's folder, and gives what it prints.
     pub fn run_offline(&self, arguments: &str) -> Result<String> {
-        let ran = countersign()?.args(arguments.split(' ')).current_dir(self.folder.path()).output()?;
-        ensure!(ran.status.success(), "`{arguments}` failed: {}", String::from_utf8_lossy(&ran.stderr).trim());
+        let ran = countersign()?
+            .args(arguments.split(' '))
+            .current_dir(self.folder.path())
+            .output()?;
+        ensure!(
+            ran.status.success(),
+            "`{arguments}` failed: {}",
+            String::from_utf8_lossy(&ran.stderr).trim()
+        );
         Ok(String::from_utf8(ran.stdout)?)
     }
 
@@ -147,7 +211,13 @@ impl Stage {
 }
 
 fn holding(url: &BrokerUrl, token: &str) -> Result<Client> {
-    Client::new(url.clone(), ClientOptions { token: Some(token.into()), ..ClientOptions::default() })
+    Client::new(
+        url.clone(),
+        ClientOptions {
+            token: Some(token.into()),
+            ..ClientOptions::default()
+        },
+    )
 }
 
 fn write_tenant(folder: &Path) -> Result<()> {
@@ -155,10 +225,21 @@ fn write_tenant(folder: &Path) -> Result<()> {
     let admin_ca = Ca::new("Demo admin CA", TENANT, now, LIFETIME)?;
     let operator_ca = Ca::new("Demo operator CA", PROVIDER, now, LIFETIME)?;
     let enrol = |ca: &Ca, organization, person: Person| -> Result<Admin> {
-        let holder = Holder { name: person.name, role: person.role, organization };
+        let holder = Holder {
+            name: person.name,
+            role: person.role,
+            organization,
+        };
         let (certificate, key_file) = ca.issue_with_key(&holder, now, LIFETIME)?;
-        files::create(&folder.join(person.key_file), key_file.as_bytes(), Access::Private)?;
-        Ok(Admin { certificate, serial: person.serial })
+        files::create(
+            &folder.join(person.key_file),
+            key_file.as_bytes(),
+            Access::Private,
+        )?;
+        Ok(Admin {
+            certificate,
+            serial: person.serial,
+        })
     };
     enrol(&operator_ca, PROVIDER, OLIVIA)?;
     let tenant = Tenant {
@@ -178,7 +259,9 @@ fn write_tenant(folder: &Path) -> Result<()> {
 /// This program. The user's own settings must not point it at anything real.
 fn countersign() -> Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("COUNTERSIGN_")) {
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("COUNTERSIGN_"))
+    {
         command.env_remove(name);
     }
     Ok(command)
@@ -187,16 +270,38 @@ fn countersign() -> Result<Command> {
 fn start(folder: &Path, bootstrap_token: &str, detached: bool) -> Result<(Daemon, BrokerUrl)> {
     let log = folder.join("daemon.log");
     let mut command = countersign()?;
-    command.args(["serve", "--config"]).arg(folder.join(CONFIG_FILE));
+    command
+        .args(["serve", "--config"])
+        .arg(folder.join(CONFIG_FILE));
     command.env(BOOTSTRAP_VARIABLE, bootstrap_token);
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(File::create(&log)?);
+    command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(File::create(&log)?);
     if detached {
         command.process_group(0);
     }
-    let mut daemon = Daemon { process: command.spawn().context("cannot start the daemon")?, kept: false };
+    let mut daemon = Daemon {
+        process: command.spawn().context("cannot start the daemon")?,
+        kept: false,
+    };
     let mut line = String::new();
-    BufReader::new(daemon.process.stdout.take().context("the daemon has no output")?).read_line(&mut line)?;
-    let url = line.strip_prefix("listening on ").and_then(|url| url.parse().ok());
-    let failure = || anyhow!("the daemon did not start: {}", fs::read_to_string(&log).unwrap_or_default().trim());
+    BufReader::new(
+        daemon
+            .process
+            .stdout
+            .take()
+            .context("the daemon has no output")?,
+    )
+    .read_line(&mut line)?;
+    let url = line
+        .strip_prefix("listening on ")
+        .and_then(|url| url.parse().ok());
+    let failure = || {
+        anyhow!(
+            "the daemon did not start: {}",
+            fs::read_to_string(&log).unwrap_or_default().trim()
+        )
+    };
     Ok((daemon, url.ok_or_else(failure)?))
 }

@@ -46,9 +46,17 @@ fn misnamed_files(folder: &Path) -> Vec<String> {
     let misnamed = |entry: fs::DirEntry| {
         let name = entry.file_name().to_string_lossy().into_owned();
         let meant = names::nearly(&name)?;
-        Some(format!("{} is no part of the policy; if it should be, its name is {meant}", text::quote(&name)))
+        Some(format!(
+            "{} is no part of the policy; if it should be, its name is {meant}",
+            text::quote(&name)
+        ))
     };
-    let mut warnings: Vec<String> = fs::read_dir(folder).into_iter().flatten().flatten().filter_map(misnamed).collect();
+    let mut warnings: Vec<String> = fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(misnamed)
+        .collect();
     warnings.sort();
     warnings
 }

@@ -22,7 +22,8 @@ pub enum Command {
     Check(check::Args),
     /// Print who can do what, and the roster
     Show(show::Args),
-    /// Say what differs between two policies, and whose signatures the change takes, without a broker
+    /// Say what differs between two policies, and whose signatures the change takes, without a
+    /// broker
     Diff(diff::Args),
     /// Ask the admins to approve a new policy, before or after its files reach the broker
     Propose(propose::Args),
@@ -52,15 +53,21 @@ fn read(path: &Path) -> Result<Authority> {
 
 fn parse(content: &PolicyFiles, path: &Path) -> Result<Authority> {
     // The tenant's name is no part of a policy or of its digest.
-    content.parse().and_then(|policy| Authority::new("", policy)).with_context(|| files::show(path))
+    content
+        .parse()
+        .and_then(|policy| Authority::new("", policy))
+        .with_context(|| files::show(path))
 }
 
-/// For what is compared with a broker's policy: one file alone would be a policy that trusts nobody.
+/// For what is compared with a broker's policy: one file alone would be a policy that trusts
+/// nobody.
 fn read_folder(path: &Path) -> Result<PolicyFiles> {
     let content = files::read_policy(path)?;
     if !path.is_dir() {
         let path = files::show(path);
-        return Err(usage(format!("{path} is one file, and a policy includes its certificates; name the folder")));
+        return Err(usage(format!(
+            "{path} is one file, and a policy includes its certificates; name the folder"
+        )));
     }
     Ok(content)
 }

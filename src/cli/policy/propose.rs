@@ -14,11 +14,14 @@ use crate::protocol::{Decision, text};
 use crate::request::State;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  countersign policy propose policies --reason 'Ada joins as sysadmin'")]
+#[command(
+    after_help = "Example:\n  countersign policy propose policies --reason 'Ada joins as sysadmin'"
+)]
 pub struct Args {
     /// The whole of the new policy
     folder: PathBuf,
-    /// rotate_intermediate may change only admin-ca.pem, and recover_policy only the roster and attestations.pem
+    /// rotate_intermediate may change only admin-ca.pem, and recover_policy only the roster and
+    /// attestations.pem
     #[arg(long, default_value = CHANGE_POLICY, value_parser = CHANGE_OPERATIONS)]
     operation: String,
     /// A line for the people who will sign
@@ -45,7 +48,13 @@ pub fn run(args: &Args) -> Result<()> {
         client.key()?;
     }
     let from = client.in_force()?;
-    Comparison { from: &from, to: &to }.alternatives(operation).iter().for_each(output::note);
+    Comparison {
+        from: &from,
+        to: &to,
+    }
+    .alternatives(operation)
+    .iter()
+    .for_each(output::note);
     from.change_terms(to.policy(), operation)?;
     let request = match client.live_change(from.digest(), to.digest(), &[operation])? {
         Some(request) => {
@@ -54,7 +63,11 @@ pub fn run(args: &Args) -> Result<()> {
         }
         None => {
             let reason = args.reason.clone().unwrap_or_default();
-            let proposal = Proposal { files: content.texts()?, operation: Some(operation.into()), reason };
+            let proposal = Proposal {
+                files: content.texts()?,
+                operation: Some(operation.into()),
+                reason,
+            };
             client.propose(&proposal, from.digest(), to.digest())?
         }
     };
@@ -75,5 +88,9 @@ pub fn run(args: &Args) -> Result<()> {
     if request.state == State::Collecting {
         output::note(format_args!("To sign it: countersign approve {id}"));
     }
-    if args.json { output::print_json(request) } else { Ok(()) }
+    if args.json {
+        output::print_json(request)
+    } else {
+        Ok(())
+    }
 }

@@ -32,12 +32,28 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let mut facts = vec![("Policy", vec![authority.digest().to_string()])];
     facts.push(("Ranks", vec![authority.ranks().join(" > ")]));
-    facts.push(("Operators", authority.policy().operators.iter().map(operator).collect()));
-    output::print([output::sections("", facts), operations(&authority), roster(&authority)].join("\n\n"))
+    facts.push((
+        "Operators",
+        authority.policy().operators.iter().map(operator).collect(),
+    ));
+    output::print(
+        [
+            output::sections("", facts),
+            operations(&authority),
+            roster(&authority),
+        ]
+        .join("\n\n"),
+    )
 }
 
 fn operator(operator: &OperatorEntry) -> String {
-    format!("{}, {}", operator.name, operator.key.map_or("not pinned".into(), |key| key.to_string()))
+    format!(
+        "{}, {}",
+        operator.name,
+        operator
+            .key
+            .map_or("not pinned".into(), |key| key.to_string())
+    )
 }
 
 fn operations(authority: &Authority) -> String {
@@ -52,24 +68,59 @@ fn operations(authority: &Authority) -> String {
             (false, false) => rule.delay.to_string(),
         };
         let who = rule.terms().describe_missing(authority.ranks(), &[]);
-        let cosign = if rule.operator_cosign { "operator" } else { "-" };
-        [name, rule.sensitivity.to_string(), who, rule.window.to_string(), delay, cosign.into()]
+        let cosign = if rule.operator_cosign {
+            "operator"
+        } else {
+            "-"
+        };
+        [
+            name,
+            rule.sensitivity.to_string(),
+            who,
+            rule.window.to_string(),
+            delay,
+            cosign.into(),
+        ]
     };
-    let heading = ["OPERATION", "SENSITIVITY", "WHO SIGNS", "WITHIN", "DELAY", "CO-SIGN"].map(String::from);
+    let heading = [
+        "OPERATION",
+        "SENSITIVITY",
+        "WHO SIGNS",
+        "WITHIN",
+        "DELAY",
+        "CO-SIGN",
+    ]
+    .map(String::from);
     output::table("", once(heading).chain(rules.into_iter().map(row)))
 }
 
 fn roster(authority: &Authority) -> String {
     let row = |member: &Member| {
-        let alias = member.entry.alias.as_ref().map(|alias| format!(" ({alias})")).unwrap_or_default();
-        let attested = if member.attestation.is_some() { ", attested" } else { "" };
+        let alias = member
+            .entry
+            .alias
+            .as_ref()
+            .map(|alias| format!(" ({alias})"))
+            .unwrap_or_default();
+        let attested = if member.attestation.is_some() {
+            ", attested"
+        } else {
+            ""
+        };
         [
             format!("{}{alias}", member.entry.admin),
             member.entry.role.clone(),
-            member.serial().map_or("-".into(), |serial| serial.to_string()),
-            member.pin.map_or("not pinned".into(), |pin| format!("{pin}{attested}")),
+            member
+                .serial()
+                .map_or("-".into(), |serial| serial.to_string()),
+            member
+                .pin
+                .map_or("not pinned".into(), |pin| format!("{pin}{attested}")),
         ]
     };
     let heading = ["ADMIN", "ROLE", "SERIAL", "KEY"].map(String::from);
-    output::table("", once(heading).chain(authority.members().into_iter().map(row)))
+    output::table(
+        "",
+        once(heading).chain(authority.members().into_iter().map(row)),
+    )
 }

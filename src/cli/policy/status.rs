@@ -54,7 +54,11 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let client = args.connection.client()?;
     let status = client.policy_status()?;
-    if args.json { output::print_json(&status) } else { output::print(describe(&client, &status)?) }
+    if args.json {
+        output::print_json(&status)
+    } else {
+        output::print(describe(&client, &status)?)
+    }
 }
 
 fn judge(folder: &Path, args: &Args) -> Result<()> {
@@ -73,18 +77,33 @@ fn judge(folder: &Path, args: &Args) -> Result<()> {
         None if status.digest == digest => ("in_force", Ok(format!("{digest} is in force."))),
         None => {
             let folder = output::shell_word(folder.display());
-            let advice = format!("no live request leads to it; open one with `countersign policy propose {folder}`");
+            let advice = format!(
+                "no live request leads to it; open one with `countersign policy propose {folder}`"
+            );
             ("not_proposed", Err(advice))
         }
         Some(request) if request.state == State::Approved => {
             let standing = show::standing(request);
-            (request.state.as_str(), Ok(format!("{digest} is not in force yet. Request {} is {standing}", request.id)))
+            (
+                request.state.as_str(),
+                Ok(format!(
+                    "{digest} is not in force yet. Request {} is {standing}",
+                    request.id
+                )),
+            )
         }
         Some(request) => (request.state.as_str(), Err(next_step(request))),
     };
     if args.json {
         let request = request.as_ref().map(|request| request.id.as_str());
-        output::print_json(&Report { status: &status, local: Local { digest, state, request } })?;
+        output::print_json(&Report {
+            status: &status,
+            local: Local {
+                digest,
+                state,
+                request,
+            },
+        })?;
     }
     match verdict {
         Ok(_) if args.json => Ok(()),
@@ -101,20 +120,29 @@ pub fn reload(args: &ReloadArgs) -> Result<()> {
     }
     let in_force = status.digest;
     match (&status.error, &status.pending) {
-        (Some(why), _) => bail!("the broker's folder is invalid, so {in_force} stays in force: {why}"),
+        (Some(why), _) => {
+            bail!("the broker's folder is invalid, so {in_force} stays in force: {why}")
+        }
         (_, Some(pending)) => {
             let why = waiting(&client, pending.request.as_deref())?;
-            bail!("the broker's folder holds {}, which is not in force: {why}", pending.digest)
+            bail!(
+                "the broker's folder holds {}, which is not in force: {why}",
+                pending.digest
+            )
         }
         _ if args.json => Ok(()),
-        _ => output::print(format_args!("{in_force} is in force, and the broker's folder holds it.")),
+        _ => output::print(format_args!(
+            "{in_force} is in force, and the broker's folder holds it."
+        )),
     }
 }
 
 fn waiting(client: &Client, request: Option<&str>) -> Result<String> {
     Ok(match request {
         Some(id) => next_step(&client.request(id)?),
-        None => "no live request leads to it; open one with `countersign policy propose FOLDER`".into(),
+        None => {
+            "no live request leads to it; open one with `countersign policy propose FOLDER`".into()
+        }
     })
 }
 
@@ -122,7 +150,9 @@ fn next_step(request: &RequestView) -> String {
     let id = &request.id;
     let standing = show::standing(request);
     let command = match &request.needed {
-        Some(_) if request.state == State::Collecting => format!(". To sign it: countersign approve {id}"),
+        Some(_) if request.state == State::Collecting => {
+            format!(". To sign it: countersign approve {id}")
+        }
         Some(needed) if needed.cosign => format!(". To co-sign it: countersign cosign {id}"),
         _ => String::new(),
     };
@@ -133,23 +163,37 @@ fn describe(client: &Client, status: &PolicyStatus) -> Result<String> {
     let folder = match (&status.error, &status.pending) {
         (Some(why), _) => vec![format!("BROKEN, and ignored: {why}")],
         (_, Some(pending)) => {
-            vec![format!("{}, pending", pending.digest), waiting(client, pending.request.as_deref())?]
+            vec![
+                format!("{}, pending", pending.digest),
+                waiting(client, pending.request.as_deref())?,
+            ]
         }
         _ => vec!["holds the policy in force".into()],
     };
     let crl = |crl: &CrlStatus| {
-        let next = crl.next_update.map(|next| format!(", next due {next}")).unwrap_or_default();
+        let next = crl
+            .next_update
+            .map(|next| format!(", next due {next}"))
+            .unwrap_or_default();
         let age = if crl.current { "current" } else { "STALE" };
         let kind = if crl.delta { " (delta)" } else { "" };
-        format!("{}{kind}: {age}, issued {}{next}", crl.issuer, crl.this_update)
+        format!(
+            "{}{kind}: {age}, issued {}{next}",
+            crl.issuer, crl.this_update
+        )
     };
     for crl in status.crls.iter().filter(|crl| crl.lacks_delta) {
         output::warn(format!(
-            "{} lists its newest revocations in a delta CRL, which the broker does not have; add it under `crls`",
+            "{} lists its newest revocations in a delta CRL, which the broker does not have; add \
+             it under `crls`",
             crl.issuer
         ));
     }
-    let crls = if status.crls.is_empty() { vec!["none".into()] } else { status.crls.iter().map(crl).collect() };
+    let crls = if status.crls.is_empty() {
+        vec!["none".into()]
+    } else {
+        status.crls.iter().map(crl).collect()
+    };
     let sections = [
         ("Tenant", vec![status.tenant.clone()]),
         ("In force", vec![status.digest.to_string()]),

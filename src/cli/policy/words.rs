@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use crate::policy::{
-    ADD_ADMIN, CHANGE_POLICY, Change, Difference, Effect, RECOVER_POLICY, REMOVE_ADMIN, ROTATE_INTERMEDIATE, Terms,
-    names,
+    ADD_ADMIN, CHANGE_POLICY, Change, Difference, Effect, RECOVER_POLICY, REMOVE_ADMIN,
+    ROTATE_INTERMEDIATE, Terms, names,
 };
 use crate::protocol::text;
 use crate::trust::Authority;
@@ -34,29 +34,49 @@ impl<'a> Comparison<'a> {
         differences
     }
 
-    /// How it could shut out people who can sign today. A policy does not hold their certificates, so this is a "may".
+    /// How it could shut out people who can sign today. A policy does not hold their certificates,
+    /// so this is a "may".
     pub fn cautions(self) -> Vec<String> {
         let from = self.from.policy();
         let to = self.to.policy();
         let loses = |old: &[Certificate], new: &[Certificate]| {
-            let kept: HashSet<_> = new.iter().map(|certificate| certificate.fingerprint).collect();
-            old.iter().any(|certificate| !kept.contains(&certificate.fingerprint))
+            let kept: HashSet<_> = new
+                .iter()
+                .map(|certificate| certificate.fingerprint)
+                .collect();
+            old.iter()
+                .any(|certificate| !kept.contains(&certificate.fingerprint))
         };
         let renames = text::fold(self.from.organization()) != text::fold(self.to.organization());
         let causes = [
-            (loses(&from.admin_ca, &to.admin_ca), format!("a CA leaves {}", names::ADMIN_CA), "admins"),
+            (
+                loses(&from.admin_ca, &to.admin_ca),
+                format!("a CA leaves {}", names::ADMIN_CA),
+                "admins",
+            ),
             (renames, "the organization changes".into(), "admins"),
             (
                 loses(&from.trusted_certs, &to.trusted_certs),
                 format!("a certificate leaves {}", names::TRUSTED_CERTS),
                 "admins",
             ),
-            (loses(&from.operator_ca, &to.operator_ca), format!("a CA leaves {}", names::OPERATOR_CA), "operators"),
+            (
+                loses(&from.operator_ca, &to.operator_ca),
+                format!("a CA leaves {}", names::OPERATOR_CA),
+                "operators",
+            ),
         ];
         let caution = |(_, cause, who)| {
-            format!("{cause}, so {who}' present certificates may no longer be trusted; have new ones issued first")
+            format!(
+                "{cause}, so {who}' present certificates may no longer be trusted; have new ones \
+                 issued first"
+            )
         };
-        causes.into_iter().filter(|(holds, ..)| *holds).map(caution).collect()
+        causes
+            .into_iter()
+            .filter(|(holds, ..)| *holds)
+            .map(caution)
+            .collect()
     }
 
     /// Why it takes these terms.
@@ -64,7 +84,9 @@ impl<'a> Comparison<'a> {
         let policy = self.from.policy();
         let ranks = self.from.ranks();
         if operation != CHANGE_POLICY {
-            return vec![format!("{operation}: a narrow change takes this rule alone")];
+            return vec![format!(
+                "{operation}: a narrow change takes this rule alone"
+            )];
         }
         let mut rules = vec![(CHANGE_POLICY, policy.change_rule())];
         let guards = self.change().guarding_operations().into_iter();
@@ -77,12 +99,20 @@ impl<'a> Comparison<'a> {
         };
         let mut reasons: Vec<String> = rules
             .iter()
-            .map(|(name, rule)| format!("{name}, {}: {}", reason(name), rule.terms().describe(ranks)))
+            .map(|(name, rule)| {
+                format!("{name}, {}: {}", reason(name), rule.terms().describe(ranks))
+            })
             .collect();
-        for extra in terms.quorums.iter().filter(|quorum| rules.iter().all(|(_, rule)| rule.quorum != **quorum)) {
+        for extra in terms
+            .quorums
+            .iter()
+            .filter(|quorum| rules.iter().all(|(_, rule)| rule.quorum != **quorum))
+        {
             let count = extra.sigs_required;
-            reasons
-                .push(format!("{count} people, the most that any operation takes, as this could let a new key sign"));
+            reasons.push(format!(
+                "{count} people, the most that any operation takes, as this could let a new key \
+                 sign"
+            ));
         }
         if terms.operator_cosign && rules.iter().all(|(_, rule)| !rule.operator_cosign) {
             reasons.push("a co-sign, as this alters which operators are trusted".into());
@@ -95,11 +125,22 @@ impl<'a> Comparison<'a> {
     /// The narrow operations, other than `chosen`, under which it could be proposed.
     pub fn alternatives(self, chosen: &str) -> Vec<String> {
         let alternative = |operation: &str| {
-            let needs = self.from.change_terms(self.to.policy(), operation).ok()?.describe(self.from.ranks());
-            // The roles in it come from the broker's policy, and a request to sign may follow on the same terminal.
+            let needs = self
+                .from
+                .change_terms(self.to.policy(), operation)
+                .ok()?
+                .describe(self.from.ranks());
+            // The roles in it come from the broker's policy, and a request to sign may follow on
+            // the same terminal.
             let needs = text::legible(&needs);
-            let when = if operation == RECOVER_POLICY { "If a key is lost, " } else { "" };
-            Some(format!("{when}`--operation {operation}` would also do. It takes {needs}."))
+            let when = if operation == RECOVER_POLICY {
+                "If a key is lost, "
+            } else {
+                ""
+            };
+            Some(format!(
+                "{when}`--operation {operation}` would also do. It takes {needs}."
+            ))
         };
         [ROTATE_INTERMEDIATE, RECOVER_POLICY]
             .into_iter()

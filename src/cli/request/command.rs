@@ -32,21 +32,36 @@ pub struct Guarded {
 
 impl Guarded {
     pub fn prepare(words: &[OsString], action: &Action) -> Result<Option<Self>> {
-        let Some((program, arguments)) = words.split_first() else { return Ok(None) };
+        let Some((program, arguments)) = words.split_first() else {
+            return Ok(None);
+        };
         let name = files::show(Path::new(program));
         let search_path = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
-        let path = files::find_executable(program, Path::new("."), &search_path).ok_or_else(|| {
-            usage(format!("`{name}` is not a program that can be run, so nothing was asked; check its path and mode"))
-        })?;
+        let path =
+            files::find_executable(program, Path::new("."), &search_path).ok_or_else(|| {
+                usage(format!(
+                    "`{name}` is not a program that can be run, so nothing was asked; check its \
+                     path and mode"
+                ))
+            })?;
         let mut command = Command::new(path);
         withhold_secrets(command.args(arguments));
         // An inherited parameter would pass for a signed one.
-        for (inherited, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with(PARAM_PREFIX)) {
+        for (inherited, _) in
+            env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with(PARAM_PREFIX))
+        {
             command.env_remove(inherited);
         }
-        command.env("COUNTERSIGN_OPERATION", &action.operation).envs(variables(action)?);
-        let input = tempfile::tempfile().context("cannot make a temporary file for the receipt; check TMPDIR")?;
-        Ok(Some(Self { name, command, input }))
+        command
+            .env("COUNTERSIGN_OPERATION", &action.operation)
+            .envs(variables(action)?);
+        let input = tempfile::tempfile()
+            .context("cannot make a temporary file for the receipt; check TMPDIR")?;
+        Ok(Some(Self {
+            name,
+            command,
+            input,
+        }))
     }
 
     pub fn run(self, id: &str, receipt: &Receipt) -> ResultReport {
@@ -54,7 +69,10 @@ impl Guarded {
         let (outcome, detail) = match self.status(id, receipt) {
             Ok(status) if status.success() => (Outcome::Applied, format!("`{name}` succeeded")),
             Ok(status) => (Outcome::Failed, format!("`{name}` ended with {status}")),
-            Err(error) => (Outcome::Failed, format!("`{name}` could not start: {error}")),
+            Err(error) => (
+                Outcome::Failed,
+                format!("`{name}` could not start: {error}"),
+            ),
         };
         ResultReport { outcome, detail }
     }
@@ -62,15 +80,24 @@ impl Guarded {
     fn status(mut self, id: &str, receipt: &Receipt) -> io::Result<ExitStatus> {
         writeln!(self.input, "{}", json::line(receipt))?;
         self.input.rewind()?;
-        self.command.env("COUNTERSIGN_REQUEST", id).stdin(self.input).status()
+        self.command
+            .env("COUNTERSIGN_REQUEST", id)
+            .stdin(self.input)
+            .status()
     }
 }
 
 /// Keeps the variables that let this command line act as its user from another program.
 pub fn withhold_secrets(command: &mut Command) {
-    command.env_remove(TOKEN_VARIABLE).env_remove(BOOTSTRAP_VARIABLE);
-    command.env_remove(MACHINE_KEY_VARIABLE).env_remove(ENROLMENT_VARIABLE);
-    command.env_remove(PIN_VARIABLE).env_remove(MANAGEMENT_KEY_VARIABLE);
+    command
+        .env_remove(TOKEN_VARIABLE)
+        .env_remove(BOOTSTRAP_VARIABLE);
+    command
+        .env_remove(MACHINE_KEY_VARIABLE)
+        .env_remove(ENROLMENT_VARIABLE);
+    command
+        .env_remove(PIN_VARIABLE)
+        .env_remove(MANAGEMENT_KEY_VARIABLE);
     if env::var(KEY_VARIABLE).is_ok_and(|key| key.to_ascii_lowercase().contains("pin-value")) {
         command.env_remove(KEY_VARIABLE);
     }
@@ -80,13 +107,28 @@ pub fn withhold_secrets(command: &mut Command) {
 fn variables(action: &Action) -> Result<BTreeMap<String, String>> {
     let mut variables = BTreeMap::new();
     for (name, value) in &action.params {
-        let spelling = name.chars().map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' });
+        let spelling = name.chars().map(|c| {
+            if c.is_ascii_alphanumeric() {
+                c.to_ascii_uppercase()
+            } else {
+                '_'
+            }
+        });
         let variable: String = PARAM_PREFIX.chars().chain(spelling).collect();
-        let value = if let Value::String(text) = value { text.clone() } else { json::line(value) };
+        let value = if let Value::String(text) = value {
+            text.clone()
+        } else {
+            json::line(value)
+        };
         if value.contains('\0') {
-            return Err(usage(format!("{} holds a NUL, which no command can be given", text::quote(name))));
+            return Err(usage(format!(
+                "{} holds a NUL, which no command can be given",
+                text::quote(name)
+            )));
         } else if variables.insert(variable.clone(), value).is_some() {
-            return Err(usage(format!("two parameters would both be {variable}; rename one")));
+            return Err(usage(format!(
+                "two parameters would both be {variable}; rename one"
+            )));
         }
     }
     Ok(variables)

@@ -20,7 +20,8 @@ use crate::request::{RequestView, State};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  countersign request remote_wipe device=LT-42 --reason 'Left on a train' -- ./wipe.sh"
+    after_help = "Example:\n  countersign request remote_wipe device=LT-42 --reason 'Left on a \
+                  train' -- ./wipe.sh"
 )]
 pub struct Args {
     /// An operation that the policy defines
@@ -40,8 +41,9 @@ pub struct Args {
     /// Print the request as JSON, or with --wait the receipt, and not the id alone
     #[arg(long)]
     json: bool,
-    /// Wait, run this, and report its outcome. It gets the receipt on standard input, and COUNTERSIGN_REQUEST,
-    /// COUNTERSIGN_OPERATION and COUNTERSIGN_PARAM_<NAME> in its environment
+    /// Wait, run this, and report its outcome. It gets the receipt on standard input, and
+    /// COUNTERSIGN_REQUEST, COUNTERSIGN_OPERATION and COUNTERSIGN_PARAM_<NAME> in its
+    /// environment
     #[arg(last = true)]
     command: Vec<OsString>,
     #[command(flatten)]
@@ -49,12 +51,21 @@ pub struct Args {
 }
 
 fn parameter(argument: &str) -> Result<(String, Value), String> {
-    let (name, value) = argument.split_once('=').ok_or("write name=value, or put `--` before a command")?;
+    let (name, value) = argument
+        .split_once('=')
+        .ok_or("write name=value, or put `--` before a command")?;
     let (name, value) = match name.strip_suffix(':') {
-        Some(name) => (name, json::parse(value.as_bytes()).map_err(|why| format!("`:=` takes JSON: {why}"))?),
+        Some(name) => (
+            name,
+            json::parse(value.as_bytes()).map_err(|why| format!("`:=` takes JSON: {why}"))?,
+        ),
         None => (name, value.into()),
     };
-    if name.is_empty() { Err("a parameter needs a name before its `=`".into()) } else { Ok((name.into(), value)) }
+    if name.is_empty() {
+        Err("a parameter needs a name before its `=`".into())
+    } else {
+        Ok((name.into(), value))
+    }
 }
 
 fn action(args: &Args) -> Result<Action> {
@@ -67,7 +78,12 @@ fn action(args: &Args) -> Result<Action> {
             )));
         }
     }
-    Ok(Action { operation: args.operation.clone(), params, reason: args.reason.clone().unwrap_or_default() }.admit()?)
+    Ok(Action {
+        operation: args.operation.clone(),
+        params,
+        reason: args.reason.clone().unwrap_or_default(),
+    }
+    .admit()?)
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -85,7 +101,8 @@ pub fn run(args: &Args) -> Result<()> {
     }
     if [ADD_ADMIN, REMOVE_ADMIN].contains(&action.operation.as_str()) {
         output::note(
-            "This does not alter the roster. To do that in one ceremony, edit it and run `countersign policy propose`.",
+            "This does not alter the roster. To do that in one ceremony, edit it and run \
+             `countersign policy propose`.",
         );
     }
     if may_sign {
@@ -97,18 +114,27 @@ pub fn run(args: &Args) -> Result<()> {
         output::note(format_args!("To sign it: countersign approve {id}"));
     }
     if !args.wait && command.is_none() {
-        return if args.json { output::print_json(&request) } else { Ok(()) };
+        return if args.json {
+            output::print_json(&request)
+        } else {
+            Ok(())
+        };
     }
     let receipt = wait::until_claimed(&client, &request)?;
     if args.json {
         output::print_json(&receipt)?;
     }
-    let Some(command) = command else { return Ok(()) };
+    let Some(command) = command else {
+        return Ok(());
+    };
     let report = command.run(&id, &receipt);
     let outcome = report.outcome;
     let detail = &report.detail;
     wait::report(&client, &id, &report).with_context(|| {
-        format!("{detail}, but the broker does not know; tell it with `countersign result {id} {outcome}`")
+        format!(
+            "{detail}, but the broker does not know; tell it with `countersign result {id} \
+             {outcome}`"
+        )
     })?;
     if outcome == Outcome::Failed {
         bail!("{detail}; request {id} is reported as failed");
@@ -120,6 +146,10 @@ pub fn run(args: &Args) -> Result<()> {
 fn sign_at_once(client: &Client, request: RequestView, yes: bool) -> Result<RequestView> {
     let review = client.review(request)?;
     let counts = review.awaits(client.key()?.certificate(), Decision::Approve);
-    let signed = if counts { sign::offer(client, &review, Decision::Approve, yes)? } else { None };
+    let signed = if counts {
+        sign::offer(client, &review, Decision::Approve, yes)?
+    } else {
+        None
+    };
     Ok(signed.unwrap_or_else(|| review.request().clone()))
 }

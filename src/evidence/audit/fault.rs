@@ -17,7 +17,10 @@ pub struct Flaw {
 
 impl Flaw {
     pub(super) fn at(seq: u64, why: Fault) -> Self {
-        Self { seq, why: why.into() }
+        Self {
+            seq,
+            why: why.into(),
+        }
     }
 }
 
@@ -36,7 +39,9 @@ pub enum Fault {
     #[error("its category is not that of its event")]
     OtherCategory,
 
-    #[error("the checkpoint does not cover it; `audit export --checkpoint` saves a pair that matches")]
+    #[error(
+        "the checkpoint does not cover it; `audit export --checkpoint` saves a pair that matches"
+    )]
     PastCheckpoint,
     #[error("it says that it is entry {0}, so entries are missing or out of order")]
     OutOfOrder(u64),
@@ -133,13 +138,23 @@ fn why_not_counted(objection: &Objection) -> String {
 }
 
 fn why_not_released(lack: &Lack) -> String {
-    let because = |flaw: &Option<Objection>| flaw.as_ref().map(|flaw| format!(": {flaw}")).unwrap_or_default();
+    let because = |flaw: &Option<Objection>| {
+        flaw.as_ref()
+            .map(|flaw| format!(": {flaw}"))
+            .unwrap_or_default()
+    };
     text::escape(&match lack {
         Lack::RuleChanged | Lack::Outdated => "it releases a request whose rule had changed".into(),
         Lack::Quorum { missing, flaw } => {
-            format!("it is a release without the signature of {missing}{}", because(flaw))
+            format!(
+                "it is a release without the signature of {missing}{}",
+                because(flaw)
+            )
         }
-        Lack::Cosign { flaw } => format!("it is a release without an operator's co-sign{}", because(flaw)),
+        Lack::Cosign { flaw } => format!(
+            "it is a release without an operator's co-sign{}",
+            because(flaw)
+        ),
         Lack::Delay(end) => format!("it is a release before the delay was over, at {end}"),
         Lack::Expired(_) => "it is a release after the approval had expired".into(),
         other => format!("it is a release, though {other}"),

@@ -16,7 +16,8 @@ use crate::trust::VerifiedSignature;
 pub struct Leaf {
     pub(super) hash: Hash,
     pub(super) entry: Result<Entry, Fault>,
-    /// Whether its event is of a newer release. `entry` then holds only its place, its time and any signature.
+    /// Whether its event is of a newer release. `entry` then holds only its place, its time and
+    /// any signature.
     pub(super) is_unknown: bool,
     pub(super) signature: Option<VerifiedSignature>,
 }
@@ -46,14 +47,22 @@ impl Leaf {
         let hash = merkle::leaf_hash(line);
         let known = read_known(line);
         let unknown = known.is_err().then(|| read_unknown(line)).flatten();
-        Self { hash, is_unknown: unknown.is_some(), entry: unknown.unwrap_or(known), signature: None }
+        Self {
+            hash,
+            is_unknown: unknown.is_some(),
+            entry: unknown.unwrap_or(known),
+            signature: None,
+        }
     }
 
     /// Verifies its signature, if it holds one, over the statement of its request.
     pub fn verify(&mut self, challenges: &Challenges) {
         let verified = |entry: &Entry| {
             let signature = entry.signature.as_ref()?;
-            let message = challenges.0.get(entry.request.as_ref()?)?.signed_bytes(entry.decision?);
+            let message = challenges
+                .0
+                .get(entry.request.as_ref()?)?
+                .signed_bytes(entry.decision?);
             VerifiedSignature::new(entry.certificate.clone()?, message, &signature.0).ok()
         };
         self.signature = self.entry.as_ref().ok().and_then(verified);
@@ -65,26 +74,39 @@ fn read_known(line: &[u8]) -> Result<Entry, Fault> {
     if !line.starts_with(b"{") {
         return Err(Fault::Unreadable("it is not a JSON object".into()));
     }
-    let unreadable = |error: serde_json::Error| Fault::Unreadable(text::clip(&error.to_string(), 200));
+    let unreadable =
+        |error: serde_json::Error| Fault::Unreadable(text::clip(&error.to_string(), 200));
     let mut entry: Entry = serde_json::from_slice(line).map_err(unreadable)?;
     if entry.action.is_some() {
         // An action must read one way only, which takes the slower parser.
         entry = json::parse(line).map_err(Fault::Unreadable)?;
     }
-    require(entry.action.iter().all(|action| Some(action.digest()) == entry.digest), Fault::UnsignedAction)?;
-    require(entry.category == entry.event.category(), Fault::OtherCategory)?;
+    require(
+        entry
+            .action
+            .iter()
+            .all(|action| Some(action.digest()) == entry.digest),
+        Fault::UnsignedAction,
+    )?;
+    require(
+        entry.category == entry.event.category(),
+        Fault::OtherCategory,
+    )?;
     Ok(entry)
 }
 
 /// `None` unless the line is an entry whose event this release does not know.
 fn read_unknown(line: &[u8]) -> Option<Result<Entry, Fault>> {
-    let any: AnyEntry = serde_json::from_slice(line).ok().filter(|_| line.starts_with(b"{"))?;
+    let any: AnyEntry = serde_json::from_slice(line)
+        .ok()
+        .filter(|_| line.starts_with(b"{"))?;
     if any.event.parse::<LogEvent>().is_ok() {
         return None;
     }
     let prefix = any.event.split('.').next().unwrap_or_default();
     let decides = |word: &str| {
-        text::fold(word) == "signature" || matches!(word.parse(), Ok(Category::Request | Category::Policy))
+        text::fold(word) == "signature"
+            || matches!(word.parse(), Ok(Category::Request | Category::Policy))
     };
     if decides(&any.category) || decides(prefix) {
         return Some(Err(Fault::NeedsNewerRelease(any.event)));

@@ -7,7 +7,8 @@ use crate::protocol::base64::Bytes;
 use crate::protocol::{Challenge, Digest, LogHead, Timestamp};
 
 pub struct Packed {
-    /// An earlier challenge that agrees with this one in all but the fields below and the request's id.
+    /// An earlier challenge that agrees with this one in all but the fields below and the
+    /// request's id.
     like: Arc<Challenge>,
     digest: Digest,
     nonce: Box<str>,
@@ -23,7 +24,10 @@ pub struct Packer(HashMap<String, Arc<Challenge>>);
 
 impl Packer {
     pub fn pack(&mut self, challenge: &Challenge) -> Packed {
-        let like = self.0.entry(challenge.operation.clone()).or_insert_with(|| Arc::new(challenge.clone()));
+        let like = self
+            .0
+            .entry(challenge.operation.clone())
+            .or_insert_with(|| Arc::new(challenge.clone()));
         let mut packed = Packed {
             like: like.clone(),
             digest: challenge.digest,
@@ -49,7 +53,10 @@ impl Packed {
             nonce: self.nonce.to_string(),
             issued_at: self.issued_at,
             expires_at: self.expires_at,
-            log: LogHead { size: self.log_size, root: Bytes(self.log_root.to_vec()) },
+            log: LogHead {
+                size: self.log_size,
+                root: Bytes(self.log_root.to_vec()),
+            },
             ..Challenge::clone(&self.like)
         }
     }

@@ -1,11 +1,13 @@
-//! A CA kept in a folder: its certificate, its key, its CRL and the index of all that it has issued.
+//! A CA kept in a folder: its certificate, its key, its CRL and the index of all that it has
+//! issued.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rcgen::{
-    CertificateRevocationListParams, Issuer, KeyIdMethod, KeyPair, PublicKeyData, RevocationReason, RevokedCertParams,
+    CertificateRevocationListParams, Issuer, KeyIdMethod, KeyPair, PublicKeyData, RevocationReason,
+    RevokedCertParams,
 };
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -61,7 +63,10 @@ pub struct Issued {
 impl Issued {
     /// Doing it again keeps the first date, and can only make the reason graver.
     fn revoke(&mut self, reason: Reason, now: Timestamp) {
-        let revocation = self.revoked.get_or_insert(Revocation { at: now.whole_seconds(), reason });
+        let revocation = self.revoked.get_or_insert(Revocation {
+            at: now.whole_seconds(),
+            reason,
+        });
         if reason == Reason::KeyCompromise || revocation.reason == Reason::Superseded {
             revocation.reason = reason;
         }
@@ -84,24 +89,46 @@ pub struct CaFolder {
 }
 
 impl CaFolder {
-    pub fn create(path: &Path, organization: &str, token: Option<&KeySource>, now: Timestamp) -> Result<Self> {
+    pub fn create(
+        path: &Path,
+        organization: &str,
+        token: Option<&KeySource>,
+        now: Timestamp,
+    ) -> Result<Self> {
         files::create_private_folder(path)?;
         let lock = lock(path)?;
-        if let Some(name) = [INDEX, CERTIFICATE, KEY, CRL].into_iter().find(|name| path.join(name).exists()) {
-            bail!("{} exists already, and is left as it is; choose another folder", files::show(&path.join(name)));
+        if let Some(name) = [INDEX, CERTIFICATE, KEY, CRL]
+            .into_iter()
+            .find(|name| path.join(name).exists())
+        {
+            bail!(
+                "{} exists already, and is left as it is; choose another folder",
+                files::show(&path.join(name))
+            );
         }
         let (key, source) = match token.map(CaKey::on_token).transpose()? {
             Some((key, source)) => (key, Some(source)),
             None => {
                 let pair = KeyPair::generate()?;
-                files::create(&path.join(KEY), Zeroizing::new(pair.serialize_pem()).as_bytes(), Access::Private)?;
+                files::create(
+                    &path.join(KEY),
+                    Zeroizing::new(pair.serialize_pem()).as_bytes(),
+                    Access::Private,
+                )?;
                 (CaKey::Software(pair.into()), None)
             }
         };
         // The suffix tells an organization's CAs apart when one replaces another.
-        let name = format!("countersign CA {}", hex::encode(crate::protocol::random::<4>()));
+        let name = format!(
+            "countersign CA {}",
+            hex::encode(crate::protocol::random::<4>())
+        );
         let ca = Ca::with_key(key, &name, organization, now, LIFETIME)?;
-        files::create(&path.join(CERTIFICATE), ca.certificate.to_pem(), Access::Public)?;
+        files::create(
+            &path.join(CERTIFICATE),
+            ca.certificate.to_pem(),
+            Access::Public,
+        )?;
         let index = Index {
             version: INDEX_VERSION,
             key: source,
@@ -110,7 +137,12 @@ impl CaFolder {
             crl_valid_for: CRL_LIFETIME,
             certificates: Vec::new(),
         };
-        let mut folder = Self { path: path.into(), certificate: ca.certificate.clone(), index, _lock: lock };
+        let mut folder = Self {
+            path: path.into(),
+            certificate: ca.certificate.clone(),
+            index,
+            _lock: lock,
+        };
         folder.publish_with(&ca, now)?;
         Ok(folder)
     }
@@ -121,14 +153,32 @@ impl CaFolder {
             version: u32,
         }
         let file = path.join(INDEX);
-        ensure!(file.exists(), "{} holds no CA, as it has no {INDEX}; `ca create` makes one", files::show(path));
+        ensure!(
+            file.exists(),
+            "{} holds no CA, as it has no {INDEX}; `ca create` makes one",
+            files::show(path)
+        );
         let lock = lock(path)?;
         let content = files::read_text(&file, INDEX_BYTES)?;
-        let damaged = |why| anyhow!("{} is damaged ({why}); restore it from a backup", files::show(&file));
+        let damaged = |why| {
+            anyhow!(
+                "{} is damaged ({why}); restore it from a backup",
+                files::show(&file)
+            )
+        };
         let Versioned { version } = json::parse(content.as_bytes()).map_err(damaged)?;
-        ensure!(version == INDEX_VERSION, "{} is of version {version}; upgrade countersign", files::show(&file));
+        ensure!(
+            version == INDEX_VERSION,
+            "{} is of version {version}; upgrade countersign",
+            files::show(&file)
+        );
         let index = json::parse(content.as_bytes()).map_err(damaged)?;
-        Ok(Self { path: path.into(), certificate: read_certificate(&path.join(CERTIFICATE))?, index, _lock: lock })
+        Ok(Self {
+            path: path.into(),
+            certificate: read_certificate(&path.join(CERTIFICATE))?,
+            index,
+            _lock: lock,
+        })
     }
 
     pub fn certificate(&self) -> &Certificate {
@@ -151,7 +201,8 @@ impl CaFolder {
         &self.index.certificates
     }
 
-    /// Records the certificate before anyone sees it, so that each one can be revoked. None outlives the CA.
+    /// Records the certificate before anyone sees it, so that each one can be revoked. None
+    /// outlives the CA.
     pub fn issue(
         &mut self,
         name: &str,
@@ -162,32 +213,64 @@ impl CaFolder {
     ) -> Result<Certificate> {
         let end = self.certificate.not_after;
         ensure!(now < end, "the CA expired at {end}; create a new one");
-        let of_this_key = self.issued().iter().filter(|issued| issued.certificate.key.secret_id == key.0.secret_id);
+        let of_this_key = self
+            .issued()
+            .iter()
+            .filter(|issued| issued.certificate.key.secret_id == key.0.secret_id);
         let mut reasons = of_this_key.filter_map(|issued| Some(issued.revoked?.reason));
         ensure!(
             !reasons.any(|reason| reason == Reason::KeyCompromise),
             "this key was revoked as compromised; enrol a new one"
         );
-        let organization = self.certificate.subject.organizations.first().context("the CA's certificate has no O")?;
-        let holder = Holder { name, role, organization };
-        let certificate = self.signer()?.issue(&holder, &key.info()?, now, lifetime.min(now.until(end)))?;
-        ensure!(certificate.is_issued_by(&self.certificate), "the CA's key made a signature that does not verify");
-        self.index.certificates.push(Issued { certificate: certificate.clone(), revoked: None });
+        let organization = self
+            .certificate
+            .subject
+            .organizations
+            .first()
+            .context("the CA's certificate has no O")?;
+        let holder = Holder {
+            name,
+            role,
+            organization,
+        };
+        let certificate =
+            self.signer()?
+                .issue(&holder, &key.info()?, now, lifetime.min(now.until(end)))?;
+        ensure!(
+            certificate.is_issued_by(&self.certificate),
+            "the CA's key made a signature that does not verify"
+        );
+        self.index.certificates.push(Issued {
+            certificate: certificate.clone(),
+            revoked: None,
+        });
         self.save()?;
         Ok(certificate)
     }
 
-    /// Revokes and publishes, and gives the other certificates that went with it: unless it is only superseded, all that
-    /// this CA issued for the same key.
-    pub fn revoke(&mut self, certificate: &Certificate, reason: Reason, now: Timestamp) -> Result<Vec<Certificate>> {
-        if !self.issued().iter().any(|issued| issued.certificate == *certificate) {
+    /// Revokes and publishes, and gives the other certificates that went with it: unless it is only
+    /// superseded, all that this CA issued for the same key.
+    pub fn revoke(
+        &mut self,
+        certificate: &Certificate,
+        reason: Reason,
+        now: Timestamp,
+    ) -> Result<Vec<Certificate>> {
+        if !self
+            .issued()
+            .iter()
+            .any(|issued| issued.certificate == *certificate)
+        {
             ensure!(
                 certificate.is_issued_by(&self.certificate) && *certificate != self.certificate,
                 "this CA did not issue the certificate ({}); `ca list` shows its own",
                 certificate.subject
             );
             // An index restored from a backup may lack it, and it must be revocable all the same.
-            self.index.certificates.push(Issued { certificate: certificate.clone(), revoked: None });
+            self.index.certificates.push(Issued {
+                certificate: certificate.clone(),
+                revoked: None,
+            });
         }
         let mut others = Vec::new();
         for issued in &mut self.index.certificates {
@@ -210,11 +293,15 @@ impl CaFolder {
     }
 
     fn publish_with(&mut self, ca: &Ca, now: Timestamp) -> Result<()> {
-        // Readers keep the CRL with the latest date, and none dated further ahead than clocks differ.
+        // Readers keep the CRL with the latest date, and none dated further ahead than clocks
+        // differ.
         let last = self.index.crl_this_update;
         self.index.crl_this_update = now.max(last.min(now + Span::CLOCK_SKEW)).whole_seconds();
         self.index.crl_number += 1;
-        let revoked = self.issued().iter().filter_map(|issued| Some(crl_entry(&issued.certificate, issued.revoked?)));
+        let revoked = self
+            .issued()
+            .iter()
+            .filter_map(|issued| Some(crl_entry(&issued.certificate, issued.revoked?)));
         let params = CertificateRevocationListParams {
             this_update: date(self.index.crl_this_update)?,
             next_update: date(self.crl_lapses_at())?,
@@ -223,16 +310,30 @@ impl CaFolder {
             revoked_certs: revoked.collect::<Result<_>>()?,
             key_identifier_method: KeyIdMethod::Sha256,
         };
-        let crl = params.signed_by(&ca.issuer).map_err(|error| ca.issuer.key().explain(error))?;
-        let verifies = Crl::from_der(crl.der().to_vec()).is_ok_and(|crl| crl.is_issued_by(&self.certificate));
-        ensure!(verifies, "the CA's key made a signature that does not verify");
+        let crl = params
+            .signed_by(&ca.issuer)
+            .map_err(|error| ca.issuer.key().explain(error))?;
+        let verifies =
+            Crl::from_der(crl.der().to_vec()).is_ok_and(|crl| crl.is_issued_by(&self.certificate));
+        ensure!(
+            verifies,
+            "the CA's key made a signature that does not verify"
+        );
         // The index first: a CRL that it does not know of would be undone by the next.
         self.save()?;
-        Ok(files::replace(&self.crl_path(), crl.pem()?, Access::Public)?)
+        Ok(files::replace(
+            &self.crl_path(),
+            crl.pem()?,
+            Access::Public,
+        )?)
     }
 
     fn save(&self) -> Result<()> {
-        Ok(files::replace(&self.path.join(INDEX), serde_json::to_string_pretty(&self.index)? + "\n", Access::Public)?)
+        Ok(files::replace(
+            &self.path.join(INDEX),
+            serde_json::to_string_pretty(&self.index)? + "\n",
+            Access::Public,
+        )?)
     }
 
     fn signer(&self) -> Result<Ca> {
@@ -240,14 +341,19 @@ impl CaFolder {
             Some(source) => {
                 let token = source.token()?;
                 let found = token.describe()?;
-                // Some tokens show no public key before the PIN. A wrong key then fails when its signature is checked.
+                // Some tokens show no public key before the PIN. A wrong key then fails when its
+                // signature is checked.
                 let public = found.key.unwrap_or_else(|| self.certificate.key.clone());
                 CaKey::Token(BareKey::new(token, found.name, public)?.into())
             }
             None => {
                 let path = self.path.join(KEY);
                 let content = Zeroizing::new(files::read(&path, limits::MIB)?);
-                CaKey::Software(file::read_pair(&content).with_context(|| files::show(&path))?.into())
+                CaKey::Software(
+                    file::read_pair(&content)
+                        .with_context(|| files::show(&path))?
+                        .into(),
+                )
             }
         };
         ensure!(
@@ -256,7 +362,10 @@ impl CaFolder {
             files::show(&self.certificate_path())
         );
         let issuer = Issuer::from_ca_cert_der(&self.certificate.der.as_slice().into(), key)?;
-        Ok(Ca { issuer, certificate: self.certificate.clone() })
+        Ok(Ca {
+            issuer,
+            certificate: self.certificate.clone(),
+        })
     }
 }
 
@@ -270,7 +379,12 @@ fn crl_entry(certificate: &Certificate, revocation: Revocation) -> Result<Revoke
         Reason::CessationOfOperation => Some(RevocationReason::CessationOfOperation),
     };
     let serial_number = certificate.serial.clone().into();
-    Ok(RevokedCertParams { serial_number, revocation_time: date(revocation.at)?, reason_code, invalidity_date: None })
+    Ok(RevokedCertParams {
+        serial_number,
+        revocation_time: date(revocation.at)?,
+        reason_code,
+        invalidity_date: None,
+    })
 }
 
 fn lock(folder: &Path) -> Result<File> {

@@ -12,16 +12,23 @@ pub enum CaKey {
 }
 
 impl CaKey {
-    /// Takes the key that `source` names, or generates it there. Also gives a source that will always find this key.
+    /// Takes the key that `source` names, or generates it there. Also gives a source that will
+    /// always find this key.
     pub fn on_token(source: &KeySource) -> Result<(Self, KeySource)> {
         let KeySource::Pkcs11(uri) = source.absolute()? else {
             bail!("a CA's --key must be a pkcs11: URI; leave it out to keep the key in a file");
         };
         let token = source.token()?;
-        let key = if token.is_used()? { BareKey::open(token)? } else { BareKey::generate(token, Algorithm::P256)? };
+        let key = if token.is_used()? {
+            BareKey::open(token)?
+        } else {
+            BareKey::generate(token, Algorithm::P256)?
+        };
         let found = key.token().describe()?;
         ensure!(
-            found.certificate.is_none_or(|certificate| certificate.is_ca == Some(true)),
+            found
+                .certificate
+                .is_none_or(|certificate| certificate.is_ca == Some(true)),
             "that key on {} is a person's, as its certificate shows; name another with `object=`",
             found.name
         );
@@ -29,7 +36,10 @@ impl CaKey {
             Ok(KeySource::Pkcs11(exact)) => exact.bytes("id").map(Vec::from),
             _ => None,
         };
-        Ok((Self::Token(key.into()), KeySource::Pkcs11(id.into_iter().fold(uri, |uri, id| uri.with("id", id)))))
+        Ok((
+            Self::Token(key.into()),
+            KeySource::Pkcs11(id.into_iter().fold(uri, |uri, id| uri.with("id", id))),
+        ))
     }
 
     /// The cause behind an error of rcgen's, such as a wrong PIN.

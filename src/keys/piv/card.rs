@@ -5,13 +5,16 @@ use yubikey::{Context, Error, YubiKey};
 
 use crate::protocol::text;
 
-const HELD: &str = "another program holds the card for itself (0x8010000B). That is often GnuPG's scdaemon: run \
-                    `gpgconf --kill scdaemon`, or put `pcsc-shared` in scdaemon.conf; or close the other program";
+const HELD: &str = "another program holds the card for itself (0x8010000B). That is often GnuPG's \
+                    scdaemon: run `gpgconf --kill scdaemon`, or put `pcsc-shared` in \
+                    scdaemon.conf; or close the other program";
 
 /// The YubiKeys with `serial`, or all of them.
 fn connect_all(serial: Option<u32>) -> Result<Vec<YubiKey>> {
     let mut context = match Context::open() {
-        Err(Error::PcscError { inner: Some(pcsc::Error::NoReadersAvailable) }) => return Ok(vec![]),
+        Err(Error::PcscError {
+            inner: Some(pcsc::Error::NoReadersAvailable),
+        }) => return Ok(vec![]),
         context => context.map_err(explain)?,
     };
     let mut found = vec![];
@@ -20,8 +23,14 @@ fn connect_all(serial: Option<u32>) -> Result<Vec<YubiKey>> {
         match reader.open() {
             Ok(card) if serial.is_none_or(|serial| serial == card.serial().0) => found.push(card),
             Ok(other) => leave(other),
-            Err(Error::PcscError { inner: Some(pcsc::Error::SharingViolation) }) => held = true,
-            Err(error @ Error::PcscError { inner: Some(pcsc::Error::SecurityViolation) }) => {
+            Err(Error::PcscError {
+                inner: Some(pcsc::Error::SharingViolation),
+            }) => held = true,
+            Err(
+                error @ Error::PcscError {
+                    inner: Some(pcsc::Error::SecurityViolation),
+                },
+            ) => {
                 return Err(explain(error));
             }
             // An empty reader, or some other card.
@@ -30,11 +39,17 @@ fn connect_all(serial: Option<u32>) -> Result<Vec<YubiKey>> {
     }
     // The held one may be the one that is meant, and its PIN must not go to another.
     if held && (found.is_empty() || serial.is_none()) {
-        let free: Vec<_> = found.iter().map(|card| format!("yubikey:{}", card.serial())).collect();
+        let free: Vec<_> = found
+            .iter()
+            .map(|card| format!("yubikey:{}", card.serial()))
+            .collect();
         found.into_iter().for_each(leave);
         match free.is_empty() {
             true => bail!(HELD),
-            false => bail!("{HELD}. To use another key, give --key {}", text::list(&free, "or")),
+            false => bail!(
+                "{HELD}. To use another key, give --key {}",
+                text::list(&free, "or")
+            ),
         }
     }
     Ok(found)
@@ -54,7 +69,9 @@ pub fn connect(serial: u32) -> Result<YubiKey> {
     if cards.len() > 1 {
         bail!("several YubiKeys give their serial as {serial}; plug in only the one to use");
     }
-    cards.pop().ok_or_else(|| anyhow!("YubiKey {serial} is no longer plugged in; plug it in, and try again"))
+    cards.pop().ok_or_else(|| {
+        anyhow!("YubiKey {serial} is no longer plugged in; plug it in, and try again")
+    })
 }
 
 /// For what needs no secret. It spares other programs that use the card a reset.
@@ -71,15 +88,17 @@ fn leave(card: YubiKey) {
 
 pub fn explain(error: Error) -> anyhow::Error {
     use pcsc::Error as Pcsc;
-    let Error::PcscError { inner: Some(cause) } = error else { return anyhow!("the YubiKey refused: {error}") };
+    let Error::PcscError { inner: Some(cause) } = error else {
+        return anyhow!("the YubiKey refused: {error}");
+    };
     anyhow!(match cause {
         Pcsc::NoService | Pcsc::ServiceStopped => {
-            "the smart card service is not running; on Linux, install pcscd and run \
-             `sudo systemctl enable --now pcscd.socket`"
+            "the smart card service is not running; on Linux, install pcscd and run `sudo \
+             systemctl enable --now pcscd.socket`"
         }
         Pcsc::SecurityViolation => {
-            "pcscd does not let this user in, as is usual over SSH; log in at the computer itself, or have polkit \
-             allow org.debian.pcsc-lite.access_pcsc and access_card"
+            "pcscd does not let this user in, as is usual over SSH; log in at the computer itself, \
+             or have polkit allow org.debian.pcsc-lite.access_pcsc and access_card"
         }
         Pcsc::SharingViolation => HELD,
         Pcsc::RemovedCard | Pcsc::NoSmartcard | Pcsc::ReaderUnavailable | Pcsc::NotTransacted => {

@@ -18,14 +18,16 @@ const STORED_BYTES: usize = 3052;
 /// The `yubikey` crate builds its signing command in 1 KiB.
 const ED25519_MESSAGE_BYTES: usize = 1014;
 /// The DER that names SHA-256 before a hash (RFC 8017, section 9.2).
-const SHA256_INFO: &[u8] = b"\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20";
+const SHA256_INFO: &[u8] =
+    b"\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20";
 
 pub fn read_certificate(object: &[u8]) -> Result<Certificate> {
     let content = match *object {
-        [CERTIFICATE_TAG, 0x82, high, low, ref rest @ ..] => rest.get(..u16::from_be_bytes([high, low]).into()),
-        [CERTIFICATE_TAG, 0x81, length, ref rest @ ..] | [CERTIFICATE_TAG, length @ ..=0x7f, ref rest @ ..] => {
-            rest.get(..length.into())
+        [CERTIFICATE_TAG, 0x82, high, low, ref rest @ ..] => {
+            rest.get(..u16::from_be_bytes([high, low]).into())
         }
+        [CERTIFICATE_TAG, 0x81, length, ref rest @ ..]
+        | [CERTIFICATE_TAG, length @ ..=0x7f, ref rest @ ..] => rest.get(..length.into()),
         _ => Some(object),
     };
     let content = content.context("it is cut short")?;
@@ -43,7 +45,10 @@ pub fn read_certificate(object: &[u8]) -> Result<Certificate> {
 
 pub fn certificate_object(der: &[u8]) -> Result<Vec<u8>> {
     let size = der.len();
-    ensure!(size <= STORED_BYTES, "the certificate has {size} bytes, and a YubiKey holds {STORED_BYTES}; use --cert");
+    ensure!(
+        size <= STORED_BYTES,
+        "the certificate has {size} bytes, and a YubiKey holds {STORED_BYTES}; use --cert"
+    );
     let header = match u16::try_from(size)?.to_be_bytes() {
         [0, low] => vec![CERTIFICATE_TAG, 0x81, low],
         [high, low] => vec![CERTIFICATE_TAG, 0x82, high, low],
@@ -55,32 +60,39 @@ pub fn certificate_object(der: &[u8]) -> Result<Vec<u8>> {
 /// The card does only the arithmetic, so hashing and padding are done here.
 pub fn signing_input(key: &PublicKey, message: &[u8]) -> Result<(AlgorithmId, Vec<u8>)> {
     let hash = |algorithm| digest(algorithm, message).as_ref().to_vec();
-    Ok(match key.kind.context("this kind of key cannot sign here")? {
-        KeyKind::P256 => (AlgorithmId::EccP256, hash(&SHA256)),
-        KeyKind::P384 => (AlgorithmId::EccP384, hash(&SHA384)),
-        KeyKind::Ed25519 => {
-            // The crate also miscounts the header for exactly 255 bytes, and panics.
-            let size = message.len();
-            ensure!(
-                size <= ED25519_MESSAGE_BYTES && size != 255,
-                "{size} bytes cannot be signed with Ed25519 on a YubiKey here; enrol a P-256 key instead"
-            );
-            (AlgorithmId::Ed25519, message.to_vec())
-        }
-        KeyKind::Rsa => {
-            let size =
-                rsa::RsaPublicKey::from_pkcs1_der(&key.bits).map_err(|why| anyhow!("bad RSA key: {why}"))?.size();
-            let algorithm = match size {
-                256 => AlgorithmId::Rsa2048,
-                384 => AlgorithmId::Rsa3072,
-                512 => AlgorithmId::Rsa4096,
-                _ => bail!("a YubiKey holds no RSA key of {} bits; check --cert", size * 8),
-            };
-            let tail = [&[0], SHA256_INFO, &hash(&SHA256)].concat();
-            let mut padded = vec![0, 1];
-            padded.resize(size - tail.len(), 0xff);
-            padded.extend(tail);
-            (algorithm, padded)
-        }
-    })
+    Ok(
+        match key.kind.context("this kind of key cannot sign here")? {
+            KeyKind::P256 => (AlgorithmId::EccP256, hash(&SHA256)),
+            KeyKind::P384 => (AlgorithmId::EccP384, hash(&SHA384)),
+            KeyKind::Ed25519 => {
+                // The crate also miscounts the header for exactly 255 bytes, and panics.
+                let size = message.len();
+                ensure!(
+                    size <= ED25519_MESSAGE_BYTES && size != 255,
+                    "{size} bytes cannot be signed with Ed25519 on a YubiKey here; enrol a P-256 \
+                     key instead"
+                );
+                (AlgorithmId::Ed25519, message.to_vec())
+            }
+            KeyKind::Rsa => {
+                let size = rsa::RsaPublicKey::from_pkcs1_der(&key.bits)
+                    .map_err(|why| anyhow!("bad RSA key: {why}"))?
+                    .size();
+                let algorithm = match size {
+                    256 => AlgorithmId::Rsa2048,
+                    384 => AlgorithmId::Rsa3072,
+                    512 => AlgorithmId::Rsa4096,
+                    _ => bail!(
+                        "a YubiKey holds no RSA key of {} bits; check --cert",
+                        size * 8
+                    ),
+                };
+                let tail = [&[0], SHA256_INFO, &hash(&SHA256)].concat();
+                let mut padded = vec![0, 1];
+                padded.resize(size - tail.len(), 0xff);
+                padded.extend(tail);
+                (algorithm, padded)
+            }
+        },
+    )
 }

@@ -1,4 +1,5 @@
-//! Slot 9a of a YubiKey, through PC/SC. The card is connected for one operation at a time, and never during a prompt.
+//! Slot 9a of a YubiKey, through PC/SC. The card is connected for one operation at a time, and
+//! never during a prompt.
 
 mod card;
 mod encoding;
@@ -6,7 +7,10 @@ mod encoding;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use der::Encode;
 use yubikey::piv::{self, AlgorithmId, ManagementSlotId, SlotAlgorithmId, SlotId, SlotMetadata};
-use yubikey::{Buffer, Error, MgmAlgorithmId, MgmKey, MgmType, ObjectId, PinPolicy, TouchPolicy, Version, YubiKey};
+use yubikey::{
+    Buffer, Error, MgmAlgorithmId, MgmKey, MgmType, ObjectId, PinPolicy, TouchPolicy, Version,
+    YubiKey,
+};
 use zeroize::Zeroizing;
 
 use self::card::explain;
@@ -22,7 +26,13 @@ const FACTORY_MANAGEMENT_KEY: &str = "010203040506070801020304050607080102030405
 
 /// The YubiKeys that are plugged in, or those with `serial`.
 pub fn yubikeys(serial: Option<u32>) -> Result<Vec<Box<dyn Token>>> {
-    let slot = |serial| Box::new(Slot { serial, name: format!("YubiKey {serial}"), pin: Pin::default() }) as _;
+    let slot = |serial| {
+        Box::new(Slot {
+            serial,
+            name: format!("YubiKey {serial}"),
+            pin: Pin::default(),
+        }) as _
+    };
     Ok(card::serials(serial)?.into_iter().map(slot).collect())
 }
 
@@ -36,14 +46,18 @@ impl Slot {
     /// A connection whose last command was the PIN, which is what the PIN policy "always" asks for.
     fn unlock(&self) -> Result<YubiKey> {
         let name = &self.name;
-        // An empty PIN only asks. The crate's `get_pin_retries` would say 0 for a card that is unlocked already.
+        // An empty PIN only asks. The crate's `get_pin_retries` would say 0 for a card that is
+        // unlocked already.
         let tries = card::read(self.serial, |card| match card.verify_pin(&[]) {
             Err(Error::WrongPin { tries }) => Ok(Tries::Left(tries)),
             Err(error @ Error::PcscError { .. }) => Err(explain(error)),
             _ => Ok(Tries::Unknown),
         })?;
         let pin = self.pin.get(name, tries)?;
-        ensure!((6..=8).contains(&pin.len()), "the PIN of {name} has 6 to 8 characters, so this one was not tried");
+        ensure!(
+            (6..=8).contains(&pin.len()),
+            "the PIN of {name} has 6 to 8 characters, so this one was not tried"
+        );
         let mut card = card::connect(self.serial)?;
         match card.verify_pin(pin.as_bytes()) {
             Ok(()) => Ok(card),
@@ -52,7 +66,8 @@ impl Slot {
         }
     }
 
-    /// A connection that may change the slot. Wrong management keys are not counted, so the factory's can be tried.
+    /// A connection that may change the slot. Wrong management keys are not counted, so the
+    /// factory's can be tried.
     fn manage(&self) -> Result<YubiKey> {
         let (about, kept) = card::read(self.serial, |card| {
             let about = metadata(card, SlotId::Management(ManagementSlotId::Management))?;
@@ -63,8 +78,10 @@ impl Slot {
             Some(SlotAlgorithmId::Management(algorithm)) => algorithm,
             _ => MgmAlgorithmId::ThreeDes,
         };
-        let needs_touch =
-            matches!(about.and_then(|about| about.policy), Some((_, TouchPolicy::Always | TouchPolicy::Cached)));
+        let needs_touch = matches!(
+            about.and_then(|about| about.policy),
+            Some((_, TouchPolicy::Always | TouchPolicy::Cached))
+        );
         let enter = |mut card: YubiKey, key: MgmKey| {
             if needs_touch {
                 pin::ask_for_touch(&self.name, true);
@@ -75,21 +92,31 @@ impl Slot {
                 Err(error) => Err(explain(error)),
             }
         };
-        let parse =
-            |text: &str| MgmKey::from_bytes(Zeroizing::new(hex::decode(text.trim()).ok()?), Some(algorithm)).ok();
+        let parse = |text: &str| {
+            MgmKey::from_bytes(
+                Zeroizing::new(hex::decode(text.trim()).ok()?),
+                Some(algorithm),
+            )
+            .ok()
+        };
         let given = match pin::variable(MANAGEMENT_KEY_VARIABLE) {
             Some(given) => given,
             None => {
                 let entered = if kept == MgmType::Protected {
                     let mut card = self.unlock()?;
-                    MgmKey::get_protected(&mut card).ok().map(|key| enter(card, key))
+                    MgmKey::get_protected(&mut card)
+                        .ok()
+                        .map(|key| enter(card, key))
                 } else {
                     parse(FACTORY_MANAGEMENT_KEY).map(|key| enter(card::connect(self.serial)?, key))
                 };
                 if let Some(card) = entered.transpose()?.flatten() {
                     return Ok(card);
                 }
-                pin::ask(&format!("management key of {}", self.name), MANAGEMENT_KEY_VARIABLE)?
+                pin::ask(
+                    &format!("management key of {}", self.name),
+                    MANAGEMENT_KEY_VARIABLE,
+                )?
             }
         };
         let digits = match algorithm {
@@ -97,10 +124,18 @@ impl Slot {
             MgmAlgorithmId::ThreeDes | MgmAlgorithmId::Aes192 => 48,
             MgmAlgorithmId::Aes256 => 64,
         };
-        let key =
-            parse(&given).with_context(|| format!("the management key of {} has {digits} hex digits", self.name))?;
-        enter(card::connect(self.serial)?, key)?
-            .with_context(|| format!("wrong management key for {}; nothing was changed", self.name))
+        let key = parse(&given).with_context(|| {
+            format!(
+                "the management key of {} has {digits} hex digits",
+                self.name
+            )
+        })?;
+        enter(card::connect(self.serial)?, key)?.with_context(|| {
+            format!(
+                "wrong management key for {}; nothing was changed",
+                self.name
+            )
+        })
     }
 }
 
@@ -114,21 +149,31 @@ impl Token for Slot {
                 None => attestation(card)?.map(|attestation| attestation.key.clone()),
             };
             // Not an error, so that --cert still works and the slot can be enrolled again.
-            let warn =
-                |why| pin::tell(format_args!("warning: the certificate on {} is unreadable: {why:#}", self.name));
+            let warn = |why| {
+                pin::tell(format_args!(
+                    "warning: the certificate on {} is unreadable: {why:#}",
+                    self.name
+                ))
+            };
             Ok(Description {
                 name: self.name.clone(),
                 source: format!("yubikey:{}", self.serial),
                 serial: Some(self.serial.to_string()),
                 firmware: Some(card.version().to_string()),
                 used: about.is_some() || key.is_some() || stored.is_some(),
-                certificate: stored.and_then(|stored| encoding::read_certificate(&stored).map_err(warn).ok()),
+                certificate: stored
+                    .and_then(|stored| encoding::read_certificate(&stored).map_err(warn).ok()),
                 key,
             })
         })
     }
 
-    fn generate(&self, algorithm: Algorithm, pin: UsePolicy, touch: UsePolicy) -> Result<PublicKey> {
+    fn generate(
+        &self,
+        algorithm: Algorithm,
+        pin: UsePolicy,
+        touch: UsePolicy,
+    ) -> Result<PublicKey> {
         let name = &self.name;
         let pin = match pin {
             UsePolicy::Never => PinPolicy::Never,
@@ -142,7 +187,8 @@ impl Token for Slot {
             UsePolicy::Cached => TouchPolicy::Cached,
             UsePolicy::Once => bail!("a YubiKey's touch policy is never, cached or always"),
         };
-        // Older firmware lacks the algorithm, or for RSA-2048 makes keys that can be factored (YSA-2017-01).
+        // Older firmware lacks the algorithm, or for RSA-2048 makes keys that can be factored
+        // (YSA-2017-01).
         let (id, since) = match algorithm {
             Algorithm::P256 => (AlgorithmId::EccP256, [4, 0, 0]),
             Algorithm::P384 => (AlgorithmId::EccP384, [4, 0, 0]),
@@ -153,7 +199,10 @@ impl Token for Slot {
         };
         let firmware = card::read(self.serial, |card| Ok(card.version()))?;
         let since = Version::new(since);
-        ensure!(firmware >= since, "{algorithm} needs firmware {since}, and {name} has {firmware}; choose p256");
+        ensure!(
+            firmware >= since,
+            "{algorithm} needs firmware {since}, and {name} has {firmware}; choose p256"
+        );
         // The PIN comes first, so that a wrong one leaves the old key in place.
         self.unlock()?;
         self.pin.warn_if_factory(name);
@@ -161,16 +210,23 @@ impl Token for Slot {
         let key = piv::generate(&mut card, SLOT, id, pin, touch).map_err(explain);
         let key = public_key(&key.with_context(|| format!("{name} made no {algorithm} key"))?)?;
         if object(&mut card, SLOT_CERTIFICATE)?.is_some() {
-            card.save_object(SLOT_CERTIFICATE, &mut []).map_err(explain).context("the old certificate is left")?;
+            card.save_object(SLOT_CERTIFICATE, &mut [])
+                .map_err(explain)
+                .context("the old certificate is left")?;
         }
         Ok(key)
     }
 
     fn attest(&self) -> Result<Option<Attested>> {
         card::read(self.serial, |card| {
-            let Some(slot) = attestation(card)? else { return Ok(None) };
-            let Some(device) = object(card, F9_CERTIFICATE)? else { return Ok(None) };
-            let device = encoding::read_certificate(&device).context("the f9 certificate is unreadable")?;
+            let Some(slot) = attestation(card)? else {
+                return Ok(None);
+            };
+            let Some(device) = object(card, F9_CERTIFICATE)? else {
+                return Ok(None);
+            };
+            let device =
+                encoding::read_certificate(&device).context("the f9 certificate is unreadable")?;
             Ok(Some(Attested { slot, device }))
         })
     }
@@ -178,8 +234,14 @@ impl Token for Slot {
     fn sign(&self, key: &PublicKey, message: &[u8]) -> Result<Vec<u8>> {
         let name = &self.name;
         let (algorithm, input) = encoding::signing_input(key, message)?;
-        let (pin, touch) = card::read(self.serial, |card| metadata(card, SLOT))?.and_then(|about| about.policy).unzip();
-        let mut card = if pin == Some(PinPolicy::Never) { card::connect(self.serial)? } else { self.unlock()? };
+        let (pin, touch) = card::read(self.serial, |card| metadata(card, SLOT))?
+            .and_then(|about| about.policy)
+            .unzip();
+        let mut card = if pin == Some(PinPolicy::Never) {
+            card::connect(self.serial)?
+        } else {
+            self.unlock()?
+        };
         let may_need_touch = touch != Some(TouchPolicy::Never);
         if may_need_touch {
             pin::ask_for_touch(name, touch == Some(TouchPolicy::Always));
@@ -188,10 +250,15 @@ impl Token for Slot {
             Ok(signature) => Ok(signature.to_vec()),
             // The PIN was just taken, so what the card misses is the touch.
             Err(Error::AuthenticationError) if may_need_touch => {
-                bail!("{name} was not touched in time, so nothing was signed; try again, and touch it while it blinks")
+                bail!(
+                    "{name} was not touched in time, so nothing was signed; try again, and touch \
+                     it while it blinks"
+                )
             }
             Err(Error::GenericError) => {
-                bail!("{name} did not sign: it was not touched in time, or slot 9a holds no such key")
+                bail!(
+                    "{name} did not sign: it was not touched in time, or slot 9a holds no such key"
+                )
             }
             Err(error) => Err(explain(error)),
         }
@@ -199,16 +266,22 @@ impl Token for Slot {
 
     fn put_certificate(&self, certificate: &Certificate) -> Result<()> {
         let mut object = encoding::certificate_object(&certificate.der)?;
-        let saved = self.manage()?.save_object(SLOT_CERTIFICATE, &mut object).map_err(explain);
+        let saved = self
+            .manage()?
+            .save_object(SLOT_CERTIFICATE, &mut object)
+            .map_err(explain);
         saved.with_context(|| format!("{} did not store the certificate", self.name))
     }
 }
 
-/// `None` for an empty slot, before firmware 5.3, and for what the crate cannot parse, such as a fingerprint policy.
+/// `None` for an empty slot, before firmware 5.3, and for what the crate cannot parse, such as a
+/// fingerprint policy.
 fn metadata(card: &mut YubiKey, slot: SlotId) -> Result<Option<SlotMetadata>> {
     match piv::metadata(card, slot) {
         Ok(about) => Ok(Some(about)),
-        Err(Error::NotFound | Error::NotSupported | Error::GenericError | Error::ParseError) => Ok(None),
+        Err(Error::NotFound | Error::NotSupported | Error::GenericError | Error::ParseError) => {
+            Ok(None)
+        }
         Err(error) => Err(explain(error)),
     }
 }
@@ -224,7 +297,9 @@ fn object(card: &mut YubiKey, id: ObjectId) -> Result<Option<Buffer>> {
 /// `None` for an empty slot, an imported key, and a card that does not attest.
 fn attestation(card: &mut YubiKey) -> Result<Option<Certificate>> {
     match piv::attest(card, SLOT) {
-        Ok(der) => Certificate::from_der(&der).map(Some).map_err(|why| anyhow!("the attestation is unreadable: {why}")),
+        Ok(der) => Certificate::from_der(&der)
+            .map(Some)
+            .map_err(|why| anyhow!("the attestation is unreadable: {why}")),
         Err(Error::NotSupported | Error::GenericError) => Ok(None),
         Err(error) => Err(explain(error)),
     }
@@ -232,5 +307,6 @@ fn attestation(card: &mut YubiKey) -> Result<Option<Certificate>> {
 
 fn public_key(info: &impl Encode) -> Result<PublicKey> {
     let der = info.to_der().map_err(|why| why.to_string());
-    der.and_then(|der| PublicKey::from_spki(&der)).map_err(|why| anyhow!("the slot's key is unreadable: {why}"))
+    der.and_then(|der| PublicKey::from_spki(&der))
+        .map_err(|why| anyhow!("the slot's key is unreadable: {why}"))
 }

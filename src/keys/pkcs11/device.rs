@@ -45,9 +45,13 @@ impl Device {
             ("slot-manufacturer", reader.manufacturer_id()),
             ("library-description", library.library_description()),
             ("library-manufacturer", library.manufacturer_id()),
-            ("library-version", &format!("{}.{}", version.major(), version.minor())),
+            (
+                "library-version",
+                &format!("{}.{}", version.major(), version.minor()),
+            ),
         ];
-        let differs = |(name, fact): &(&str, &str)| wanted.text(name).is_some_and(|value| value != *fact);
+        let differs =
+            |(name, fact): &(&str, &str)| wanted.text(name).is_some_and(|value| value != *fact);
         if !info.token_initialized() || facts.iter().any(differs) {
             return Ok(None);
         }
@@ -55,13 +59,26 @@ impl Device {
             Some(serial) => format!("YubiKey {serial}"),
             None => format!("the token {}", text::quote(info.label())),
         };
-        let session = module.open_rw_session(slot).or_else(|_| module.open_ro_session(slot));
+        let session = module
+            .open_rw_session(slot)
+            .or_else(|_| module.open_ro_session(slot));
         let session = session.map_err(|error| failed(&name, &error))?;
-        let uri = Uri::default().with("token", info.label()).with("serial", info.serial_number());
+        let uri = Uri::default()
+            .with("token", info.label())
+            .with("serial", info.serial_number());
         let uri = uri.with("module-path", path.as_os_str().as_encoded_bytes());
         let pin = Pin::new(wanted.pin_source());
         let module = module.clone();
-        Ok(Some(Self { name, uri, info, session, pin, module, slot, logged_in: Cell::new(false) }))
+        Ok(Some(Self {
+            name,
+            uri,
+            info,
+            session,
+            pin,
+            module,
+            slot,
+            logged_in: Cell::new(false),
+        }))
     }
 
     pub fn yubikey_serial(&self) -> Option<u32> {
@@ -77,7 +94,12 @@ impl Device {
         let version = self.info.firmware_version();
         match self.yubikey_serial() {
             // ykcs11 packs the last two numbers into one.
-            Some(_) => format!("{}.{}.{}", version.major(), version.minor() / 10, version.minor() % 10),
+            Some(_) => format!(
+                "{}.{}.{}",
+                version.major(),
+                version.minor() / 10,
+                version.minor() % 10
+            ),
             None => format!("{}.{}", version.major(), version.minor()),
         }
     }
@@ -105,7 +127,10 @@ impl Device {
             return Err(pin::blocked(name));
         }
         let secret = if self.info.protected_authentication_path() && !self.pin.is_given() {
-            pin::tell(format_args!("Enter the PIN for {name} on its own keypad{}.", tries.remark()));
+            pin::tell(format_args!(
+                "Enter the PIN for {name} on its own keypad{}.",
+                tries.remark()
+            ));
             None
         } else {
             let secret = self.pin.get(name, tries)?;
@@ -120,9 +145,19 @@ impl Device {
         };
         match self.session.login(user, secret.as_ref()) {
             Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
-            Err(Error::Pkcs11(RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange, _)) => {
+            Err(Error::Pkcs11(
+                RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange,
+                _,
+            )) => {
                 // OpenSC goes on reporting the count from before the try.
-                Err(self.pin.wrong(name, if tries == Tries::Left(1) { Tries::Left(0) } else { self.tries() }))
+                Err(self.pin.wrong(
+                    name,
+                    if tries == Tries::Left(1) {
+                        Tries::Left(0)
+                    } else {
+                        self.tries()
+                    },
+                ))
             }
             Err(error) => Err(failed(name, &error)),
         }
@@ -143,11 +178,17 @@ fn yubikey_serial(info: &TokenInfo) -> Option<u32> {
 }
 
 pub fn failed(name: &str, error: &Error) -> anyhow::Error {
-    let Error::Pkcs11(code, function) = error else { return anyhow!("{name} failed: {error}") };
+    let Error::Pkcs11(code, function) = error else {
+        return anyhow!("{name} failed: {error}");
+    };
     let remedy = match code {
         RvError::PinLocked => return pin::blocked(name),
-        RvError::PinExpired | RvError::UserPinNotInitialized => "set a new PIN with the token's own tool",
-        RvError::DeviceRemoved | RvError::TokenNotPresent | RvError::SessionHandleInvalid => "plug it in again",
+        RvError::PinExpired | RvError::UserPinNotInitialized => {
+            "set a new PIN with the token's own tool"
+        }
+        RvError::DeviceRemoved | RvError::TokenNotPresent | RvError::SessionHandleInvalid => {
+            "plug it in again"
+        }
         RvError::MechanismInvalid | RvError::CurveNotSupported | RvError::KeySizeRange => {
             "it does not have this algorithm; choose another"
         }
@@ -155,8 +196,8 @@ pub fn failed(name: &str, error: &Error) -> anyhow::Error {
             "its module cannot do this; use the token's own tool"
         }
         _ => {
-            "if it is a card, touch it when it blinks, and check that pcscd runs and that no other program holds it \
-             (gpg lets go with `gpgconf --kill scdaemon`)"
+            "if it is a card, touch it when it blinks, and check that pcscd runs and that no other \
+             program holds it (gpg lets go with `gpgconf --kill scdaemon`)"
         }
     };
     anyhow!("{name} answered {code:?} to C_{function:?}; {remedy}")

@@ -23,45 +23,79 @@ const MODULE_VARIABLE: &str = "COUNTERSIGN_PKCS11_MODULE";
 /// ykcs11 comes first, since only it tells a YubiKey's serial and attestation.
 const CARD_MODULES: [&str; 2] = ["ykcs11", "opensc-pkcs11"];
 const SOFTWARE_MODULE: &str = "softhsm2";
-const INSTALL: &str = "install ykcs11 (Debian, Ubuntu: `apt install ykcs11 pcscd`; Fedora: `dnf install \
-    yubico-piv-tool pcsc-lite`; macOS: `brew install yubico-piv-tool`) or OpenSC";
+const INSTALL: &str = "install ykcs11 (Debian, Ubuntu: `apt install ykcs11 pcscd`; Fedora: `dnf \
+                       install yubico-piv-tool pcsc-lite`; macOS: `brew install yubico-piv-tool`) \
+                       or OpenSC";
 
 /// The module that the environment names. No other is then looked for.
 pub fn chosen_module() -> Option<PathBuf> {
-    std::env::var_os(MODULE_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from)
+    std::env::var_os(MODULE_VARIABLE)
+        .filter(|path| !path.is_empty())
+        .map(PathBuf::from)
 }
 
 fn installed(name: &str) -> Option<PathBuf> {
     let multiarch = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
-    let roots = [&multiarch, "/usr/lib64", "/usr/lib", "/usr/local/lib", "/opt/homebrew/lib", "/Library/OpenSC/lib"];
-    let files = [format!("{name}.so"), format!("lib{name}.so"), format!("lib{name}.so.2"), format!("lib{name}.dylib")];
-    let folders = roots.into_iter().flat_map(|root| ["", "pkcs11", "softhsm"].map(|sub| Path::new(root).join(sub)));
-    folders.flat_map(|folder| files.clone().map(|file| folder.join(file))).find(|path| path.is_file())
+    let roots = [
+        &multiarch,
+        "/usr/lib64",
+        "/usr/lib",
+        "/usr/local/lib",
+        "/opt/homebrew/lib",
+        "/Library/OpenSC/lib",
+    ];
+    let files = [
+        format!("{name}.so"),
+        format!("lib{name}.so"),
+        format!("lib{name}.so.2"),
+        format!("lib{name}.dylib"),
+    ];
+    let folders = roots
+        .into_iter()
+        .flat_map(|root| ["", "pkcs11", "softhsm"].map(|sub| Path::new(root).join(sub)));
+    folders
+        .flat_map(|folder| files.clone().map(|file| folder.join(file)))
+        .find(|path| path.is_file())
 }
 
 fn modules(with_software: bool) -> Vec<PathBuf> {
-    let usual = CARD_MODULES.into_iter().chain(with_software.then_some(SOFTWARE_MODULE));
+    let usual = CARD_MODULES
+        .into_iter()
+        .chain(with_software.then_some(SOFTWARE_MODULE));
     chosen_module().map_or_else(|| usual.filter_map(installed).collect(), |path| vec![path])
 }
 
 fn load(path: &Path) -> Result<Pkcs11> {
     let name = files::show(path);
     let module = Pkcs11::new(path).map_err(|error| {
-        anyhow!("cannot load the PKCS#11 module {name} ({error}); check module-path and {MODULE_VARIABLE}")
+        anyhow!(
+            "cannot load the PKCS#11 module {name} ({error}); check module-path and \
+             {MODULE_VARIABLE}"
+        )
     })?;
     // Modules leave threads and exit handlers behind, so none is ever unloaded.
     std::mem::forget(module.clone());
     match module.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK)) {
         Ok(()) | Err(Error::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => Ok(module),
-        Err(error) => Err(device::failed(&format!("the PKCS#11 module {name}"), &error)),
+        Err(error) => Err(device::failed(
+            &format!("the PKCS#11 module {name}"),
+            &error,
+        )),
     }
 }
 
 /// The tokens that match `uri`. One that cannot be read is an error only if no other is found.
 fn devices(path: &Path, uri: &Uri) -> Result<Vec<Rc<Device>>> {
     let module = load(path)?;
-    let slots = module.get_slots_with_token().map_err(|error| device::failed(&files::show(path), &error))?;
-    gather(slots, |slot| Ok(Device::open(&module, path, slot, uri)?.into_iter().map(Rc::new).collect()))
+    let slots = module
+        .get_slots_with_token()
+        .map_err(|error| device::failed(&files::show(path), &error))?;
+    gather(slots, |slot| {
+        Ok(Device::open(&module, path, slot, uri)?
+            .into_iter()
+            .map(Rc::new)
+            .collect())
+    })
 }
 
 fn gather<P, T>(places: Vec<P>, mut look: impl FnMut(P) -> Result<Vec<T>>) -> Result<Vec<T>> {
@@ -77,10 +111,19 @@ fn gather<P, T>(places: Vec<P>, mut look: impl FnMut(P) -> Result<Vec<T>>) -> Re
 }
 
 /// What the first module that finds anything finds, since several may show the same card.
-fn first_devices(paths: &[PathBuf], uri: &Uri, wanted: impl Fn(&Device) -> bool) -> Result<Vec<Rc<Device>>> {
+fn first_devices(
+    paths: &[PathBuf],
+    uri: &Uri,
+    wanted: impl Fn(&Device) -> bool,
+) -> Result<Vec<Rc<Device>>> {
     let mut failure = None;
     for path in paths {
-        match devices(path, uri).map(|found| found.into_iter().filter(|device| wanted(device)).collect::<Vec<_>>()) {
+        match devices(path, uri).map(|found| {
+            found
+                .into_iter()
+                .filter(|device| wanted(device))
+                .collect::<Vec<_>>()
+        }) {
             Ok(found) if found.is_empty() => {}
             Ok(found) => return Ok(found),
             // A module that was only guessed at may not be set up, as SoftHSM2 often is not.
@@ -95,17 +138,33 @@ pub fn open(uri: &Uri) -> Result<Box<dyn Token>> {
     let paths = match (uri.text("module-path"), uri.text("module-name")) {
         (Some(path), _) => vec![path.into()],
         (None, Some(name)) => vec![installed(&name).with_context(|| {
-            format!("no PKCS#11 module called {} is installed; give its file as module-path", text::quote(&name))
+            format!(
+                "no PKCS#11 module called {} is installed; give its file as module-path",
+                text::quote(&name)
+            )
         })?],
         (None, None) => modules(true),
     };
-    ensure!(!paths.is_empty(), "no PKCS#11 module is installed; name your token's in {MODULE_VARIABLE}, or {INSTALL}");
+    ensure!(
+        !paths.is_empty(),
+        "no PKCS#11 module is installed; name your token's in {MODULE_VARIABLE}, or {INSTALL}"
+    );
     match first_devices(&paths, uri, |_| true)?.as_slice() {
         [] => bail!("no token matches {uri}; plug it in, and see `countersign key list`"),
-        [device] => Ok(Box::new(KeySlot::new(device.clone(), uri.bytes("id").map(Vec::from), uri.text("object")))),
+        [device] => Ok(Box::new(KeySlot::new(
+            device.clone(),
+            uri.bytes("id").map(Vec::from),
+            uri.text("object"),
+        ))),
         several => {
-            let uris: Vec<String> = several.iter().map(|device| device.uri.to_string()).collect();
-            bail!("several tokens match; choose one: {}", text::list(&uris, "or"))
+            let uris: Vec<String> = several
+                .iter()
+                .map(|device| device.uri.to_string())
+                .collect();
+            bail!(
+                "several tokens match; choose one: {}",
+                text::list(&uris, "or")
+            )
         }
     }
 }
@@ -114,25 +173,43 @@ pub fn open(uri: &Uri) -> Result<Box<dyn Token>> {
 #[cfg_attr(feature = "yubikey", allow(dead_code))]
 pub fn yubikeys(serial: Option<u32>) -> Result<Vec<Box<dyn Token>>> {
     let paths = modules(false);
-    ensure!(!paths.is_empty(), "this build reaches a YubiKey through a PKCS#11 module, and there is none; {INSTALL}");
+    ensure!(
+        !paths.is_empty(),
+        "this build reaches a YubiKey through a PKCS#11 module, and there is none; {INSTALL}"
+    );
     let cards = first_devices(&paths, &Uri::default(), Device::is_piv)?;
     ensure!(
         serial.is_none() || cards.iter().all(|card| card.yubikey_serial().is_some()),
-        "only ykcs11 tells a YubiKey's serial; give `--key yubikey` with one key plugged in, or install ykcs11"
+        "only ykcs11 tells a YubiKey's serial; give `--key yubikey` with one key plugged in, or \
+         install ykcs11"
     );
-    let wanted = cards.into_iter().filter(|card| serial.is_none() || card.yubikey_serial() == serial);
-    Ok(wanted.map(|card| Box::new(KeySlot::new(card, None, None)) as _).collect())
+    let wanted = cards
+        .into_iter()
+        .filter(|card| serial.is_none() || card.yubikey_serial() == serial);
+    Ok(wanted
+        .map(|card| Box::new(KeySlot::new(card, None, None)) as _)
+        .collect())
 }
 
 /// Every key that shows without a PIN, and each token that has none.
 pub fn all(with_piv: bool, with_software: bool) -> Result<Vec<Box<dyn Token>>> {
     let mut skip_piv = !with_piv;
     let found = gather(modules(with_software), |path| {
-        // A guessed module fails when its service or its files are absent, which means that it has no keys.
-        let found = devices(&path, &Uri::default()).or_else(|error| chosen_module().map_or(Ok(vec![]), |_| Err(error)));
-        let found: Vec<_> = found?.into_iter().filter(|device| !(skip_piv && device.is_piv())).collect();
+        // A guessed module fails when its service or its files are absent, which means that it has
+        // no keys.
+        let found = devices(&path, &Uri::default())
+            .or_else(|error| chosen_module().map_or(Ok(vec![]), |_| Err(error)));
+        let found: Vec<_> = found?
+            .into_iter()
+            .filter(|device| !(skip_piv && device.is_piv()))
+            .collect();
         skip_piv |= found.iter().any(|device| device.is_piv());
         Ok(found)
     })?;
-    gather(found, |device| Ok(KeySlot::all(&device)?.into_iter().map(|slot| Box::new(slot) as _).collect()))
+    gather(found, |device| {
+        Ok(KeySlot::all(&device)?
+            .into_iter()
+            .map(|slot| Box::new(slot) as _)
+            .collect())
+    })
 }

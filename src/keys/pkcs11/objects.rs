@@ -34,7 +34,9 @@ fn oid(arcs: &[u64]) -> Vec<u8> {
 }
 
 fn sequence(parts: &[&[u8]]) -> Vec<u8> {
-    yasna::construct_der(|writer| writer.write_sequence(|items| parts.iter().for_each(|p| items.next().write_der(p))))
+    yasna::construct_der(|writer| {
+        writer.write_sequence(|items| parts.iter().for_each(|p| items.next().write_der(p)))
+    })
 }
 
 /// The mechanism that generates such a key, and what its public half must say.
@@ -42,7 +44,10 @@ pub fn recipe(algorithm: Algorithm) -> (Mechanism<'static>, Vec<Attribute>) {
     let curve = |arcs| vec![Attribute::EcParams(oid(arcs))];
     let rsa = |bits: std::ffi::c_ulong| {
         let size = Attribute::ModulusBits(bits.into());
-        (Mechanism::RsaPkcsKeyPairGen, vec![size, Attribute::PublicExponent(vec![1, 0, 1])])
+        (
+            Mechanism::RsaPkcsKeyPairGen,
+            vec![size, Attribute::PublicExponent(vec![1, 0, 1])],
+        )
     };
     match algorithm {
         Algorithm::P256 => (Mechanism::EccKeyPairGen, curve(P256)),
@@ -58,31 +63,51 @@ impl Device {
     /// Private keys are usually among them only after the PIN.
     pub fn objects(&self) -> Result<Vec<Object>> {
         let mut objects = Vec::new();
-        for class in [ObjectClass::PRIVATE_KEY, ObjectClass::PUBLIC_KEY, ObjectClass::CERTIFICATE] {
+        for class in [
+            ObjectClass::PRIVATE_KEY,
+            ObjectClass::PUBLIC_KEY,
+            ObjectClass::CERTIFICATE,
+        ] {
             for handle in self.check(self.session.find_objects(&[Attribute::Class(class)]))? {
                 let id = self.bytes(handle, AttributeType::Id)?;
-                let label = String::from_utf8_lossy(&self.bytes(handle, AttributeType::Label)?).into_owned();
-                objects.push(Object { handle, class, id, label });
+                let label = String::from_utf8_lossy(&self.bytes(handle, AttributeType::Label)?)
+                    .into_owned();
+                objects.push(Object {
+                    handle,
+                    class,
+                    id,
+                    label,
+                });
             }
         }
         Ok(objects)
     }
 
-    pub fn attribute(&self, object: ObjectHandle, kind: AttributeType) -> Result<Option<Attribute>> {
-        Ok(self.check(self.session.get_attributes(object, &[kind]))?.pop())
+    pub fn attribute(
+        &self,
+        object: ObjectHandle,
+        kind: AttributeType,
+    ) -> Result<Option<Attribute>> {
+        Ok(self
+            .check(self.session.get_attributes(object, &[kind]))?
+            .pop())
     }
 
     /// Empty where the object has no such attribute.
     fn bytes(&self, object: ObjectHandle, kind: AttributeType) -> Result<Vec<u8>> {
         use Attribute::{EcParams, EcPoint, Id, Label, Modulus, PublicExponent, Value};
         Ok(match self.attribute(object, kind)? {
-            Some(Id(v) | Label(v) | Value(v) | EcParams(v) | EcPoint(v) | Modulus(v) | PublicExponent(v)) => v,
+            Some(
+                Id(v) | Label(v) | Value(v) | EcParams(v) | EcPoint(v) | Modulus(v)
+                | PublicExponent(v),
+            ) => v,
             _ => Vec::new(),
         })
     }
 
     pub fn certificate(&self, object: &Object) -> Option<Certificate> {
-        let der = (object.class == ObjectClass::CERTIFICATE).then(|| self.bytes(object.handle, AttributeType::Value));
+        let der = (object.class == ObjectClass::CERTIFICATE)
+            .then(|| self.bytes(object.handle, AttributeType::Value));
         Certificate::from_der(&der?.ok()?).ok()
     }
 
@@ -91,26 +116,44 @@ impl Device {
             // The standard wraps the point in an octet string, and some modules do not.
             let value = self.bytes(object, AttributeType::EcPoint)?;
             let bare = [32, 65, 97].contains(&value.len());
-            Ok(yasna::parse_der(&value, |reader| reader.read_bytes()).ok().filter(|_| !bare).unwrap_or(value))
+            Ok(yasna::parse_der(&value, |reader| reader.read_bytes())
+                .ok()
+                .filter(|_| !bare)
+                .unwrap_or(value))
         };
         let integer = |kind| -> Result<Vec<u8>> {
             let value = self.bytes(object, kind)?;
-            Ok(yasna::construct_der(|writer| writer.write_bigint_bytes(&value, true)))
+            Ok(yasna::construct_der(|writer| {
+                writer.write_bigint_bytes(&value, true)
+            }))
         };
         let parts = match self.attribute(object, AttributeType::KeyType)? {
-            Some(Attribute::KeyType(KeyType::EC)) => {
-                Some((sequence(&[&oid(EC), &self.bytes(object, AttributeType::EcParams)?]), point()?))
+            Some(Attribute::KeyType(KeyType::EC)) => Some((
+                sequence(&[&oid(EC), &self.bytes(object, AttributeType::EcParams)?]),
+                point()?,
+            )),
+            Some(Attribute::KeyType(KeyType::EC_EDWARDS)) => {
+                Some((sequence(&[&oid(ED25519)]), point()?))
             }
-            Some(Attribute::KeyType(KeyType::EC_EDWARDS)) => Some((sequence(&[&oid(ED25519)]), point()?)),
             Some(Attribute::KeyType(KeyType::RSA)) => {
-                let key = sequence(&[&integer(AttributeType::Modulus)?, &integer(AttributeType::PublicExponent)?]);
-                Some((sequence(&[&oid(RSA), &yasna::construct_der(|writer| writer.write_null())]), key))
+                let key = sequence(&[
+                    &integer(AttributeType::Modulus)?,
+                    &integer(AttributeType::PublicExponent)?,
+                ]);
+                Some((
+                    sequence(&[
+                        &oid(RSA),
+                        &yasna::construct_der(|writer| writer.write_null()),
+                    ]),
+                    key,
+                ))
             }
             _ => None,
         };
-        let (algorithm, key) =
-            parts.with_context(|| format!("{}: the key must be {}", self.name, crate::keys::KINDS))?;
+        let (algorithm, key) = parts
+            .with_context(|| format!("{}: the key must be {}", self.name, crate::keys::KINDS))?;
         let bits = yasna::construct_der(|writer| writer.write_bitvec_bytes(&key, key.len() * 8));
-        PublicKey::from_spki(&sequence(&[&algorithm, &bits])).map_err(|why| anyhow!("{}: {why}", self.name))
+        PublicKey::from_spki(&sequence(&[&algorithm, &bits]))
+            .map_err(|why| anyhow!("{}: {why}", self.name))
     }
 }

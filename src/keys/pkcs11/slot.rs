@@ -22,7 +22,8 @@ const SLOT_9A: [u8; 1] = [1];
 const ATTESTATION: &str = "X.509 Certificate for PIV Attestation";
 const DEFAULT_LABEL: &str = "countersign";
 /// The DER of a DigestInfo, up to its SHA-256 hash.
-const SHA256_INFO: &[u8] = b"\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20";
+const SHA256_INFO: &[u8] =
+    b"\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20";
 
 pub struct KeySlot {
     device: Rc<Device>,
@@ -40,9 +41,19 @@ impl KeySlot {
     pub fn all(device: &Rc<Device>) -> Result<Vec<Self>> {
         let whole = Self::new(device.clone(), None, None);
         let objects = device.objects()?;
-        let one = |key: &Object| Self::new(device.clone(), Some(key.id.clone()), Some(key.label.clone()));
+        let one = |key: &Object| {
+            Self::new(
+                device.clone(),
+                Some(key.id.clone()),
+                Some(key.label.clone()),
+            )
+        };
         let keys: Vec<Self> = whole.matching(&objects).into_iter().map(one).collect();
-        Ok(if keys.is_empty() || device.is_piv() { vec![whole] } else { keys })
+        Ok(if keys.is_empty() || device.is_piv() {
+            vec![whole]
+        } else {
+            keys
+        })
     }
 
     /// One object of each key that fits.
@@ -50,9 +61,16 @@ impl KeySlot {
         let mut keys: Vec<&Object> = Vec::new();
         for object in objects {
             let fits = self.id.as_ref().is_none_or(|id| *id == object.id)
-                && self.label.as_ref().is_none_or(|label| *label == object.label);
+                && self
+                    .label
+                    .as_ref()
+                    .is_none_or(|label| *label == object.label);
             // Cards often carry their issuers' certificates too.
-            let is_issuer = || self.device.certificate(object).is_some_and(|found| found.is_ca == Some(true));
+            let is_issuer = || {
+                self.device
+                    .certificate(object)
+                    .is_some_and(|found| found.is_ca == Some(true))
+            };
             if fits && !keys.iter().any(|key| key.goes_with(object)) && !is_issuer() {
                 keys.push(object);
             }
@@ -68,16 +86,30 @@ impl KeySlot {
             [key] => objects.iter().map(|object| key.goes_with(object)).collect(),
             several => {
                 let uris: Vec<String> = several.iter().map(|key| self.source(Some(key))).collect();
-                bail!("{} has several keys; choose one: {}", self.device.name, text::list(&uris, "or"))
+                bail!(
+                    "{} has several keys; choose one: {}",
+                    self.device.name,
+                    text::list(&uris, "or")
+                )
             }
         };
-        Ok(objects.into_iter().zip(belongs).filter_map(|(object, belongs)| belongs.then_some(object)).collect())
+        Ok(objects
+            .into_iter()
+            .zip(belongs)
+            .filter_map(|(object, belongs)| belongs.then_some(object))
+            .collect())
     }
 
     fn source(&self, key: Option<&Object>) -> String {
         let uri = self.device.uri.clone();
-        let (id, label) = key.map_or((self.id.as_ref(), self.label.as_ref()), |key| (Some(&key.id), Some(&key.label)));
-        match (self.device.yubikey_serial(), id.filter(|id| !id.is_empty()), label) {
+        let (id, label) = key.map_or((self.id.as_ref(), self.label.as_ref()), |key| {
+            (Some(&key.id), Some(&key.label))
+        });
+        match (
+            self.device.yubikey_serial(),
+            id.filter(|id| !id.is_empty()),
+            label,
+        ) {
             (Some(serial), Some(id), _) if *id == SLOT_9A => format!("yubikey:{serial}"),
             (_, Some(id), _) => uri.with("id", id).to_string(),
             (_, None, Some(label)) => uri.with("object", label).to_string(),
@@ -86,39 +118,59 @@ impl KeySlot {
     }
 
     fn destroy<'a>(&self, objects: impl IntoIterator<Item = &'a Object>) -> Result<()> {
-        objects.into_iter().try_for_each(|old| self.device.check(self.device.session.destroy_object(old.handle)))
+        objects.into_iter().try_for_each(|old| {
+            self.device
+                .check(self.device.session.destroy_object(old.handle))
+        })
     }
 
-    /// The mechanism, and its input. A mechanism that hashes by itself is used where the token has one.
+    /// The mechanism, and its input. A mechanism that hashes by itself is used where the token has
+    /// one.
     fn mechanism(&self, kind: KeyKind, message: &[u8]) -> (Mechanism<'static>, Vec<u8>) {
         let hash = |algorithm| digest(algorithm, message).as_ref().to_vec();
         let (whole, of_hash, hash) = match kind {
             KeyKind::P256 => (Mechanism::EcdsaSha256, Mechanism::Ecdsa, hash(&SHA256)),
             KeyKind::P384 => (Mechanism::EcdsaSha384, Mechanism::Ecdsa, hash(&SHA384)),
-            KeyKind::Rsa => (Mechanism::Sha256RsaPkcs, Mechanism::RsaPkcs, [SHA256_INFO, &hash(&SHA256)].concat()),
+            KeyKind::Rsa => (
+                Mechanism::Sha256RsaPkcs,
+                Mechanism::RsaPkcs,
+                [SHA256_INFO, &hash(&SHA256)].concat(),
+            ),
             KeyKind::Ed25519 => {
-                return (Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure)), message.into());
+                return (
+                    Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure)),
+                    message.into(),
+                );
             }
         };
-        if self.device.has(whole.mechanism_type()) { (whole, message.into()) } else { (of_hash, hash) }
+        if self.device.has(whole.mechanism_type()) {
+            (whole, message.into())
+        } else {
+            (of_hash, hash)
+        }
     }
 }
 
 fn of_class(objects: &[Object], class: ObjectClass) -> impl Iterator<Item = &Object> {
-    objects.iter().filter(move |object| object.class == class && !object.label.starts_with(ATTESTATION))
+    objects
+        .iter()
+        .filter(move |object| object.class == class && !object.label.starts_with(ATTESTATION))
 }
 
 impl Token for KeySlot {
     fn describe(&self) -> Result<Description> {
         let device = &self.device;
         let objects = self.objects()?;
-        let key = of_class(&objects, ObjectClass::PUBLIC_KEY).find_map(|key| device.public_key(key.handle).ok());
-        let certificates = of_class(&objects, ObjectClass::CERTIFICATE).filter_map(|found| device.certificate(found));
+        let key = of_class(&objects, ObjectClass::PUBLIC_KEY)
+            .find_map(|key| device.public_key(key.handle).ok());
+        let certificates = of_class(&objects, ObjectClass::CERTIFICATE)
+            .filter_map(|found| device.certificate(found));
         let fits = |found: &Certificate| key.as_ref().is_some_and(|key| key.bits == found.key.bits);
         Ok(Description {
             name: device.name.clone(),
             source: self.source(objects.first()),
-            serial: Some(device.info.serial_number().to_owned()).filter(|serial| !serial.is_empty()),
+            serial: Some(device.info.serial_number().to_owned())
+                .filter(|serial| !serial.is_empty()),
             firmware: Some(device.firmware()),
             certificate: certificates.max_by_key(|found| (fits(found), found.not_after)),
             key,
@@ -133,16 +185,25 @@ impl Token for KeySlot {
         Ok(!self.objects()?.is_empty())
     }
 
-    fn generate(&self, algorithm: Algorithm, pin: UsePolicy, touch: UsePolicy) -> Result<PublicKey> {
+    fn generate(
+        &self,
+        algorithm: Algorithm,
+        pin: UsePolicy,
+        touch: UsePolicy,
+    ) -> Result<PublicKey> {
         let device = &self.device;
         let name = &self.device.name;
         ensure!(
             !device.is_piv(),
-            "a key's PIN and touch policy cannot be relied on when {name} is reached through PKCS#11. Use a build with \
-             `--features yubikey`; or run `ykman piv keys generate --algorithm ECCP256 --pin-policy {pin} \
-             --touch-policy {touch} 9a -`, and then this command with --existing-key"
+            "a key's PIN and touch policy cannot be relied on when {name} is reached through \
+             PKCS#11. Use a build with `--features yubikey`; or run `ykman piv keys generate \
+             --algorithm ECCP256 --pin-policy {pin} --touch-policy {touch} 9a -`, and then this \
+             command with --existing-key"
         );
-        ensure!(pin != UsePolicy::Never, "a key on {name} always needs the PIN; leave out --pin-policy");
+        ensure!(
+            pin != UsePolicy::Never,
+            "a key on {name} always needs the PIN; leave out --pin-policy"
+        );
         let signs_in_parts = match algorithm {
             Algorithm::P256 => device.has(MechanismType::ECDSA_SHA256),
             Algorithm::P384 => device.has(MechanismType::ECDSA_SHA384),
@@ -151,37 +212,77 @@ impl Token for KeySlot {
         };
         ensure!(
             pin != UsePolicy::Always || signs_in_parts,
-            "a {algorithm} key on {name} could not sign here with --pin-policy always; choose once, or an RSA key"
+            "a {algorithm} key on {name} could not sign here with --pin-policy always; choose \
+             once, or an RSA key"
         );
         device.log_in()?;
         device.pin.warn_if_factory(name);
         let old = self.objects()?;
-        let id = self.id.clone().or_else(|| Some(old.first()?.id.clone())).unwrap_or_else(|| random::<8>().to_vec());
+        let id = self
+            .id
+            .clone()
+            .or_else(|| Some(old.first()?.id.clone()))
+            .unwrap_or_else(|| random::<8>().to_vec());
         ensure!(
             !old.is_empty() || device.objects()?.iter().all(|other| other.id != id),
             "another object on {name} has this id; choose another"
         );
-        let label = self.label.as_deref().or(old.first().map(|old| old.label.as_str())).unwrap_or(DEFAULT_LABEL);
-        let both = [Attribute::Token(true), Attribute::Id(id), Attribute::Label(label.into())];
+        let label = self
+            .label
+            .as_deref()
+            .or(old.first().map(|old| old.label.as_str()))
+            .unwrap_or(DEFAULT_LABEL);
+        let both = [
+            Attribute::Token(true),
+            Attribute::Id(id),
+            Attribute::Label(label.into()),
+        ];
         let (mechanism, mut public) = objects::recipe(algorithm);
-        public.extend([Attribute::Private(false), Attribute::Verify(true)].into_iter().chain(both.clone()));
-        let mut private = vec![Attribute::Private(true), Attribute::Sensitive(true), Attribute::Extractable(false)];
-        private.extend([Attribute::Sign(true), Attribute::Decrypt(false), Attribute::Unwrap(false)]);
-        private
-            .extend(both.into_iter().chain((pin == UsePolicy::Always).then_some(Attribute::AlwaysAuthenticate(true))));
-        let (public, _) = device.check(device.session.generate_key_pair(&mechanism, &public, &private))?;
+        public.extend(
+            [Attribute::Private(false), Attribute::Verify(true)]
+                .into_iter()
+                .chain(both.clone()),
+        );
+        let mut private = vec![
+            Attribute::Private(true),
+            Attribute::Sensitive(true),
+            Attribute::Extractable(false),
+        ];
+        private.extend([
+            Attribute::Sign(true),
+            Attribute::Decrypt(false),
+            Attribute::Unwrap(false),
+        ]);
+        private.extend(
+            both.into_iter()
+                .chain((pin == UsePolicy::Always).then_some(Attribute::AlwaysAuthenticate(true))),
+        );
+        let (public, _) = device.check(
+            device
+                .session
+                .generate_key_pair(&mechanism, &public, &private),
+        )?;
         // Only now, so that a token which cannot make the new key keeps the old one.
         self.destroy(&old)?;
         if touch != UsePolicy::Never {
-            pin::tell(format_args!("PKCS#11 has no setting for touch, so {name} decides whether it asks for one."));
+            pin::tell(format_args!(
+                "PKCS#11 has no setting for touch, so {name} decides whether it asks for one."
+            ));
         }
         device.public_key(public)
     }
 
     fn attest(&self) -> Result<Option<Attested>> {
         let find = |objects: Vec<Object>, is_device: bool| {
-            let named = |label: &str| label.strip_prefix(ATTESTATION).is_some_and(|slot| slot.is_empty() == is_device);
-            objects.iter().filter(|object| named(&object.label)).find_map(|object| self.device.certificate(object))
+            let named = |label: &str| {
+                label
+                    .strip_prefix(ATTESTATION)
+                    .is_some_and(|slot| slot.is_empty() == is_device)
+            };
+            objects
+                .iter()
+                .filter(|object| named(&object.label))
+                .find_map(|object| self.device.certificate(object))
         };
         let pair = find(self.objects()?, false).zip(find(self.device.objects()?, true));
         Ok(pair.map(|(slot, device)| Attested { slot, device }))
@@ -191,21 +292,31 @@ impl Token for KeySlot {
         let device = &self.device;
         let name = &self.device.name;
         let session = &self.device.session;
-        let (mechanism, input) = self.mechanism(key.kind.context("this kind of key cannot sign")?, message);
+        let (mechanism, input) =
+            self.mechanism(key.kind.context("this kind of key cannot sign")?, message);
         device.log_in()?;
-        let private = of_class(&self.objects()?, ObjectClass::PRIVATE_KEY).next().map(|key| key.handle);
-        let private =
-            private.with_context(|| format!("{name} has no private key there; see `countersign key list`"))?;
+        let private = of_class(&self.objects()?, ObjectClass::PRIVATE_KEY)
+            .next()
+            .map(|key| key.handle);
+        let private = private.with_context(|| {
+            format!("{name} has no private key there; see `countersign key list`")
+        })?;
         let prompt = || device.is_piv().then(|| pin::ask_for_touch(name, false));
-        if device.attribute(private, AttributeType::AlwaysAuthenticate)? != Some(Attribute::AlwaysAuthenticate(true)) {
+        if device.attribute(private, AttributeType::AlwaysAuthenticate)?
+            != Some(Attribute::AlwaysAuthenticate(true))
+        {
             prompt();
             return device.check(session.sign(&mechanism, private, &input));
         }
-        // The PIN must come after the operation starts, which cryptoki allows only for a signature made in parts.
+        // The PIN must come after the operation starts, which cryptoki allows only for a signature
+        // made in parts.
         device.check(session.sign_init(&mechanism, private))?;
         device.present_pin(UserType::ContextSpecific)?;
         session.sign_update(&input).ok().with_context(|| {
-            format!("{name} wants the PIN for each signature but cannot sign in parts; use `countersign statement`")
+            format!(
+                "{name} wants the PIN for each signature but cannot sign in parts; use \
+                 `countersign statement`"
+            )
         })?;
         prompt();
         device.check(session.sign_final())
@@ -216,13 +327,16 @@ impl Token for KeySlot {
         let name = &self.device.name;
         ensure!(
             !device.is_piv(),
-            "the certificate fits, but cannot be written to {name} through PKCS#11. Use a build with \
-             `--features yubikey`, or run `ykman piv certificates import 9a FILE`"
+            "the certificate fits, but cannot be written to {name} through PKCS#11. Use a build \
+             with `--features yubikey`, or run `ykman piv certificates import 9a FILE`"
         );
         device.log_in()?;
         let objects = self.objects()?;
-        let key = objects.first().with_context(|| format!("{name} has no key there"))?;
-        let serial = yasna::construct_der(|writer| writer.write_bigint_bytes(&certificate.serial, true));
+        let key = objects
+            .first()
+            .with_context(|| format!("{name} has no key there"))?;
+        let serial =
+            yasna::construct_der(|writer| writer.write_bigint_bytes(&certificate.serial, true));
         device.check(device.session.create_object(&[
             Attribute::Class(ObjectClass::CERTIFICATE),
             Attribute::CertificateType(CertificateType::X_509),

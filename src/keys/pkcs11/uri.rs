@@ -43,7 +43,8 @@ impl Uri {
     }
 
     pub fn text(&self, name: &str) -> Option<String> {
-        self.bytes(name).map(|value| String::from_utf8_lossy(value).into_owned())
+        self.bytes(name)
+            .map(|value| String::from_utf8_lossy(value).into_owned())
     }
 
     pub fn with(mut self, name: &'static str, value: impl AsRef<[u8]>) -> Self {
@@ -53,20 +54,35 @@ impl Uri {
 
     fn pin_file(&self) -> Option<PathBuf> {
         let source = self.text("pin-source")?;
-        Some(["file://", "file:"].iter().find_map(|scheme| source.strip_prefix(scheme)).unwrap_or(&source).into())
+        Some(
+            ["file://", "file:"]
+                .iter()
+                .find_map(|scheme| source.strip_prefix(scheme))
+                .unwrap_or(&source)
+                .into(),
+        )
     }
 
     pub fn pin_source(&self) -> PinSource {
-        self.pin.clone().map(PinSource::Value).or_else(|| self.pin_file().map(PinSource::File)).unwrap_or_default()
+        self.pin
+            .clone()
+            .map(PinSource::Value)
+            .or_else(|| self.pin_file().map(PinSource::File))
+            .unwrap_or_default()
     }
 
     /// The same URI, with paths that hold from any working folder.
     pub fn absolute(&self) -> Result<Self> {
         let mut uri = self.clone();
-        for (name, path) in [("pin-source", self.pin_file()), ("module-path", self.text("module-path").map(Into::into))]
-        {
+        for (name, path) in [
+            ("pin-source", self.pin_file()),
+            ("module-path", self.text("module-path").map(Into::into)),
+        ] {
             if let Some(path) = path {
-                uri = uri.with(name, std::path::absolute(path)?.as_os_str().as_encoded_bytes());
+                uri = uri.with(
+                    name,
+                    std::path::absolute(path)?.as_os_str().as_encoded_bytes(),
+                );
             }
         }
         Ok(uri)
@@ -92,13 +108,25 @@ impl FromStr for Uri {
         let rest = source.get(SCHEME.len()..).unwrap_or_default();
         let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
         let mut uri = Self::default();
-        for attribute in path.split(';').chain(query.split(['&', ';'])).filter(|attribute| !attribute.is_empty()) {
-            let (name, value) = attribute.split_once('=').ok_or("each part of a pkcs11: URI must be name=value")?;
+        for attribute in path
+            .split(';')
+            .chain(query.split(['&', ';']))
+            .filter(|attribute| !attribute.is_empty())
+        {
+            let (name, value) = attribute
+                .split_once('=')
+                .ok_or("each part of a pkcs11: URI must be name=value")?;
             let known = || PATH.into_iter().chain(QUERY).chain([PIN_VALUE]);
-            let name = known().find(|known| known.eq_ignore_ascii_case(name.trim())).ok_or_else(|| {
-                format!("the pkcs11: URI has an attribute that is not known{}", text::suggest(name, known()))
-            })?;
-            let value = decode(value).ok_or_else(|| format!("{name} has a stray %; write a percent sign as %25"))?;
+            let name = known()
+                .find(|known| known.eq_ignore_ascii_case(name.trim()))
+                .ok_or_else(|| {
+                    format!(
+                        "the pkcs11: URI has an attribute that is not known{}",
+                        text::suggest(name, known())
+                    )
+                })?;
+            let value = decode(value)
+                .ok_or_else(|| format!("{name} has a stray %; write a percent sign as %25"))?;
             let repeated = match name {
                 PIN_VALUE => {
                     let pin = String::from_utf8(value).map_err(|_| "pin-value is not UTF-8")?;
@@ -120,12 +148,19 @@ impl FromStr for Uri {
 impl fmt::Display for Uri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(SCHEME)?;
-        for (names, first, between, plain) in [(&PATH[..], "", ";", "-._~"), (&QUERY[..], "?", "&", "-._~/:")] {
-            let present = names.iter().filter_map(|name| Some((*name, self.bytes(name)?)));
+        for (names, first, between, plain) in [
+            (&PATH[..], "", ";", "-._~"),
+            (&QUERY[..], "?", "&", "-._~/:"),
+        ] {
+            let present = names
+                .iter()
+                .filter_map(|name| Some((*name, self.bytes(name)?)));
             for (index, (name, value)) in present.enumerate() {
                 write!(f, "{}{name}=", if index == 0 { first } else { between })?;
                 for &byte in value {
-                    match name != "id" && (byte.is_ascii_alphanumeric() || plain.as_bytes().contains(&byte)) {
+                    match name != "id"
+                        && (byte.is_ascii_alphanumeric() || plain.as_bytes().contains(&byte))
+                    {
                         true => f.write_char(byte.into())?,
                         false => write!(f, "%{byte:02X}")?,
                     }
@@ -156,19 +191,35 @@ mod tests {
 
     #[test]
     fn a_uri_reads_back_without_its_pin() {
-        let uri: Uri = "PKCS11:id=%01%ff;Token=My%20k%C3%A9y%3B?pin-value=47%2611&module-path=/a/b.so".parse().unwrap();
+        let uri: Uri = "PKCS11:id=%01%ff;Token=My%20k%C3%A9y%3B?pin-value=47%2611&module-path=/a/\
+                        b.so"
+            .parse()
+            .unwrap();
         assert_eq!(uri.text("token").unwrap(), "My kéy;");
         assert!(matches!(uri.pin_source(), PinSource::Value(pin) if *pin == "47&11"));
-        assert_eq!(format!("{uri:?}"), "pkcs11:token=My%20k%C3%A9y%3B;id=%01%FF?module-path=/a/b.so");
+        assert_eq!(
+            format!("{uri:?}"),
+            "pkcs11:token=My%20k%C3%A9y%3B;id=%01%FF?module-path=/a/b.so"
+        );
         assert_eq!(uri.to_string().parse::<Uri>().unwrap(), uri);
     }
 
     #[test]
     fn a_faulty_uri_is_refused_without_repeating_it() {
-        for rest in
-            ["tokn=4711", "id=%4", "?pin-value=4711%", "?pin-value=1&4711", "id=1;id=4711", "?pin-value=1&4711=2"]
-        {
-            assert!(!format!("pkcs11:{rest}").parse::<Uri>().unwrap_err().contains("4711"));
+        for rest in [
+            "tokn=4711",
+            "id=%4",
+            "?pin-value=4711%",
+            "?pin-value=1&4711",
+            "id=1;id=4711",
+            "?pin-value=1&4711=2",
+        ] {
+            assert!(
+                !format!("pkcs11:{rest}")
+                    .parse::<Uri>()
+                    .unwrap_err()
+                    .contains("4711")
+            );
         }
     }
 }

@@ -1,4 +1,5 @@
-//! What a change of policy alters, and whose signatures that takes. No rule can be loosened faster than it could be used.
+//! What a change of policy alters, and whose signatures that takes. No rule can be loosened faster
+//! than it could be used.
 
 mod differences;
 mod rules;
@@ -11,8 +12,8 @@ pub use differences::{Difference, Effect, Subject};
 
 use super::check::People;
 use super::{
-    ADD_ADMIN, ANY_ROLE, CHANGE_OPERATIONS, CHANGE_POLICY, Policy, Quorum, RECOVER_POLICY, REMOVE_ADMIN,
-    ROTATE_INTERMEDIATE, RosterEntry, Rule, Sensitivity, Terms, Who, names,
+    ADD_ADMIN, ANY_ROLE, CHANGE_OPERATIONS, CHANGE_POLICY, Policy, Quorum, RECOVER_POLICY,
+    REMOVE_ADMIN, ROTATE_INTERMEDIATE, RosterEntry, Rule, Sensitivity, Terms, Who, names,
 };
 use crate::protocol::{Code, Refusal, Span, text};
 
@@ -20,19 +21,26 @@ use crate::protocol::{Code, Refusal, Span, text};
 const SHORTEST_SPAN: Span = Span::minutes(1);
 
 impl Policy {
-    /// The rule of `change_policy`: the policy's own, or else a founder and a sysadmin within five minutes.
+    /// The rule of `change_policy`: the policy's own, or else a founder and a sysadmin within five
+    /// minutes.
     pub fn change_rule(&self) -> Rule {
-        self.operations.get(CHANGE_POLICY).cloned().unwrap_or_else(|| Rule {
-            sensitivity: Sensitivity::Critical,
-            quorum: Quorum { sigs_required: 2, who: Who::Roles(vec!["founder".into(), "sysadmin".into()]) },
-            window: Rule::DEFAULT_WINDOW,
-            delay: Span::ZERO,
-            cancellable: false,
-            operator_cosign: false,
-            valid_for: Rule::default_valid_for(Span::ZERO),
-            params: None,
-            description: String::new(),
-        })
+        self.operations
+            .get(CHANGE_POLICY)
+            .cloned()
+            .unwrap_or_else(|| Rule {
+                sensitivity: Sensitivity::Critical,
+                quorum: Quorum {
+                    sigs_required: 2,
+                    who: Who::Roles(vec!["founder".into(), "sysadmin".into()]),
+                },
+                window: Rule::DEFAULT_WINDOW,
+                delay: Span::ZERO,
+                cancellable: false,
+                operator_cosign: false,
+                valid_for: Rule::default_valid_for(Span::ZERO),
+                params: None,
+                description: String::new(),
+            })
     }
 
     /// Why nobody could ever change this policy, if that is so.
@@ -46,9 +54,12 @@ impl Policy {
                 names::TRUSTED_CERTS
             ));
         }
-        let missing = rule.quorum.describe_missing(&self.ranks, &people.candidates(&rule.quorum, &self.ranks))?;
+        let missing = rule
+            .quorum
+            .describe_missing(&self.ranks, &people.candidates(&rule.quorum, &self.ranks))?;
         Some(format!(
-            "changing it would take {missing}, whom its roster lacks; define `{CHANGE_POLICY}`, or add that admin"
+            "changing it would take {missing}, whom its roster lacks; define `{CHANGE_POLICY}`, \
+             or add that admin"
         ))
     }
 }
@@ -65,55 +76,80 @@ pub struct Change<'a> {
 impl<'a> Change<'a> {
     pub fn new(from: &'a Policy, to: &'a Policy) -> Self {
         let differences = differences::between(from, to);
-        let removed = differences.iter().filter_map(|difference| match (&difference.subject, difference.effect) {
-            (Subject::Admin(entry), Effect::Removed) => Some(entry.clone()),
-            _ => None,
+        let removed = differences.iter().filter_map(|difference| {
+            match (&difference.subject, difference.effect) {
+                (Subject::Admin(entry), Effect::Removed) => Some(entry.clone()),
+                _ => None,
+            }
         });
-        Self { from, to, removed: removed.collect(), differences }
+        Self {
+            from,
+            to,
+            removed: removed.collect(),
+            differences,
+        }
     }
 
-    /// Takes the loss of an attested key for a removal, as that of a `key` is. Else swapping an attestation would shut
-    /// an admin out without the rule of `remove_admin`.
+    /// Takes the loss of an attested key for a removal, as that of a `key` is. Else swapping an
+    /// attestation would shut an admin out without the rule of `remove_admin`.
     pub fn counting_attested_keys(mut self) -> Self {
-        self.removed.extend(differences::unpinned_keys(self.from, self.to));
+        self.removed
+            .extend(differences::unpinned_keys(self.from, self.to));
         self
     }
 
-    /// What it takes to make this change as `operation`. `all_pinned` is whether every key of the old roster is pinned.
+    /// What it takes to make this change as `operation`. `all_pinned` is whether every key of the
+    /// old roster is pinned.
     pub fn terms(&self, operation: &str, all_pinned: bool) -> Result<Terms, Refusal> {
         let invalid = |why: String| Code::InvalidPolicy.because(why);
         if self.from == self.to {
-            return Err(invalid("this policy is in force already; there is nothing to change".into()));
+            return Err(invalid(
+                "this policy is in force already; there is nothing to change".into(),
+            ));
         } else if let Some(why) = self.to.lock_out() {
-            return Err(invalid(format!("the new policy would lock everyone out: {why}")));
+            return Err(invalid(format!(
+                "the new policy would lock everyone out: {why}"
+            )));
         }
         match operation {
             CHANGE_POLICY => match self.from.lock_out() {
-                Some(why) => Err(invalid(format!("the policy in force cannot be changed: {why}"))),
+                Some(why) => Err(invalid(format!(
+                    "the policy in force cannot be changed: {why}"
+                ))),
                 None => Ok(self.full_terms()),
             },
             ROTATE_INTERMEDIATE | RECOVER_POLICY => self.narrow_terms(operation, all_pinned),
             other => Err(Code::UnknownOperation.because(format!(
-                "a policy is not changed by {}; use {}, which also asks for the rules of `{ADD_ADMIN}` and `{REMOVE_ADMIN}`",
+                "a policy is not changed by {}; use {}, which also asks for the rules of \
+                 `{ADD_ADMIN}` and `{REMOVE_ADMIN}`",
                 text::quote(other),
                 text::list(&CHANGE_OPERATIONS.map(|name| format!("`{name}`")), "or")
             ))),
         }
     }
 
-    /// Refuses to leave people too little time for the next change, since undoing that would need the same rule.
+    /// Refuses to leave people too little time for the next change, since undoing that would need
+    /// the same rule.
     pub fn check_time_to_sign(&self) -> Result<(), Refusal> {
         let spans = |rule: &Rule| [("window", rule.window), ("valid_for", rule.valid_for)];
-        for name in CHANGE_OPERATIONS.into_iter().chain([ADD_ADMIN, REMOVE_ADMIN]) {
-            let Some(new) = self.to.operations.get(name) else { continue };
+        for name in CHANGE_OPERATIONS
+            .into_iter()
+            .chain([ADD_ADMIN, REMOVE_ADMIN])
+        {
+            let Some(new) = self.to.operations.get(name) else {
+                continue;
+            };
             let old = self.from.operations.get(name).map(spans);
             for (key, span) in spans(new) {
                 // What was short already may stay, or no other change could be made.
-                let was_as_short = old.iter().flatten().any(|(old_key, before)| *old_key == key && *before <= span);
+                let was_as_short = old
+                    .iter()
+                    .flatten()
+                    .any(|(old_key, before)| *old_key == key && *before <= span);
                 if span < SHORTEST_SPAN && !was_as_short {
                     return Err(Code::InvalidPolicy.because(format!(
-                        "`{name}` would have a `{key}` of {span}, which could lock everyone out of changing the \
-                         policy; make it {SHORTEST_SPAN} or longer"
+                        "`{name}` would have a `{key}` of {span}, which could lock everyone out \
+                         of changing the policy; make it {SHORTEST_SPAN} or longer"
                     )));
                 }
             }
@@ -122,34 +158,66 @@ impl<'a> Change<'a> {
     }
 
     fn widens_trust(&self) -> bool {
-        self.differences.iter().any(Difference::could_let_others_sign)
+        self.differences
+            .iter()
+            .any(Difference::could_let_others_sign)
     }
 
-    /// The operations of the old policy whose rules this change must meet, besides that of `change_policy`.
+    /// The operations of the old policy whose rules this change must meet, besides that of
+    /// `change_policy`.
     pub fn guarding_operations(&self) -> Vec<&'a str> {
-        let guards = self.differences.iter().filter_map(|difference| match (&difference.subject, difference.effect) {
-            (Subject::Operation(name), Effect::Looser | Effect::Removed) => Some(name.as_str()),
-            _ => None,
+        let guards = self.differences.iter().filter_map(|difference| {
+            match (&difference.subject, difference.effect) {
+                (Subject::Operation(name), Effect::Looser | Effect::Removed) => Some(name.as_str()),
+                _ => None,
+            }
         });
         let guards = guards.chain((!self.removed.is_empty()).then_some(REMOVE_ADMIN));
-        let guards: BTreeSet<&str> = guards.chain(self.widens_trust().then_some(ADD_ADMIN)).collect();
-        let defined = guards.into_iter().filter_map(|name| Some(self.from.operations.get_key_value(name)?.0.as_str()));
+        let guards: BTreeSet<&str> = guards
+            .chain(self.widens_trust().then_some(ADD_ADMIN))
+            .collect();
+        let defined = guards
+            .into_iter()
+            .filter_map(|name| Some(self.from.operations.get_key_value(name)?.0.as_str()));
         defined.filter(|name| *name != CHANGE_POLICY).collect()
     }
 
     fn full_terms(&self) -> Terms {
         let operations = &self.from.operations;
         let mut terms = self.from.change_rule().terms();
-        self.guarding_operations().into_iter().filter_map(|name| operations.get(name)).for_each(|rule| terms.add(rule));
-        // Whoever adds admins could add their own puppets, so it takes as many people as any operation does.
-        let most_people = operations.values().map(|rule| rule.quorum.sigs_required).max().unwrap_or(0);
-        if self.widens_trust() && terms.quorums.iter().all(|quorum| quorum.sigs_required < most_people) {
-            terms.quorums.push(Quorum { sigs_required: most_people, who: Who::Role(ANY_ROLE.into()) });
+        self.guarding_operations()
+            .into_iter()
+            .filter_map(|name| operations.get(name))
+            .for_each(|rule| terms.add(rule));
+        // Whoever adds admins could add their own puppets, so it takes as many people as any
+        // operation does.
+        let most_people = operations
+            .values()
+            .map(|rule| rule.quorum.sigs_required)
+            .max()
+            .unwrap_or(0);
+        if self.widens_trust()
+            && terms
+                .quorums
+                .iter()
+                .all(|quorum| quorum.sigs_required < most_people)
+        {
+            terms.quorums.push(Quorum {
+                sigs_required: most_people,
+                who: Who::Role(ANY_ROLE.into()),
+            });
         }
-        let alters_operators = self.differences.iter().any(|difference| difference.subject == Subject::OperatorTrust);
-        terms.operator_cosign |= alters_operators && operations.values().any(|rule| rule.operator_cosign);
+        let alters_operators = self
+            .differences
+            .iter()
+            .any(|difference| difference.subject == Subject::OperatorTrust);
+        terms.operator_cosign |=
+            alters_operators && operations.values().any(|rule| rule.operator_cosign);
         terms.operator_cosign &= !self.from.operator_ca.is_empty();
-        Terms { cannot_cancel: self.removed.clone(), ..terms }
+        Terms {
+            cannot_cancel: self.removed.clone(),
+            ..terms
+        }
     }
 
     fn narrow_terms(&self, operation: &str, all_pinned: bool) -> Result<Terms, Refusal> {
@@ -159,11 +227,21 @@ impl<'a> Change<'a> {
         let is_recovery = operation == RECOVER_POLICY;
         let (rest, scope) = if is_recovery {
             (
-                Policy { roster: from.roster.clone(), attestations: from.attestations.clone(), ..to },
+                Policy {
+                    roster: from.roster.clone(),
+                    attestations: from.attestations.clone(),
+                    ..to
+                },
                 "the roster and attestations.pem",
             )
         } else {
-            (Policy { admin_ca: from.admin_ca.clone(), ..to }, names::ADMIN_CA)
+            (
+                Policy {
+                    admin_ca: from.admin_ca.clone(),
+                    ..to
+                },
+                names::ADMIN_CA,
+            )
         };
         let why = if rest != *from {
             let other = differences::between(from, &rest)
@@ -176,9 +254,14 @@ impl<'a> Change<'a> {
         } else if rule.operator_cosign && from.operator_ca.is_empty() {
             "needs a co-sign, and the policy in force trusts no operator".into()
         } else {
-            return Ok(Terms { any_admin_cancels: is_recovery, ..rule.terms() });
+            return Ok(Terms {
+                any_admin_cancels: is_recovery,
+                ..rule.terms()
+            });
         };
-        Err(Code::InvalidPolicy.because(format!("`{operation}` {why}; propose this as `{CHANGE_POLICY}`")))
+        Err(Code::InvalidPolicy.because(format!(
+            "`{operation}` {why}; propose this as `{CHANGE_POLICY}`"
+        )))
     }
 }
 

@@ -41,9 +41,18 @@ struct Model {
 
 impl Model {
     fn random(random: &mut Rng) -> Self {
-        let seats = random.choice([&[][..], &[], &[0, 1], &[1, 1], &[0, 1, 2], &[0, 0, 2]]).unwrap().to_vec();
+        let seats = random
+            .choice([&[][..], &[], &[0, 1], &[1, 1], &[0, 1, 2], &[0, 0, 2]])
+            .unwrap()
+            .to_vec();
         Self {
-            needed: random.usize(1..=if seats.is_empty() || seats == [1, 1] { 2 } else { 3 }),
+            needed: random.usize(
+                1..=if seats.is_empty() || seats == [1, 1] {
+                    2
+                } else {
+                    3
+                },
+            ),
             seats,
             lowest: random.usize(..3),
             window: random.u64(60..600),
@@ -56,33 +65,60 @@ impl Model {
     }
 
     fn yaml(&self) -> String {
-        let Self { needed, window, delay, valid_for, cancellable, needs_cosign, .. } = self;
+        let Self {
+            needed,
+            window,
+            delay,
+            valid_for,
+            cancellable,
+            needs_cosign,
+            ..
+        } = self;
         let seats: Vec<&str> = self.seats.iter().map(|role| ROLES[*role]).collect();
-        let who = if seats.is_empty() { format!("role: {}", ROLES[self.lowest]) } else { format!("roles: {seats:?}") };
-        let roster = PEOPLE.map(|(name, role)| format!("{{admin: {name}, role: {}}}", ROLES[role])).join(", ");
+        let who = if seats.is_empty() {
+            format!("role: {}", ROLES[self.lowest])
+        } else {
+            format!("roles: {seats:?}")
+        };
+        let roster = PEOPLE
+            .map(|(name, role)| format!("{{admin: {name}, role: {}}}", ROLES[role]))
+            .join(", ");
         format!(
-            "roster: [{roster}]\noperations: {{op: {{sensitivity: low, sigs_required: {needed}, {who}, \
-             window: {window}s, delay: {delay}s, valid_for: {valid_for}s, cancellable: {cancellable}, \
-             operator_cosign: {needs_cosign}}}}}"
+            "roster: [{roster}]\noperations: {{op: {{sensitivity: low, sigs_required: {needed}, \
+             {who}, window: {window}s, delay: {delay}s, valid_for: {valid_for}s, cancellable: \
+             {cancellable}, operator_cosign: {needs_cosign}}}}}"
         )
     }
 
     fn has_a_say(&self, person: usize) -> bool {
         let role = PEOPLE[person].1;
-        if self.seats.is_empty() { role <= self.lowest } else { self.seats.contains(&role) }
+        if self.seats.is_empty() {
+            role <= self.lowest
+        } else {
+            self.seats.contains(&role)
+        }
     }
 
     /// Each person here has one role, so counting does for matching.
     fn has_room_for(&self, person: usize) -> bool {
-        let holding = |role| self.signed.iter().filter(|(signer, _)| PEOPLE[*signer].1 == role).count();
+        let holding = |role| {
+            self.signed
+                .iter()
+                .filter(|(signer, _)| PEOPLE[*signer].1 == role)
+                .count()
+        };
         let seats_of = |role| self.seats.iter().filter(|seat| **seat == role).count();
-        let overflow: usize = (0..3).map(|role| holding(role).saturating_sub(seats_of(role))).sum();
+        let overflow: usize = (0..3)
+            .map(|role| holding(role).saturating_sub(seats_of(role)))
+            .sum();
         let role = PEOPLE[person].1;
-        self.has_a_say(person) && (holding(role) < seats_of(role) || self.seats.len() + overflow < self.needed)
+        self.has_a_say(person)
+            && (holding(role) < seats_of(role) || self.seats.len() + overflow < self.needed)
     }
 
     fn deadline(&self) -> u64 {
-        self.quorum_at.map_or(self.window, |at| at + self.delay + self.valid_for)
+        self.quorum_at
+            .map_or(self.window, |at| at + self.delay + self.valid_for)
     }
 
     fn state(&self) -> State {
@@ -91,7 +127,9 @@ impl Model {
             _ if self.cancelled => State::Cancelled,
             _ if self.now >= self.deadline() => State::Expired,
             None => State::Collecting,
-            Some(at) if self.now >= at + self.delay && self.cosigned == self.needs_cosign => State::Approved,
+            Some(at) if self.now >= at + self.delay && self.cosigned == self.needs_cosign => {
+                State::Approved
+            }
             Some(_) => State::Scheduled,
         }
     }
@@ -110,8 +148,12 @@ impl Model {
                 self.signed.push((person, key));
                 self.quorum_at = (self.signed.len() == self.needed).then_some(self.now);
             }
-            (Cosign, Holder::Operator) if waiting && self.needs_cosign && !self.cosigned => self.cosigned = true,
-            (Cancel, Holder::Admin { person, .. }) if stoppable && self.has_a_say(person) => self.cancelled = true,
+            (Cosign, Holder::Operator) if waiting && self.needs_cosign && !self.cosigned => {
+                self.cosigned = true
+            }
+            (Cancel, Holder::Admin { person, .. }) if stoppable && self.has_a_say(person) => {
+                self.cancelled = true
+            }
             (Cancel, Holder::Operator) if stoppable && self.needs_cosign => self.cancelled = true,
             _ => return false,
         }
@@ -129,17 +171,39 @@ impl Model {
     }
 }
 
-/// The roster, one admin's second key, one key under a second name, an operator, and a sibling tenant's admin.
+/// The roster, one admin's second key, one key under a second name, an operator, and a sibling
+/// tenant's admin.
 fn cast(tenant: &Tenant) -> Vec<(Holder, Person)> {
-    let issue =
-        |person: usize, key| tenant.ca.issue(&person_params(PEOPLE[person].0, ROLES[PEOPLE[person].1], TENANT), key);
+    let issue = |person: usize, key| {
+        tenant.ca.issue(
+            &person_params(PEOPLE[person].0, ROLES[PEOPLE[person].1], TENANT),
+            key,
+        )
+    };
     let mut cast: Vec<_> = (0..PEOPLE.len())
-        .map(|person| (Holder::Admin { person, key: person }, issue(person, testing::key())))
+        .map(|person| {
+            (
+                Holder::Admin {
+                    person,
+                    key: person,
+                },
+                issue(person, testing::key()),
+            )
+        })
         .collect();
     cast.extend([
-        (Holder::Admin { person: 0, key: 99 }, issue(0, testing::key())),
-        (Holder::Admin { person: 2, key: 0 }, issue(2, cast[0].1.key.clone())),
-        (Holder::Stranger, tenant.root.intermediate("sibling").admin("A", "founder")),
+        (
+            Holder::Admin { person: 0, key: 99 },
+            issue(0, testing::key()),
+        ),
+        (
+            Holder::Admin { person: 2, key: 0 },
+            issue(2, cast[0].1.key.clone()),
+        ),
+        (
+            Holder::Stranger,
+            tenant.root.intermediate("sibling").admin("A", "founder"),
+        ),
         (Holder::Operator, tenant.operator.clone()),
     ]);
     cast
@@ -190,17 +254,27 @@ fn release_needs_quorum_delay_and_cosign_and_happens_once() {
             if let Some(((holder, person), decision)) = signature {
                 let taken = run.sign(person, decision);
                 let due = model.sign(*holder, decision);
-                assert_eq!(taken.is_ok(), due, "seed {seed}: {decision} by {holder:?} gave {taken:?}: {model:?}");
+                assert_eq!(
+                    taken.is_ok(),
+                    due,
+                    "seed {seed}: {decision} by {holder:?} gave {taken:?}: {model:?}"
+                );
             }
             assert_eq!(run.request.state(), model.state(), "seed {seed}: {model:?}");
-            assert!(run.request.due_at().is_none_or(|due| due > run.now), "seed {seed}: a timer would spin");
+            assert!(
+                run.request.due_at().is_none_or(|due| due > run.now),
+                "seed {seed}: a timer would spin"
+            );
             steps_after_the_end += u32::from(!model.state().is_live());
         }
         assert!(releases <= u32::from(!model.cancelled), "seed {seed}");
         *endings.entry(model.state()).or_default() += 1;
-        hardest_releases += u64::from(model.claimed && model.needed > 1 && model.delay > 0 && model.needs_cosign);
+        hardest_releases +=
+            u64::from(model.claimed && model.needed > 1 && model.delay > 0 && model.needs_cosign);
     }
-    println!("{endings:?}; {hardest_releases} released after several signatures, a delay and a co-sign");
+    println!(
+        "{endings:?}; {hardest_releases} released after several signatures, a delay and a co-sign"
+    );
     assert!(endings[&State::Claimed] > RUNS / 3 && hardest_releases >= 5);
     assert!(endings[&State::Cancelled] > RUNS / 10 && endings[&State::Expired] > RUNS / 25);
 }

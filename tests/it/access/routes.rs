@@ -42,15 +42,30 @@ const GUARDED: [(&str, &str); 32] = [
     ("GET /metrics", "monitor"),
     ("POST /v1/requests", "portal session"),
     ("GET /v1/requests", "portal gitops executor viewer session"),
-    ("GET /v1/requests/{id}", "portal gitops executor viewer session"),
-    ("GET /v1/requests/{id}/differences", "portal gitops executor viewer session"),
-    ("GET /v1/requests/{id}/receipt", "portal gitops executor viewer session"),
+    (
+        "GET /v1/requests/{id}",
+        "portal gitops executor viewer session",
+    ),
+    (
+        "GET /v1/requests/{id}/differences",
+        "portal gitops executor viewer session",
+    ),
+    (
+        "GET /v1/requests/{id}/receipt",
+        "portal gitops executor viewer session",
+    ),
     ("POST /v1/requests/{id}/signatures", "portal session"),
     ("POST /v1/requests/{id}/claim", "portal executor session"),
     ("POST /v1/requests/{id}/result", "portal executor session"),
     ("GET /v1/policy", "portal gitops executor viewer session"),
-    ("GET /v1/policy/overview", "portal gitops executor viewer session"),
-    ("GET /v1/policies/{digest}", "portal gitops executor viewer session"),
+    (
+        "GET /v1/policy/overview",
+        "portal gitops executor viewer session",
+    ),
+    (
+        "GET /v1/policies/{digest}",
+        "portal gitops executor viewer session",
+    ),
     ("POST /v1/policy/proposals", "gitops session"),
     ("POST /v1/policy/reload", "gitops"),
     ("GET /v1/audit", "auditor session"),
@@ -76,9 +91,15 @@ const GUARDED: [(&str, &str); 32] = [
 /// Each route's description, under its method and path.
 pub fn described(api: &Api) -> BTreeMap<String, Value> {
     let mut routes = BTreeMap::new();
-    for (path, methods) in api.anonymous().get("/openapi.json").expect(200)["paths"].as_object().unwrap() {
+    for (path, methods) in api.anonymous().get("/openapi.json").expect(200)["paths"]
+        .as_object()
+        .unwrap()
+    {
         for (method, description) in methods.as_object().unwrap() {
-            routes.insert(format!("{} {path}", method.to_uppercase()), description.clone());
+            routes.insert(
+                format!("{} {path}", method.to_uppercase()),
+                description.clone(),
+            );
         }
     }
     routes
@@ -88,26 +109,55 @@ pub fn described(api: &Api) -> BTreeMap<String, Value> {
 fn every_route_lets_in_exactly_whom_it_should() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let mut callers = vec![("session", daemon.sign_in(&tenant.marie)), ("session", daemon.sign_in(&tenant.operator))];
+    let mut callers = vec![
+        ("session", daemon.sign_in(&tenant.marie)),
+        ("session", daemon.sign_in(&tenant.operator)),
+    ];
     let roles = daemon.get("/v1/auth/roles").expect(200);
-    let roles = roles["roles"].as_array().unwrap().iter().map(|role| role["name"].as_str().unwrap());
+    let roles = roles["roles"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|role| role["name"].as_str().unwrap());
     callers.extend(roles.map(|role| (role, with_role(&daemon, role))));
     assert_eq!(callers.len(), 9);
     let browsers: Vec<_> = callers.iter().map(|(_, api)| browser(api)).collect();
 
     let routes = described(&daemon);
     let guarded = BTreeMap::from(GUARDED);
-    let expected: BTreeSet<&str> = guarded.keys().copied().chain(OPEN).chain(ANY_CALLER).collect();
-    assert_eq!(routes.keys().map(String::as_str).collect::<BTreeSet<_>>(), expected);
+    let expected: BTreeSet<&str> = guarded
+        .keys()
+        .copied()
+        .chain(OPEN)
+        .chain(ANY_CALLER)
+        .collect();
+    assert_eq!(
+        routes.keys().map(String::as_str).collect::<BTreeSet<_>>(),
+        expected
+    );
     for (route, description) in &routes {
         let (method, path) = route.split_once(' ').unwrap();
-        let call = |api: &Api| api.send(method, &path.replace("{file}", "app.js").replace(['{', '}'], ""), "");
+        let call = |api: &Api| {
+            api.send(
+                method,
+                &path.replace("{file}", "app.js").replace(['{', '}'], ""),
+                "",
+            )
+        };
         let allowed = guarded.get(route.as_str());
         let declares = !description["x-permissions"].as_array().unwrap().is_empty();
-        assert_eq!(declares, allowed.is_some(), "whether {route} declares a permission");
+        assert_eq!(
+            declares,
+            allowed.is_some(),
+            "whether {route} declares a permission"
+        );
         let reply = call(&daemon.anonymous());
         if OPEN.contains(&route.as_str()) {
-            assert!([200, 400].contains(&reply.status), "{route}: {}", reply.text);
+            assert!(
+                [200, 400].contains(&reply.status),
+                "{route}: {}",
+                reply.text
+            );
         } else {
             assert!(reply.headers.contains_key("www-authenticate"), "{route}");
             reply.refused(401, "unauthenticated");
@@ -117,13 +167,26 @@ fn every_route_lets_in_exactly_whom_it_should() {
             }
         }
         for ((who, api), browser) in callers.iter().zip(&browsers) {
-            let may = *who == "admin" || allowed.is_none_or(|all| all.split(' ').any(|one| one == *who));
+            let may =
+                *who == "admin" || allowed.is_none_or(|all| all.split(' ').any(|one| one == *who));
             let may = may && route != FRESH_CONSOLE_ONLY;
             let reply = call(api);
-            let statuses = if may { &[200, 201, 400, 404][..] } else { &[403] };
-            assert!(statuses.contains(&reply.status), "{who} on {route}: {}", reply.text);
+            let statuses = if may {
+                &[200, 201, 400, 404][..]
+            } else {
+                &[403]
+            };
+            assert!(
+                statuses.contains(&reply.status),
+                "{who} on {route}: {}",
+                reply.text
+            );
             if !path.starts_with("/v1/console/") {
-                assert_eq!(call(browser).status, reply.status, "{who}'s console session on {route}");
+                assert_eq!(
+                    call(browser).status,
+                    reply.status,
+                    "{who}'s console session on {route}"
+                );
             }
         }
     }

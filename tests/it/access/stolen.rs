@@ -23,7 +23,10 @@ fn every_permission_releases_nothing_and_changes_no_policy() {
         daemon.ask_and_approve("add_admin", &[&tenant.marie]),
     ];
     let honest = daemon.log();
-    let seen: Vec<&Value> = honest.iter().filter(|entry| entry["signature"].is_string()).collect();
+    let seen: Vec<&Value> = honest
+        .iter()
+        .filter(|entry| entry["signature"].is_string())
+        .collect();
     assert_eq!(seen.len(), 3);
     let before = daemon.get("/v1/policy").expect(200)["digest"].clone();
 
@@ -31,7 +34,8 @@ fn every_permission_releases_nothing_and_changes_no_policy() {
     let own_ca = Ca::root("Acme Admins");
     let forged = [("Marie Schmidt", "founder"), ("John Doe", "sysadmin")]
         .map(|(name, role)| tenant.issue(&own_ca, leaf(name, role, TENANT)));
-    let yaml = format!("{OPERATIONS}{ROSTER}").replace("sigs_required: 2, role: any", "sigs_required: 1, role: any");
+    let yaml = format!("{OPERATIONS}{ROSTER}")
+        .replace("sigs_required: 2, role: any", "sigs_required: 1, role: any");
     let files = json!({
         "authorization.yaml": yaml,
         "admin-ca.pem": own_ca.pem(),
@@ -64,7 +68,9 @@ fn every_permission_releases_nothing_and_changes_no_policy() {
                     json!({"decision": decision, "certificate": old["certificate"], "signature": old["signature"]})
                 }
                 "result" => json!({"outcome": "applied"}),
-                "proposals" => json!({"files": files, "operation": rng.choice(["change_policy", "recover_policy"])}),
+                "proposals" => {
+                    json!({"files": files, "operation": rng.choice(["change_policy", "recover_policy"])})
+                }
                 "bootstrap" => json!({"token": BOOTSTRAP_TOKEN, "actor_name": "Marie Schmidt"}),
                 "session" => daemon.sign_in_body(forger),
                 "credentials" => json!({"name": format!("minted {round}"), "grants": grants}),
@@ -73,10 +79,25 @@ fn every_permission_releases_nothing_and_changes_no_policy() {
                 _ => json!({}),
             };
             let path = path
-                .replace("{id}", if path.starts_with("/v1/auth") { &minted } else { id(&request) })
+                .replace(
+                    "{id}",
+                    if path.starts_with("/v1/auth") {
+                        &minted
+                    } else {
+                        id(&request)
+                    },
+                )
                 .replace("{name}", "founder")
                 .replace("{digest}", before.as_str().unwrap());
-            let reply = thief.send(method, &path, if body.is_null() { String::new() } else { body.to_string() });
+            let reply = thief.send(
+                method,
+                &path,
+                if body.is_null() {
+                    String::new()
+                } else {
+                    body.to_string()
+                },
+            );
             assert!(reply.status < 500, "{route}: {}", reply.text);
             if reply.status < 300 {
                 succeeded.insert(route.clone());
@@ -93,14 +114,41 @@ fn every_permission_releases_nothing_and_changes_no_policy() {
         }
     }
 
-    for path in ["requests", "policy/proposals", "policy/reload", "auth/credentials", "auth/credentials/{id}/rotate"] {
-        assert!(succeeded.contains(&format!("POST /v1/{path}")), "{path} never worked, so it was not put to the test");
+    for path in [
+        "requests",
+        "policy/proposals",
+        "policy/reload",
+        "auth/credentials",
+        "auth/credentials/{id}/rotate",
+    ] {
+        assert!(
+            succeeded.contains(&format!("POST /v1/{path}")),
+            "{path} never worked, so it was not put to the test"
+        );
     }
-    for path in ["requests/{id}/signatures", "requests/{id}/claim", "requests/{id}/result", "auth/session"] {
-        assert!(!succeeded.contains(&format!("POST /v1/{path}")), "{path} worked");
+    for path in [
+        "requests/{id}/signatures",
+        "requests/{id}/claim",
+        "requests/{id}/result",
+        "auth/session",
+    ] {
+        assert!(
+            !succeeded.contains(&format!("POST /v1/{path}")),
+            "{path} worked"
+        );
     }
-    let released = daemon.get("/v1/requests?state=scheduled,approved,claimed,applied,failed").expect(200);
-    assert_eq!(released["requests"].as_array().unwrap().iter().map(id).collect::<Vec<_>>(), [id(&done)]);
+    let released = daemon
+        .get("/v1/requests?state=scheduled,approved,claimed,applied,failed")
+        .expect(200);
+    assert_eq!(
+        released["requests"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(id)
+            .collect::<Vec<_>>(),
+        [id(&done)]
+    );
     assert_eq!(daemon.get("/v1/policy").expect(200)["digest"], before);
     assert_log_verifies(&tenant, &daemon);
 }

@@ -7,17 +7,36 @@ fn a_webhook_arrives_signed_with_its_receipt() {
     configure(&tenant, &receiver.keys(&tenant));
     let daemon = tenant.start();
     let request = daemon.ask("open_ticket");
-    assert!(daemon.claim(&request).refused(409, "wrong_state").contains("itself"));
-    assert_eq!(daemon.approve(&request, &tenant.anne).expect(200)["state"], "claimed");
+    assert!(
+        daemon
+            .claim(&request)
+            .refused(409, "wrong_state")
+            .contains("itself")
+    );
+    assert_eq!(
+        daemon.approve(&request, &tenant.anne).expect(200)["state"],
+        "claimed"
+    );
     daemon.wait_for_state(&request, "applied");
     daemon.claim(&request).refused(409, "already_claimed");
 
-    let [call] = &receiver.calls()[..] else { panic!("{:?}", receiver.calls()) };
+    let [call] = &receiver.calls()[..] else {
+        panic!("{:?}", receiver.calls())
+    };
     assert!(call.is_signed());
-    assert_eq!((call.path.as_str(), &call.json["type"]), (Receiver::PATH, &json!("request.claimed")));
+    assert_eq!(
+        (call.path.as_str(), &call.json["type"]),
+        (Receiver::PATH, &json!("request.claimed"))
+    );
     assert_receipt_holds(&tenant, &call.body, &request);
-    assert_eq!(daemon.events(&request)[2..], ["request.approved", "request.claimed", "request.applied"]);
-    assert_eq!(daemon.ask_and_approve("any_two", &[&tenant.anne, &tenant.john])["state"], "approved");
+    assert_eq!(
+        daemon.events(&request)[2..],
+        ["request.approved", "request.claimed", "request.applied"]
+    );
+    assert_eq!(
+        daemon.ask_and_approve("any_two", &[&tenant.anne, &tenant.john])["state"],
+        "approved"
+    );
 }
 
 #[test]
@@ -26,29 +45,51 @@ fn a_receiver_that_is_slow_fails_or_redirects_loses_nothing() {
     let faults = [
         (Answer::Silence, "did not answer in time"),
         (Answer::Status(500), "answered 500"),
-        (Answer::Redirect(elsewhere.url.clone()), "no redirect is followed"),
+        (
+            Answer::Redirect(elsewhere.url.clone()),
+            "no redirect is followed",
+        ),
     ];
     race(faults.len(), |index| {
         let tenant = Tenant::new();
         let receiver = Receiver::start();
         let (fault, complaint) = &faults[index];
         // An answer that is only late must not be taken for silence.
-        let timeout = if matches!(fault, Answer::Silence) { "2s" } else { "1m" };
-        configure(&tenant, &format!("{}, timeout: {timeout}", receiver.keys(&tenant)));
+        let timeout = if matches!(fault, Answer::Silence) {
+            "2s"
+        } else {
+            "1m"
+        };
+        configure(
+            &tenant,
+            &format!("{}, timeout: {timeout}", receiver.keys(&tenant)),
+        );
         receiver.answer(fault.clone());
         let daemon = tenant.start();
         let request = release(&tenant, &daemon);
         assert!(wait_for_trouble(&daemon, &request, false).contains(complaint));
         receiver.wait_for(2);
         receiver.answer(Answer::Status(204));
-        assert_eq!(daemon.wait_for_state(&request, "applied")["trouble"], Value::Null);
+        assert_eq!(
+            daemon.wait_for_state(&request, "applied")["trouble"],
+            Value::Null
+        );
 
         let calls = receiver.calls();
         assert!(calls.len() >= 3 && calls.last().unwrap().taken);
-        assert!(calls.iter().all(|call| call.is_signed() && call.id() == calls[0].id() && call.body == calls[0].body));
-        assert_eq!(daemon.events(&request)[4..], ["request.stalled", "request.applied"]);
+        assert!(calls.iter().all(|call| call.is_signed()
+            && call.id() == calls[0].id()
+            && call.body == calls[0].body));
+        assert_eq!(
+            daemon.events(&request)[4..],
+            ["request.stalled", "request.applied"]
+        );
         let logs = daemon.stderr() + &daemon.text("/v1/audit/export");
-        assert_eq!(logs.matches("secret-path").count() + logs.matches(&WEBHOOK_SECRET[6..30]).count(), 0, "{logs}");
+        assert_eq!(
+            logs.matches("secret-path").count() + logs.matches(&WEBHOOK_SECRET[6..30]).count(),
+            0,
+            "{logs}"
+        );
     });
     assert!(elsewhere.calls().is_empty());
 }
@@ -62,7 +103,11 @@ fn gone_fails_the_request() {
     let daemon = tenant.start();
     let failed = daemon.wait_for_state(&release(&tenant, &daemon), "failed");
     assert!(failed["detail"].as_str().unwrap().contains("410"));
-    assert!(daemon.text("/metrics").contains("deliveries_queued{lane=\"actions/open_ticket\"} 0"));
+    assert!(
+        daemon
+            .text("/metrics")
+            .contains("deliveries_queued{lane=\"actions/open_ticket\"} 0")
+    );
 }
 
 #[test]
@@ -80,7 +125,11 @@ fn a_release_outlives_a_receiver_that_is_down_and_a_kill() {
     daemon.restart();
     for request in [&stalled, &fresh] {
         daemon.wait_for_state(request, "applied");
-        let call = receiver.calls().into_iter().find(|call| call.id().contains(id(request))).unwrap();
+        let call = receiver
+            .calls()
+            .into_iter()
+            .find(|call| call.id().contains(id(request)))
+            .unwrap();
         assert_receipt_holds(&tenant, &call.body, request);
     }
     assert_eq!(receiver.calls().len(), 2);
@@ -98,7 +147,9 @@ fn a_delivery_that_a_kill_cuts_off_is_made_again_under_its_id() {
     receiver.answer(Answer::Status(200));
     daemon.restart();
     daemon.wait_for_state(&request, "applied");
-    let [first, second] = &receiver.calls()[..] else { panic!("{:?}", receiver.calls()) };
+    let [first, second] = &receiver.calls()[..] else {
+        panic!("{:?}", receiver.calls())
+    };
     assert_eq!((first.id(), &first.body), (second.id(), &second.body));
 }
 
@@ -112,10 +163,17 @@ fn a_person_ends_the_retries_by_settling() {
     let request = release(&tenant, &daemon);
     wait_for_trouble(&daemon, &request, false);
     assert_eq!(
-        daemon.sign_in(&tenant.john).report(&request, "failed", "").expect(200)["detail"],
+        daemon
+            .sign_in(&tenant.john)
+            .report(&request, "failed", "")
+            .expect(200)["detail"],
         "settled by John Doe."
     );
-    wait_until("an empty queue", || daemon.text("/metrics").contains("queued{lane=\"actions/open_ticket\"} 0"));
+    wait_until("an empty queue", || {
+        daemon
+            .text("/metrics")
+            .contains("queued{lane=\"actions/open_ticket\"} 0")
+    });
 }
 
 #[test]
@@ -125,11 +183,25 @@ fn the_standard_webhooks_library_verifies_a_delivery() {
     let receiver = Receiver::start();
     configure(&tenant, &receiver.keys(&tenant));
     let daemon = tenant.start();
-    let request = daemon.post("/v1/requests", &json!({"operation": "open_ticket", "reason": "for Zoë"})).expect(201);
+    let request = daemon
+        .post(
+            "/v1/requests",
+            &json!({"operation": "open_ticket", "reason": "for Zoë"}),
+        )
+        .expect(201);
     daemon.approve(&request, &tenant.anne).expect(200);
     let call = receiver.wait_for(1).remove(0);
     let headers = json!(call.headers).to_string();
-    let verify = |body: &str| run(outside::python("webhook.py").arg(tenant.path("hook.secret")).args([&headers, body]));
+    let verify = |body: &str| {
+        run(outside::python("webhook.py")
+            .arg(tenant.path("hook.secret"))
+            .args([&headers, body]))
+    };
     assert_eq!(verify(&call.body).exits(0).stdout, "request.claimed\n");
-    assert!(verify(&call.body.replace("Zoë", "Eve")).exits(1).stderr.contains("WebhookVerificationError"));
+    assert!(
+        verify(&call.body.replace("Zoë", "Eve"))
+            .exits(1)
+            .stderr
+            .contains("WebhookVerificationError")
+    );
 }

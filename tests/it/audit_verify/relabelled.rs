@@ -3,14 +3,22 @@
 use super::*;
 use crate::revocation::{listing, publish, with_crls};
 
-const STOPPABLE: &str = "stoppable: {sensitivity: low, sigs_required: 1, role: sysadmin, cancellable: true}";
+const STOPPABLE: &str =
+    "stoppable: {sensitivity: low, sigs_required: 1, role: sysadmin, cancellable: true}";
 
 /// The entries that the log is said not to explain.
 fn unexplained(ran: Ran) -> Vec<u64> {
     let ran = ran.exits(0);
     let found = ran.json()["unexplained"].as_array().unwrap().clone();
-    assert_eq!(ran.stderr.matches("the log shows no cause").count(), found.len(), "{ran:?}");
-    found.iter().map(|found| found["seq"].as_u64().unwrap()).collect()
+    assert_eq!(
+        ran.stderr.matches("the log shows no cause").count(),
+        found.len(),
+        "{ran:?}"
+    );
+    found
+        .iter()
+        .map(|found| found["seq"].as_u64().unwrap())
+        .collect()
 }
 
 #[test]
@@ -18,7 +26,9 @@ fn a_valid_cancel_is_one_under_any_name() {
     let tenant = Tenant::with_operations(&[STOPPABLE]);
     let daemon = tenant.start();
     let request = daemon.ask_and_approve("stoppable", &[&tenant.john]);
-    daemon.cancel(&request, &tenant.anne).refused(403, "role_not_allowed");
+    daemon
+        .cancel(&request, &tenant.anne)
+        .refused(403, "role_not_allowed");
     daemon.cancel(&request, &tenant.marie).expect(200);
     let forger = Forger::new(&tenant, &daemon);
     assert_eq!(unexplained(forger.verify(&forger.lines, &[])), [0; 0]);
@@ -36,12 +46,17 @@ fn a_valid_cancel_is_one_under_any_name() {
         ("auth.refused", "auth"),
         ("auth.of_next_year", "auth"),
     ] {
-        forger.is_caught(cancel, "should have counted", |log| relabel(log, event, category));
+        forger.is_caught(cancel, "should have counted", |log| {
+            relabel(log, event, category)
+        });
     }
     for gone in [&["signature"][..], &["signature", "certificate"]] {
         let stripped = forger.rewrite(|log| {
             relabel(log, "signature.refused", "request");
-            log[cancel].as_object_mut().unwrap().retain(|key, _| !gone.contains(&key.as_str()));
+            log[cancel]
+                .as_object_mut()
+                .unwrap()
+                .retain(|key, _| !gone.contains(&key.as_str()));
         });
         assert_eq!(unexplained(forger.verify(&stripped, &[])), [cancel as u64]);
     }
@@ -55,8 +70,12 @@ fn nothing_is_released_by_a_key_that_the_log_says_is_revoked() {
     publish(&tenant, &daemon, &listing(2, &[&tenant.john]));
     let forger = Forger::new(&tenant, &daemon);
     assert_eq!(unexplained(forger.verify(&forger.lines, &[])), [0; 0]);
-    let [learned, key_revoked, dropped] =
-        ["revocation.learned", "revocation.key_revoked", "signature.dropped"].map(|event| forger.last(event));
+    let [learned, key_revoked, dropped] = [
+        "revocation.learned",
+        "revocation.key_revoked",
+        "signature.dropped",
+    ]
+    .map(|event| forger.last(event));
     let claim_instead = |log: &mut Vec<Value>| {
         log.remove(dropped);
         log[dropped]["event"] = "request.claimed".into();
@@ -66,11 +85,19 @@ fn nothing_is_released_by_a_key_that_the_log_says_is_revoked() {
     for gone in [learned, key_revoked] {
         forger.is_caught(dropped - 1, "is revoked", |log| {
             claim_instead(log);
-            log[learned]["data"].as_object_mut().unwrap().remove("issuer");
+            log[learned]["data"]
+                .as_object_mut()
+                .unwrap()
+                .remove("issuer");
             log.remove(gone);
         });
     }
-    let others = tenant.marie.certificate.lines().filter(|line| !line.starts_with('-')).collect::<String>();
+    let others = tenant
+        .marie
+        .certificate
+        .lines()
+        .filter(|line| !line.starts_with('-'))
+        .collect::<String>();
     forger.is_caught(key_revoked, "no CRL that revokes", |log| {
         log[key_revoked]["certificate"] = others.into();
         log[key_revoked]["key"] = tenant.marie.pin().into();
@@ -89,7 +116,10 @@ fn a_void_or_a_drop_without_a_cause_is_reported() {
     assert_eq!(unexplained(forger.verify(&voided, &[])), [end as u64]);
     let dropped = forger.rewrite(|log| {
         let mut entry = as_event(&log[signed], "signature.dropped");
-        entry.as_object_mut().unwrap().retain(|key, _| key != "signature" && key != "certificate");
+        entry
+            .as_object_mut()
+            .unwrap()
+            .retain(|key, _| key != "signature" && key != "certificate");
         entry["time"] = log[end - 1]["time"].clone();
         log.extend([entry, as_event(&log[end - 1], "request.voided")]);
     });
@@ -102,20 +132,39 @@ fn an_unknown_event_is_passed_over_unless_it_could_decide_something() {
     let mut daemon = tenant.start();
     daemon.restart();
     let forger = Forger::new(&tenant, &daemon);
-    let rules: Vec<Value> = forger.entries().into_iter().filter(|entry| entry["event"] == "policy.rules").collect();
+    let rules: Vec<Value> = forger
+        .entries()
+        .into_iter()
+        .filter(|entry| entry["event"] == "policy.rules")
+        .collect();
     assert_eq!(rules.len(), 1);
-    assert_eq!(forger.verify(&forger.lines, &[]).exits(0).json()["rules_since"], rules[0]["seq"]);
+    assert_eq!(
+        forger.verify(&forger.lines, &[]).exits(0).json()["rules_since"],
+        rules[0]["seq"]
+    );
     let end = forger.lines.len();
     let with = |category: &str, event: &str| {
         let entry = |time: &Value| json!({"time": time, "category": category, "event": event, "key": {"new": "shape"}});
-        forger.verify(&forger.rewrite(|log| log.push(entry(&log[end - 1]["time"]))), &[])
+        forger.verify(
+            &forger.rewrite(|log| log.push(entry(&log[end - 1]["time"]))),
+            &[],
+        )
     };
-    for (category, event) in [("auth", "auth.of_next_year"), ("weather", "weather.changed")] {
+    for (category, event) in [
+        ("auth", "auth.of_next_year"),
+        ("weather", "weather.changed"),
+    ] {
         assert_eq!(with(category, event).exits(0).json()["passed_over"], 1);
     }
-    for (category, event) in [("request", "request.held"), ("policy", "policy.next"), ("auth", "request.held")] {
+    for (category, event) in [
+        ("request", "request.held"),
+        ("policy", "policy.next"),
+        ("auth", "request.held"),
+    ] {
         names(with(category, event), end, "needs a newer release");
     }
     let seq = forger.last("policy.rules");
-    forger.is_caught(seq, "needs a newer release", |log| log[seq]["data"]["version"] = 3.into());
+    forger.is_caught(seq, "needs a newer release", |log| {
+        log[seq]["data"]["version"] = 3.into()
+    });
 }

@@ -70,7 +70,11 @@ impl Applet {
             tries_left: 3,
             management_key: factory_management_key(),
             slot: None,
-            objects: [(F9_CERTIFICATE.to_vec(), certificate_object(f9.0.der(), false))].into(),
+            objects: [(
+                F9_CERTIFICATE.to_vec(),
+                certificate_object(f9.0.der(), false),
+            )]
+            .into(),
             attended: true,
             pins_seen: 0,
             touches: 0,
@@ -82,8 +86,10 @@ impl Applet {
     /// What `ykman piv access change-management-key --generate --protect` leaves behind.
     pub fn protect_management_key(&mut self) {
         self.management_key = (100..124).collect();
-        self.objects.insert(PRINTED.into(), tlv(0x88, &tlv(0x89, &self.management_key)));
-        self.objects.insert(ADMIN_DATA.into(), tlv(0x80, &tlv(0x81, &[2])));
+        self.objects
+            .insert(PRINTED.into(), tlv(0x88, &tlv(0x89, &self.management_key)));
+        self.objects
+            .insert(ADMIN_DATA.into(), tlv(0x80, &tlv(0x81, &[2])));
     }
 
     pub fn is_unlocked(&self) -> bool {
@@ -95,9 +101,13 @@ impl Applet {
     }
 
     pub fn exchange(&mut self, apdu: &[u8]) -> Vec<u8> {
-        let &[class, instruction, p1, p2, ref body @ ..] = apdu else { return vec![0x67, 0] };
+        let &[class, instruction, p1, p2, ref body @ ..] = apdu else {
+            return vec![0x67, 0];
+        };
         if let [length, data @ ..] = body {
-            self.session.incoming.extend(data.iter().take((*length).into()));
+            self.session
+                .incoming
+                .extend(data.iter().take((*length).into()));
         }
         if class & 0x10 != 0 {
             return vec![0x90, 0];
@@ -111,7 +121,11 @@ impl Applet {
         }
         let outgoing = &mut self.session.outgoing;
         let mut part: Vec<u8> = outgoing.drain(..outgoing.len().min(256)).collect();
-        part.extend(if outgoing.is_empty() { [0x90, 0] } else { [0x61, outgoing.len().try_into().unwrap_or(0)] });
+        part.extend(if outgoing.is_empty() {
+            [0x90, 0]
+        } else {
+            [0x61, outgoing.len().try_into().unwrap_or(0)]
+        });
         part
     }
 
@@ -129,11 +143,19 @@ impl Applet {
             (0xf7, 0, slot) if self.firmware >= [5, 3, 0] => self.metadata(slot),
             (0x20, 0, 0x80) => self.verify(data),
             (0x87, AES_192_ID, 0x9b) => self.authenticate(field(data, 0x7c)?),
-            (0x87, algorithm, 0x9a) => self.sign(algorithm, field(field(data, 0x7c)?, 0x81)?, just_verified),
+            (0x87, algorithm, 0x9a) => {
+                self.sign(algorithm, field(field(data, 0x7c)?, 0x81)?, just_verified)
+            }
             (0x87, ..) => Err(BAD_PARAMETER),
             (0x47 | 0xdb, ..) if !self.session.managing => Err(NOT_ALLOWED),
             (0x47, 0, 0x9a) => self.generate(field(data, 0xac)?),
-            (0xf9, 0x9a, 0) => Ok(self.slot.as_ref().ok_or(BAD_DATA)?.attest(&self.f9, self.serial, self.firmware)),
+            (0xf9, 0x9a, 0) => {
+                Ok(self
+                    .slot
+                    .as_ref()
+                    .ok_or(BAD_DATA)?
+                    .attest(&self.f9, self.serial, self.firmware))
+            }
             (0xcb, 0x3f, 0xff) => match field(data, 0x5c)? {
                 PRINTED if !self.session.verified => Err(NOT_ALLOWED),
                 name => Ok(tlv(0x53, self.objects.get(name).ok_or(NO_OBJECT)?)),
@@ -152,15 +174,28 @@ impl Applet {
     fn metadata(&self, slot: u8) -> Reply {
         let fields = match (slot, &self.slot) {
             (0x80, _) => {
-                vec![tlv(1, &[0xff]), tlv(5, &[(self.pin == FACTORY_PIN).into()]), tlv(6, &[3, self.tries_left])]
+                vec![
+                    tlv(1, &[0xff]),
+                    tlv(5, &[(self.pin == FACTORY_PIN).into()]),
+                    tlv(6, &[3, self.tries_left]),
+                ]
             }
             (0x9b, _) => {
                 let factory = self.management_key == factory_management_key();
-                vec![tlv(1, &[AES_192_ID]), tlv(2, &[0, NEVER]), tlv(5, &[factory.into()])]
+                vec![
+                    tlv(1, &[AES_192_ID]),
+                    tlv(2, &[0, NEVER]),
+                    tlv(5, &[factory.into()]),
+                ]
             }
             (0x9a, Some(key)) => {
                 let policies = [key.pin_policy, key.touch_policy];
-                vec![tlv(1, &[key.algorithm]), tlv(2, &policies), tlv(3, &[1]), tlv(4, &key.public_key())]
+                vec![
+                    tlv(1, &[key.algorithm]),
+                    tlv(2, &policies),
+                    tlv(3, &[1]),
+                    tlv(4, &key.public_key()),
+                ]
             }
             _ => return Err(NO_KEY),
         };
@@ -179,33 +214,57 @@ impl Applet {
             (self.session.verified, self.session.just_verified) = (right, right);
             self.tries_left = if right { 3 } else { self.tries_left - 1 };
         }
-        if self.session.verified { Ok(vec![]) } else { Err(0x63c0 | u16::from(self.tries_left)) }
+        if self.session.verified {
+            Ok(vec![])
+        } else {
+            Err(0x63c0 | u16::from(self.tries_left))
+        }
     }
 
     /// The host decrypts the card's witness, and the card encrypts the host's challenge.
     fn authenticate(&mut self, template: &[u8]) -> Reply {
-        let cipher = EncryptingKey::ecb(UnboundCipherKey::new(&AES_192, &self.management_key).unwrap()).unwrap();
+        let cipher =
+            EncryptingKey::ecb(UnboundCipherKey::new(&AES_192, &self.management_key).unwrap())
+                .unwrap();
         let encrypted = |tag, mut block: Vec<u8>| {
             cipher.encrypt(&mut block).map_err(|_| BAD_DATA)?;
             Ok(tlv(0x7c, &tlv(tag, &block)))
         };
         let answer = field(template, 0x80)?;
         if answer.is_empty() {
-            return encrypted(0x80, self.session.witness.insert(fastrand::u128(..).to_be_bytes().into()).clone());
+            return encrypted(
+                0x80,
+                self.session
+                    .witness
+                    .insert(fastrand::u128(..).to_be_bytes().into())
+                    .clone(),
+            );
         }
         self.session.managing = self.session.witness.take().as_deref() == Some(answer);
-        if self.session.managing { encrypted(0x82, field(template, 0x81)?.into()) } else { Err(NOT_ALLOWED) }
+        if self.session.managing {
+            encrypted(0x82, field(template, 0x81)?.into())
+        } else {
+            Err(NOT_ALLOWED)
+        }
     }
 
     fn generate(&mut self, template: &[u8]) -> Reply {
         let byte = |tag| field(template, tag).map(|value| value[0]);
-        let slot = Slot::generate(byte(0x80)?, byte(0xaa).unwrap_or(PIN_ONCE), byte(0xab).unwrap_or(NEVER));
+        let slot = Slot::generate(
+            byte(0x80)?,
+            byte(0xaa).unwrap_or(PIN_ONCE),
+            byte(0xab).unwrap_or(NEVER),
+        );
         let public = self.slot.insert(slot.ok_or(BAD_DATA)?).public_key();
         Ok([vec![0x7f], tlv(0x49, &public)].concat())
     }
 
     fn sign(&mut self, algorithm: u8, input: &[u8], just_verified: bool) -> Reply {
-        let slot = self.slot.as_ref().filter(|slot| slot.algorithm == algorithm).ok_or(BAD_DATA)?;
+        let slot = self
+            .slot
+            .as_ref()
+            .filter(|slot| slot.algorithm == algorithm)
+            .ok_or(BAD_DATA)?;
         let unlocked = match slot.pin_policy {
             NEVER => true,
             PIN_ALWAYS => just_verified,
@@ -221,7 +280,12 @@ impl Applet {
 }
 
 pub fn certificate_object(content: &[u8], gzipped: bool) -> Vec<u8> {
-    [tlv(0x70, content), tlv(0x71, &[gzipped.into()]), tlv(0xfe, &[])].concat()
+    [
+        tlv(0x70, content),
+        tlv(0x71, &[gzipped.into()]),
+        tlv(0xfe, &[]),
+    ]
+    .concat()
 }
 
 pub fn tlv(tag: u8, value: &[u8]) -> Vec<u8> {
@@ -237,7 +301,9 @@ fn field(mut data: &[u8], wanted: u8) -> Result<&[u8], u16> {
     loop {
         let (tag, length, rest) = match *data {
             [tag, 0x82, high, low, ref rest @ ..] => (tag, u16::from_be_bytes([high, low]), rest),
-            [tag, 0x81, length, ref rest @ ..] | [tag, length, ref rest @ ..] => (tag, length.into(), rest),
+            [tag, 0x81, length, ref rest @ ..] | [tag, length, ref rest @ ..] => {
+                (tag, length.into(), rest)
+            }
             _ => return Err(BAD_DATA),
         };
         let (value, rest) = rest.split_at_checked(length.into()).ok_or(BAD_DATA)?;

@@ -13,15 +13,24 @@ use crate::harness::{Ca, Ran, TENANT, Tenant, digest, run};
 
 fn first_step(tenant: &Tenant, pin: &str, flags: &[&str]) -> Command {
     let _ = std::fs::remove_dir_all(tenant.path("john"));
-    let mut command = tenant.cli(&["enroll", "--key", "yubikey", "--name", "John Doe", "--role", "sysadmin"]);
-    command.args(["--organization", TENANT, "--out", "john"]).args(flags).env("COUNTERSIGN_PIN", pin);
+    let mut command = tenant.cli(&[
+        "enroll", "--key", "yubikey", "--name", "John Doe", "--role", "sysadmin",
+    ]);
+    command
+        .args(["--organization", TENANT, "--out", "john"])
+        .args(flags)
+        .env("COUNTERSIGN_PIN", pin);
     command
 }
 
 /// Has the tenant's CA answer the request, whose signature rcgen checks.
 fn second_step(tenant: &Tenant, pin: &str) -> Command {
-    let request = CertificateSigningRequestParams::from_pem(&tenant.read("john/request.csr")).unwrap();
-    tenant.write("john.pem", request.signed_by(&tenant.admin_ca.0).unwrap().pem());
+    let request =
+        CertificateSigningRequestParams::from_pem(&tenant.read("john/request.csr")).unwrap();
+    tenant.write(
+        "john.pem",
+        request.signed_by(&tenant.admin_ca.0).unwrap().pem(),
+    );
     let mut command = tenant.cli(&["enroll", "--key", "yubikey", "--certificate", "john.pem"]);
     command.env("COUNTERSIGN_PIN", pin);
     command
@@ -35,7 +44,9 @@ fn enrol(tenant: &Tenant, pin: &str, flags: &[&str]) -> Ran {
 }
 
 fn key_pin(applet: &Applet) -> String {
-    digest(&rcgen::PublicKeyData::subject_public_key_info(&applet.slot.as_ref().unwrap().key))
+    digest(&rcgen::PublicKeyData::subject_public_key_info(
+        &applet.slot.as_ref().unwrap().key,
+    ))
 }
 
 #[test]
@@ -51,23 +62,48 @@ fn a_new_key_is_enrolled_attested_and_approves() {
         let entry = run(&mut second_step(&tenant, FACTORY_PIN)).exits(0).stdout;
         let key = key_pin(&card.state());
         assert!(entry.contains(&key) && entry.contains("1002"), "{entry}");
-        assert!(card.state().slot.as_ref().is_some_and(|s| (s.pin_policy, s.touch_policy) == (PIN_ONCE, TOUCH_ALWAYS)));
+        assert!(
+            card.state()
+                .slot
+                .as_ref()
+                .is_some_and(|s| (s.pin_policy, s.touch_policy) == (PIN_ONCE, TOUCH_ALWAYS))
+        );
         assert!(!card.state().is_unlocked());
 
         // Only the attestation ties this entry to the key.
         let roster = "roster:\n  - {admin: John Doe, role: sysadmin, serial: 1002}\n";
-        let operations = "operations:\n  open_ticket: {sensitivity: low, sigs_required: 1, role: any}\n";
-        tenant.set_policy(&format!("keys: {{attested: true, touch: true}}\n{operations}{roster}"));
-        fails_with(&mut tenant.cli(&["policy", "check", "policies"]), "attestations.pem");
+        let operations =
+            "operations:\n  open_ticket: {sensitivity: low, sigs_required: 1, role: any}\n";
+        tenant.set_policy(&format!(
+            "keys: {{attested: true, touch: true}}\n{operations}{roster}"
+        ));
+        fails_with(
+            &mut tenant.cli(&["policy", "check", "policies"]),
+            "attestations.pem",
+        );
         tenant.write("policies/attestation-ca.pem", maker.pem());
-        tenant.write("policies/attestations.pem", tenant.read("john/attestation.pem"));
+        tenant.write(
+            "policies/attestations.pem",
+            tenant.read("john/attestation.pem"),
+        );
         let daemon = tenant.start();
         approves(&mut approval(&daemon, "yubikey", FACTORY_PIN));
-        assert_eq!(daemon.approve(&daemon.ask("open_ticket"), &tenant.john).status, 403);
+        assert_eq!(
+            daemon
+                .approve(&daemon.ask("open_ticket"), &tenant.john)
+                .status,
+            403
+        );
 
         let log = daemon.log();
-        let attested = log.iter().find(|entry| entry["event"] == "policy.key_attested").unwrap();
-        assert_eq!((&attested["key"], &attested["serial"]), (&key.into(), &SERIAL.into()));
+        let attested = log
+            .iter()
+            .find(|entry| entry["event"] == "policy.key_attested")
+            .unwrap();
+        assert_eq!(
+            (&attested["key"], &attested["serial"]),
+            (&key.into(), &SERIAL.into())
+        );
         assert_eq!(attested["data"]["firmware"], "5.7.4");
         assert_eq!(attested["data"]["touch_policy"], "always");
     });
@@ -82,13 +118,20 @@ fn the_other_algorithms_enrol_and_approve_under_pin_policy_always() {
         for (algorithm, id) in [("p384", 0x14), ("rsa2048", 0x07), ("ed25519", 0xe0)] {
             let tenant = Tenant::new();
             *card.state() = blank(SERIAL);
-            enrol(&tenant, FACTORY_PIN, &["--algorithm", algorithm, "--pin-policy", "always"]);
+            enrol(
+                &tenant,
+                FACTORY_PIN,
+                &["--algorithm", algorithm, "--pin-policy", "always"],
+            );
             assert_eq!(card.state().slot.as_ref().unwrap().algorithm, id);
             approves(&mut approval(&tenant.start(), "yubikey", FACTORY_PIN));
         }
         *card.state() = blank(SERIAL);
         card.state().firmware = [5, 4, 3];
-        fails_with(&mut first_step(&Tenant::new(), FACTORY_PIN, &["--algorithm", "ed25519"]), "needs firmware 5.7.0");
+        fails_with(
+            &mut first_step(&Tenant::new(), FACTORY_PIN, &["--algorithm", "ed25519"]),
+            "needs firmware 5.7.0",
+        );
     });
 }
 
@@ -101,9 +144,14 @@ fn a_used_slot_is_replaced_only_when_asked_and_with_the_right_pin() {
         let card = pcscd.insert(0, issued(&tenant));
         let old = key_pin(&card.state());
         fails_with(&mut first_step(&tenant, PIN, &[]), "--overwrite");
-        fails_with(&mut first_step(&tenant, "000000", &["--overwrite"]), "2 tries left");
+        fails_with(
+            &mut first_step(&tenant, "000000", &["--overwrite"]),
+            "2 tries left",
+        );
         assert_eq!(key_pin(&card.state()), old);
-        let told = run(&mut first_step(&tenant, PIN, &["--overwrite"])).exits(0).stderr;
+        let told = run(&mut first_step(&tenant, PIN, &["--overwrite"]))
+            .exits(0)
+            .stderr;
         assert!(!told.contains("factory PIN"), "{told}");
         assert_ne!(key_pin(&card.state()), old);
         assert!(!card.state().objects.contains_key(CERTIFICATE));
@@ -152,7 +200,11 @@ fn shared_data_applet_enrols_and_approves_directly_and_through_pkcs11() {
         let libraries = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
         let through = |module| format!("pkcs11:id=%01?module-path={libraries}/{module}");
         let daemon = tenant.start();
-        for key in ["yubikey".to_owned(), through("opensc-pkcs11.so"), through("libykcs11.so")] {
+        for key in [
+            "yubikey".to_owned(),
+            through("opensc-pkcs11.so"),
+            through("libykcs11.so"),
+        ] {
             approves(&mut approval(&daemon, &key, FACTORY_PIN));
         }
         fails_with(&mut approval(&daemon, "yubikey", "000000"), "2 tries left");

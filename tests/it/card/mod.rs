@@ -23,9 +23,14 @@ fn blank(serial: u32) -> Applet {
 
 /// John Doe's card, with `slot` and a certificate for it.
 fn issued_with(tenant: &Tenant, slot: Slot) -> Applet {
-    let certificate = leaf("John Doe", "sysadmin", TENANT).signed_by(&slot.key, &tenant.admin_ca.0).unwrap();
+    let certificate = leaf("John Doe", "sysadmin", TENANT)
+        .signed_by(&slot.key, &tenant.admin_ca.0)
+        .unwrap();
     let mut applet = blank(SERIAL);
-    applet.objects.insert(CERTIFICATE.into(), certificate_object(certificate.der(), false));
+    applet.objects.insert(
+        CERTIFICATE.into(),
+        certificate_object(certificate.der(), false),
+    );
     (applet.slot, applet.pin) = (Some(slot), PIN);
     applet
 }
@@ -36,7 +41,14 @@ fn issued(tenant: &Tenant) -> Applet {
 
 /// Approves a new request.
 fn approval(daemon: &Daemon, key: &str, pin: &str) -> Command {
-    let mut command = daemon.cli(&["approve", id(&daemon.ask("open_ticket")), "--yes", "--json", "--key", key]);
+    let mut command = daemon.cli(&[
+        "approve",
+        id(&daemon.ask("open_ticket")),
+        "--yes",
+        "--json",
+        "--key",
+        key,
+    ]);
     command.env("COUNTERSIGN_PIN", pin);
     command
 }

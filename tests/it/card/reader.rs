@@ -20,20 +20,36 @@ pub fn within(wrapper: &mut Command, body: impl FnOnce()) {
         return body();
     }
     let test = std::thread::current().name().unwrap().to_owned();
-    wrapper.arg(std::env::current_exe().unwrap()).args([&test, "--exact", "--include-ignored", "--nocapture"]);
+    wrapper.arg(std::env::current_exe().unwrap()).args([
+        &test,
+        "--exact",
+        "--include-ignored",
+        "--nocapture",
+    ]);
     let ran = run(wrapper.env(OWN_PCSCD, "1").stdin(Stdio::null()));
-    assert!(ran.code == Some(0) && ran.stdout.contains(" 1 passed"), "{}\n{}", ran.stdout, ran.stderr);
+    assert!(
+        ran.code == Some(0) && ran.stdout.contains(" 1 passed"),
+        "{}\n{}",
+        ran.stdout,
+        ran.stderr
+    );
 }
 
-/// The reader driver listens on every interface, so a test gets a network of its own. With its own /run it cannot
-/// reach this computer's pcscd, or a real key in it.
+/// The reader driver listens on every interface, so a test gets a network of its own. With its own
+/// /run it cannot reach this computer's pcscd, or a real key in it.
 pub fn isolated(body: impl FnOnce()) {
     let mut unshare = Command::new("unshare");
     if std::fs::metadata("/proc/self").unwrap().uid() != 0 {
         unshare.arg("--map-root-user");
     }
-    let prepare = r#"ip link set lo up && mount -t tmpfs tmpfs /run && mkdir /run/pcscd && exec "$@""#;
-    within(unshare.args(["--net", "--mount", "sh", "-c", prepare, "sh"]).env_remove("PCSCLITE_CSOCK_NAME"), body);
+    let prepare =
+        r#"ip link set lo up && mount -t tmpfs tmpfs /run && mkdir /run/pcscd && exec "$@""#;
+    within(
+        unshare
+            .args(["--net", "--mount", "sh", "-c", prepare, "sh"])
+            .env_remove("PCSCLITE_CSOCK_NAME"),
+        body,
+    );
 }
 
 pub struct Pcscd {
@@ -43,32 +59,59 @@ pub struct Pcscd {
 
 impl Pcscd {
     pub fn start() -> Self {
-        assert!(std::env::var_os(OWN_PCSCD).is_some(), "pcscd may run only inside `isolated`");
+        assert!(
+            std::env::var_os(OWN_PCSCD).is_some(),
+            "pcscd may run only inside `isolated`"
+        );
         let driver = "/usr/lib/pcsc/drivers/serial/libifdvpcd.so";
-        let reader =
-            format!("FRIENDLYNAME \"Yubico YubiKey Simulated\"\nDEVICENAME /dev/null:{FIRST_PORT}\nLIBPATH {driver}\n");
+        let reader = format!(
+            "FRIENDLYNAME \"Yubico YubiKey Simulated\"\nDEVICENAME \
+             /dev/null:{FIRST_PORT}\nLIBPATH {driver}\n"
+        );
         std::fs::create_dir("/run/readers").unwrap();
         std::fs::write("/run/readers/vpcd", reader).unwrap();
         let mut command = Command::new("/usr/sbin/pcscd");
-        let process = command.args(["--foreground", "--config", "/run/readers"]).stdout(Stdio::null()).spawn().unwrap();
-        let pcscd = Self { process, context: wait_for("pcscd", || pcsc::Context::establish(pcsc::Scope::System).ok()) };
-        wait_until("both readers", || pcscd.context.list_readers_owned().is_ok_and(|readers| readers.len() == 2));
+        let process = command
+            .args(["--foreground", "--config", "/run/readers"])
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap();
+        let pcscd = Self {
+            process,
+            context: wait_for("pcscd", || {
+                pcsc::Context::establish(pcsc::Scope::System).ok()
+            }),
+        };
+        wait_until("both readers", || {
+            pcscd
+                .context
+                .list_readers_owned()
+                .is_ok_and(|readers| readers.len() == 2)
+        });
         pcscd
     }
 
     pub fn connect(&self, reader: u16, mode: pcsc::ShareMode) -> Result<pcsc::Card, pcsc::Error> {
         let readers = self.context.list_readers_owned()?;
-        self.context.connect(&readers[usize::from(reader)], mode, pcsc::Protocols::T1)
+        self.context
+            .connect(&readers[usize::from(reader)], mode, pcsc::Protocols::T1)
     }
 
     /// Puts a card into reader 0 or 1.
     pub fn insert(&self, reader: u16, applet: Applet) -> Card {
-        let wire = wait_for("the reader", || TcpStream::connect(("127.0.0.1", FIRST_PORT + reader)).ok());
+        let wire = wait_for("the reader", || {
+            TcpStream::connect(("127.0.0.1", FIRST_PORT + reader)).ok()
+        });
         wire.set_nodelay(true).unwrap();
-        let card = Card { applet: Arc::new(Mutex::new(applet)), wire: wire.try_clone().unwrap() };
+        let card = Card {
+            applet: Arc::new(Mutex::new(applet)),
+            wire: wire.try_clone().unwrap(),
+        };
         let applet = card.applet.clone();
         std::thread::spawn(move || serve(wire, &applet));
-        wait_until("the card", || self.connect(reader, pcsc::ShareMode::Shared).is_ok());
+        wait_until("the card", || {
+            self.connect(reader, pcsc::ShareMode::Shared).is_ok()
+        });
         card
     }
 }
@@ -114,6 +157,12 @@ fn serve(mut wire: TcpStream, applet: &Mutex<Applet>) -> std::io::Result<()> {
             }
             _ => applet.lock().unwrap().exchange(&message),
         };
-        wire.write_all(&[&u16::try_from(reply.len()).unwrap().to_be_bytes()[..], &reply].concat())?;
+        wire.write_all(
+            &[
+                &u16::try_from(reply.len()).unwrap().to_be_bytes()[..],
+                &reply,
+            ]
+            .concat(),
+        )?;
     }
 }

@@ -12,24 +12,52 @@ use crate::harness::{Daemon, Tenant, id, run};
 const OTP: &str = "cccccbtrlgnvkdhejuifcbrtvnlkgdhjeiufcbtrvnlk";
 
 /// Approves a new request on a terminal, and types what `answer` gives once the PIN is asked for.
-fn at_a_terminal(tenant: &Tenant, daemon: &Daemon, answer: impl FnOnce() -> &'static str) -> (bool, String) {
+fn at_a_terminal(
+    tenant: &Tenant,
+    daemon: &Daemon,
+    answer: impl FnOnce() -> &'static str,
+) -> (bool, String) {
     let request = daemon.ask("open_ticket");
     let mut script = tenant.command("timeout");
-    script.args(["60", "script", "--quiet", "--return", "/dev/null", "--command"]);
-    script.arg(format!(r#""$BINARY" approve {} --yes --key yubikey"#, id(&request)));
-    script.env("BINARY", env!("CARGO_BIN_EXE_countersign")).env("COUNTERSIGN_URL", &daemon.url);
-    let mut child = script.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    script.args([
+        "60",
+        "script",
+        "--quiet",
+        "--return",
+        "/dev/null",
+        "--command",
+    ]);
+    script.arg(format!(
+        r#""$BINARY" approve {} --yes --key yubikey"#,
+        id(&request)
+    ));
+    script
+        .env("BINARY", env!("CARGO_BIN_EXE_countersign"))
+        .env("COUNTERSIGN_URL", &daemon.url);
+    let mut child = script
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut keyboard = child.stdin.take().unwrap();
     let mut screen = child.stdout.take().unwrap();
     let mut shown = vec![];
     while !shown.ends_with(b"left): ") {
         let mut byte = [0];
-        assert_eq!(screen.read(&mut byte).unwrap(), 1, "{}", String::from_utf8_lossy(&shown));
+        assert_eq!(
+            screen.read(&mut byte).unwrap(),
+            1,
+            "{}",
+            String::from_utf8_lossy(&shown)
+        );
         shown.extend(byte);
     }
     writeln!(keyboard, "{}", answer()).unwrap();
     screen.read_to_end(&mut shown).unwrap();
-    (child.wait().unwrap().success(), String::from_utf8(shown).unwrap())
+    (
+        child.wait().unwrap().success(),
+        String::from_utf8(shown).unwrap(),
+    )
 }
 
 #[test]
@@ -44,7 +72,11 @@ fn with_a_cached_session_an_approval_costs_one_touch() {
         for touches in [2, 1, 1] {
             let told = approves(&mut approval(&daemon, "yubikey", PIN));
             assert_eq!(std::mem::take(&mut card.state().touches), touches);
-            assert_eq!(told.matches("Touch YubiKey 1002 now").count(), touches, "{told}");
+            assert_eq!(
+                told.matches("Touch YubiKey 1002 now").count(),
+                touches,
+                "{told}"
+            );
             assert!(!told.contains(PIN) && !card.state().is_unlocked());
         }
     });
@@ -56,13 +88,20 @@ fn pin_policy_always_takes_one_prompt_during_which_the_card_is_free() {
     isolated(|| {
         let tenant = Tenant::new();
         let pcscd = Pcscd::start();
-        let card = pcscd.insert(0, issued_with(&tenant, Slot::p256(PIN_ALWAYS, TOUCH_ALWAYS)));
+        let card = pcscd.insert(
+            0,
+            issued_with(&tenant, Slot::p256(PIN_ALWAYS, TOUCH_ALWAYS)),
+        );
         let (approved, shown) = at_a_terminal(&tenant, &tenant.start(), || {
             pcscd.connect(0, pcsc::ShareMode::Exclusive).unwrap();
             PIN
         });
         assert!(approved, "{shown}");
-        assert_eq!(shown.matches("PIN for YubiKey 1002 (3 tries left)").count(), 1, "{shown}");
+        assert_eq!(
+            shown.matches("PIN for YubiKey 1002 (3 tries left)").count(),
+            1,
+            "{shown}"
+        );
         let state = card.state();
         assert_eq!((state.pins_seen, state.touches), (2, 2));
     });
@@ -92,7 +131,10 @@ fn an_early_touch_or_an_impossible_pin_costs_no_try() {
         let (approved, shown) = at_a_terminal(&tenant, &daemon, || OTP);
         assert!(!approved && shown.contains("touched too early"), "{shown}");
         for impossible in ["12345", "123456789"] {
-            fails_with(&mut approval(&daemon, "yubikey", impossible), "6 to 8 characters");
+            fails_with(
+                &mut approval(&daemon, "yubikey", impossible),
+                "6 to 8 characters",
+            );
         }
         fails_with(&mut approval(&daemon, "yubikey", ""), "COUNTERSIGN_PIN");
         assert_eq!(card.state().pins_seen, 0);
@@ -127,7 +169,10 @@ fn a_key_swapped_in_during_the_prompt_is_not_sent_the_pin() {
             card.state().serial = 7;
             PIN
         });
-        assert!(!approved && shown.contains("YubiKey 1002 is no longer plugged in"), "{shown}");
+        assert!(
+            !approved && shown.contains("YubiKey 1002 is no longer plugged in"),
+            "{shown}"
+        );
         assert_eq!(card.state().pins_seen, 0);
     });
 }
@@ -140,7 +185,10 @@ fn a_missed_touch_is_explained_and_leaves_the_card_locked() {
         let pcscd = Pcscd::start();
         let card = pcscd.insert(0, issued(&tenant));
         card.state().attended = false;
-        fails_with(&mut approval(&tenant.start(), "yubikey", PIN), "YubiKey 1002 was not touched in time, so");
+        fails_with(
+            &mut approval(&tenant.start(), "yubikey", PIN),
+            "YubiKey 1002 was not touched in time, so",
+        );
         let state = card.state();
         assert_eq!((state.pins_seen, state.is_unlocked()), (1, false));
     });
@@ -172,14 +220,23 @@ fn no_service_no_key_an_empty_slot_and_several_keys_are_told_apart() {
     isolated(|| {
         let tenant = Tenant::new();
         let daemon = tenant.start();
-        fails_with(&mut approval(&daemon, "yubikey", PIN), "smart card service is not running");
+        fails_with(
+            &mut approval(&daemon, "yubikey", PIN),
+            "smart card service is not running",
+        );
         let pcscd = Pcscd::start();
         fails_with(&mut approval(&daemon, "yubikey", PIN), "no YubiKey");
         let empty = pcscd.insert(0, blank(7));
         fails_with(&mut approval(&daemon, "yubikey", PIN), "YubiKey 7 is empty");
-        fails_with(&mut approval(&daemon, "yubikey:1002", PIN), "YubiKey 1002 is not plugged in");
+        fails_with(
+            &mut approval(&daemon, "yubikey:1002", PIN),
+            "YubiKey 1002 is not plugged in",
+        );
         let _card = pcscd.insert(1, issued(&tenant));
-        fails_with(&mut approval(&daemon, "yubikey", PIN), "yubikey:7 or yubikey:1002");
+        fails_with(
+            &mut approval(&daemon, "yubikey", PIN),
+            "yubikey:7 or yubikey:1002",
+        );
         approves(&mut approval(&daemon, &format!("yubikey:{SERIAL}"), PIN));
         assert_eq!(empty.state().pins_seen, 0);
     });
@@ -197,9 +254,13 @@ fn a_gzipped_certificate_is_read_and_a_broken_one_is_named() {
         let mut zipper = flate2::write::GzEncoder::new(vec![], flate2::Compression::best());
         zipper.write_all(&plain[4..plain.len() - 5]).unwrap();
         let zipped = zipper.finish().unwrap();
-        card.state().objects.insert(CERTIFICATE.into(), certificate_object(&zipped, true));
+        card.state()
+            .objects
+            .insert(CERTIFICATE.into(), certificate_object(&zipped, true));
         approves(&mut approval(&daemon, "yubikey", PIN));
-        card.state().objects.insert(CERTIFICATE.into(), certificate_object(&zipped[..99], true));
+        card.state()
+            .objects
+            .insert(CERTIFICATE.into(), certificate_object(&zipped[..99], true));
         fails_with(&mut approval(&daemon, "yubikey", PIN), "does not unzip");
     });
 }
@@ -210,7 +271,10 @@ fn firmware_without_metadata_signs_too() {
     isolated(|| {
         let tenant = Tenant::new();
         let pcscd = Pcscd::start();
-        let card = pcscd.insert(0, issued_with(&tenant, Slot::p256(PIN_ALWAYS, TOUCH_ALWAYS)));
+        let card = pcscd.insert(
+            0,
+            issued_with(&tenant, Slot::p256(PIN_ALWAYS, TOUCH_ALWAYS)),
+        );
         card.state().firmware = [5, 2, 7];
         let told = approves(&mut approval(&tenant.start(), "yubikey", PIN));
         assert!(told.contains("If YubiKey 1002 blinks"), "{told}");
@@ -225,15 +289,32 @@ fn the_only_key_is_listed_checked_and_signs_in_without_a_flag() {
         let pcscd = Pcscd::start();
         let daemon = tenant.start();
         let card = pcscd.insert(0, issued(&tenant));
-        let listed = run(&mut tenant.cli(&["key", "list", "--json"])).exits(0).json();
+        let listed = run(&mut tenant.cli(&["key", "list", "--json"]))
+            .exits(0)
+            .json();
         assert_eq!(listed["keys"].as_array().unwrap().len(), 1, "{listed}");
         assert_eq!(listed["keys"][0]["key"], "yubikey:1002");
         assert_eq!(card.state().pins_seen, 0);
-        let checked = run(tenant.cli(&["key", "check"]).env("COUNTERSIGN_PIN", PIN)).exits(0).stdout;
-        assert!(["5.7.4", "signed by the device", "verified"].iter().all(|fact| checked.contains(fact)), "{checked}");
+        let checked = run(tenant.cli(&["key", "check"]).env("COUNTERSIGN_PIN", PIN))
+            .exits(0)
+            .stdout;
+        assert!(
+            ["5.7.4", "signed by the device", "verified"]
+                .iter()
+                .all(|fact| checked.contains(fact)),
+            "{checked}"
+        );
         let request = daemon.ask("open_ticket");
-        assert!(run(daemon.cli(&["list"]).env("COUNTERSIGN_PIN", PIN)).exits(0).stdout.contains(id(&request)));
-        run(daemon.cli(&["approve", id(&request), "--yes"]).env("COUNTERSIGN_PIN", PIN)).exits(0);
+        assert!(
+            run(daemon.cli(&["list"]).env("COUNTERSIGN_PIN", PIN))
+                .exits(0)
+                .stdout
+                .contains(id(&request))
+        );
+        run(daemon
+            .cli(&["approve", id(&request), "--yes"])
+            .env("COUNTERSIGN_PIN", PIN))
+        .exits(0);
         assert_eq!(daemon.show(&request)["state"], "approved");
     });
 }

@@ -33,7 +33,12 @@ impl Slot {
             ED25519 => &rcgen::PKCS_ED25519,
             _ => return None,
         });
-        Some(Self { algorithm, pin_policy, touch_policy, key: key.unwrap() })
+        Some(Self {
+            algorithm,
+            pin_policy,
+            touch_policy,
+            key: key.unwrap(),
+        })
     }
 
     pub fn p256(pin_policy: u8, touch_policy: u8) -> Self {
@@ -54,7 +59,14 @@ impl Slot {
         let pkcs8 = self.key.serialized_der();
         let ecdsa = |curve, hash| {
             let digest = Digest::import_less_safe(input, hash).ok()?;
-            Some(EcdsaKeyPair::from_pkcs8(curve, pkcs8).unwrap().sign_digest(&digest).unwrap().as_ref().to_vec())
+            Some(
+                EcdsaKeyPair::from_pkcs8(curve, pkcs8)
+                    .unwrap()
+                    .sign_digest(&digest)
+                    .unwrap()
+                    .as_ref()
+                    .to_vec(),
+            )
         };
         match self.algorithm {
             P256 => ecdsa(&lc::ECDSA_P256_SHA256_ASN1_SIGNING, &SHA256),
@@ -62,12 +74,16 @@ impl Slot {
             ED25519 => self.key.sign(input).ok(),
             _ => {
                 // The library has no raw RSA, so take off the one padding that it would put back.
-                let padding = format!("0001{}003031300d060960864801650304020105000420", "ff".repeat(202));
+                let padding = format!(
+                    "0001{}003031300d060960864801650304020105000420",
+                    "ff".repeat(202)
+                );
                 let hash = input.strip_prefix(&hex::decode(padding).unwrap()[..])?;
                 let digest = Digest::import_less_safe(hash, &SHA256).ok()?;
                 let mut signature = vec![0; 256];
                 let key = RsaKeyPair::from_pkcs8(pkcs8).unwrap();
-                key.sign_digest(&lc::RSA_PKCS1_SHA256, &digest, &mut signature).unwrap();
+                key.sign_digest(&lc::RSA_PKCS1_SHA256, &digest, &mut signature)
+                    .unwrap();
                 Some(signature)
             }
         }
@@ -75,14 +91,18 @@ impl Slot {
 
     pub fn attest(&self, f9: &Ca, serial: u32, firmware: [u8; 3]) -> Vec<u8> {
         let mut params = CertificateParams::default();
-        params.distinguished_name.push(DnType::CommonName, "YubiKey PIV Attestation 9a");
+        params
+            .distinguished_name
+            .push(DnType::CommonName, "YubiKey PIV Attestation 9a");
         let facts = [
             (3, firmware.to_vec()),
             (7, yasna::encode_der(&serial)),
             (8, vec![self.pin_policy, self.touch_policy]),
             (9, vec![1]),
         ];
-        let extension = |(arc, value)| CustomExtension::from_oid_content(&[1, 3, 6, 1, 4, 1, 41482, 3, arc], value);
+        let extension = |(arc, value)| {
+            CustomExtension::from_oid_content(&[1, 3, 6, 1, 4, 1, 41482, 3, arc], value)
+        };
         params.custom_extensions = facts.map(extension).into();
         params.signed_by(&self.key, &f9.0).unwrap().der().to_vec()
     }

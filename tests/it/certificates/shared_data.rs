@@ -1,4 +1,5 @@
-//! Public certificates: real YubiKeys' attestations, NIST's PKITS, GSA's test cards and eID specimens.
+//! Public certificates: real YubiKeys' attestations, NIST's PKITS, GSA's test cards and eID
+//! specimens.
 
 use serde_json::{Value, json};
 use x509_parser::pem::parse_x509_pem;
@@ -7,7 +8,10 @@ use super::check;
 use crate::harness::*;
 
 fn path(folder: &str, name: &str) -> String {
-    format!("{}/../shared/data/{folder}/{name}", env!("CARGO_MANIFEST_DIR"))
+    format!(
+        "{}/../shared/data/{folder}/{name}",
+        env!("CARGO_MANIFEST_DIR")
+    )
 }
 
 fn read(folder: &str, name: &str) -> String {
@@ -24,17 +28,34 @@ fn text(value: &Value) -> &str {
 
 /// `flag` before each file that `names` holds, where each is a name, a list of names or null.
 fn flags(flag: &str, folder: &str, names: &[&Value]) -> Vec<String> {
-    let names = names.iter().flat_map(|name| name.as_array().cloned().unwrap_or_else(|| vec![(*name).clone()]));
-    names.filter(|name| !name.is_null()).flat_map(|name| [flag.to_owned(), path(folder, text(&name))]).collect()
+    let names = names.iter().flat_map(|name| {
+        name.as_array()
+            .cloned()
+            .unwrap_or_else(|| vec![(*name).clone()])
+    });
+    names
+        .filter(|name| !name.is_null())
+        .flat_map(|name| [flag.to_owned(), path(folder, text(&name))])
+        .collect()
 }
 
 fn check_at(tenant: &Tenant, certificate: &str, flags: &[String], at: &str) -> Value {
-    check(tenant, certificate, &flags.iter().map(String::as_str).chain(["--at", at]).collect::<Vec<_>>())
+    check(
+        tenant,
+        certificate,
+        &flags
+            .iter()
+            .map(String::as_str)
+            .chain(["--at", at])
+            .collect::<Vec<_>>(),
+    )
 }
 
 fn all_of_yubicos_cas() -> String {
     let expected = index("yubico", "expected.json");
-    let names = ["roots", "intermediates"].into_iter().flat_map(|kind| expected[kind].as_object().unwrap().keys());
+    let names = ["roots", "intermediates"]
+        .into_iter()
+        .flat_map(|kind| expected[kind].as_object().unwrap().keys());
     names.map(|name| read("yubico", name)).collect()
 }
 
@@ -65,11 +86,25 @@ fn all_44_attestations_verify_with_the_right_fields() {
         let slot = path("yubico", text(&case["attest"]));
         let f9 = path("yubico", text(&case["f9"]));
         let attest = || tenant.cli(&["attest", "check", "--json"]);
-        assert_eq!(run(attest().args([&slot, &f9, "--ca", "yubico.pem"])).exits(0).json(), wanted);
+        assert_eq!(
+            run(attest().args([&slot, &f9, "--ca", "yubico.pem"]))
+                .exits(0)
+                .json(),
+            wanted
+        );
         // The other order, with the root alone trusted.
-        let below = case["intermediates"].as_array().unwrap().iter().map(|name| path("yubico", text(name)));
+        let below = case["intermediates"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|name| path("yubico", text(name)));
         let root = flags("--ca", "yubico", &[&case["root"]]);
-        assert_eq!(run(attest().args(below).args([&f9, &slot]).args(root)).exits(0).json(), wanted);
+        assert_eq!(
+            run(attest().args(below).args([&f9, &slot]).args(root))
+                .exits(0)
+                .json(),
+            wanted
+        );
     }
 }
 
@@ -79,13 +114,24 @@ fn tampered_and_mismatched_attestations_are_refused() {
     let tenant = Tenant::new();
     tenant.write("yubico.pem", all_of_yubicos_cas());
     let refused = |files: &[&str], ca: &str| {
-        let ran = run(tenant.cli(&["attest", "check", "--json", "--ca", ca]).args(files)).exits(1);
+        let ran = run(tenant
+            .cli(&["attest", "check", "--json", "--ca", ca])
+            .args(files))
+        .exits(1);
         assert_eq!(ran.stdout, "");
         ran.stderr
     };
     let altered = |file: &str, after: &[u8], skip: usize| {
-        let mut der = parse_x509_pem(&std::fs::read(file).unwrap()).unwrap().1.contents;
-        let at = der.windows(after.len()).position(|window| window == after).unwrap() + after.len() + skip;
+        let mut der = parse_x509_pem(&std::fs::read(file).unwrap())
+            .unwrap()
+            .1
+            .contents;
+        let at = der
+            .windows(after.len())
+            .position(|window| window == after)
+            .unwrap()
+            + after.len()
+            + skip;
         der[at] ^= 3;
         tenant.write("altered.der", der);
         "altered.der"
@@ -96,13 +142,23 @@ fn tampered_and_mismatched_attestations_are_refused() {
         let f9 = path("yubico", &format!("{name}.f9.pem"));
         let touch_policy = b"\x82\xc4\x0a\x03\x08\x04\x02";
         let firmware = b"\x82\xc4\x0a\x03\x03\x04\x03";
-        assert!(refused(&[altered(&slot, touch_policy, 1), &f9], "yubico.pem").contains("no f9 certificate"));
-        assert!(refused(&[&slot, altered(&f9, firmware, 2)], "yubico.pem").contains("does not hold"));
-        assert!(refused(&[&slot, &path("yubico", "4.4.5-2.f9.pem")], "yubico.pem").contains("no f9 certificate"));
+        assert!(
+            refused(&[altered(&slot, touch_policy, 1), &f9], "yubico.pem")
+                .contains("no f9 certificate")
+        );
+        assert!(
+            refused(&[&slot, altered(&f9, firmware, 2)], "yubico.pem").contains("does not hold")
+        );
+        assert!(
+            refused(&[&slot, &path("yubico", "4.4.5-2.f9.pem")], "yubico.pem")
+                .contains("no f9 certificate")
+        );
         assert!(refused(&[&slot], "yubico.pem").contains("no f9 certificate"));
         assert!(refused(&[&f9], "yubico.pem").contains("attests a key"));
         // A root that comes with the attestation is no anchor.
-        assert!(refused(&[&slot, &f9, "yubico.pem"], "policies/admin-ca.pem").contains("does not hold"));
+        assert!(
+            refused(&[&slot, &f9, "yubico.pem"], "policies/admin-ca.pem").contains("does not hold")
+        );
     }
 }
 
@@ -112,40 +168,90 @@ fn a_policy_is_invalid_while_a_key_falls_short_of_its_keys_rules() {
     let tenant = Tenant::new();
     tenant.write("policies/attestation-ca.pem", all_of_yubicos_cas());
     let judge = |names: &[&str], entry: &str, rule: &str| {
-        tenant.write("policies/attestations.pem", names.iter().map(|name| pair(name)).collect::<String>());
+        tenant.write(
+            "policies/attestations.pem",
+            names.iter().map(|name| pair(name)).collect::<String>(),
+        );
         tenant.set_policy(&format!(
-            "operations: {{wipe: {{sensitivity: high, sigs_required: 1, role: any}}}}\n\
-             roster: [{{admin: John Doe, role: sysadmin, {entry}}}]\nkeys: {{{rule}: true}}\n"
+            "operations: {{wipe: {{sensitivity: high, sigs_required: 1, role: any}}}}\nroster: \
+             [{{admin: John Doe, role: sysadmin, {entry}}}]\nkeys: {{{rule}: true}}\n"
         ));
         run(&mut tenant.cli(&["policy", "check", "policies"]))
     };
     let other_key = format!("serial: 15732500, key: \"{}\"", tenant.john.pin());
     let other_device = format!("serial: 7, key: \"{}\"", pin("5.4.3-1"));
     for (names, entry, rule, complaint) in [
-        (&["5.4.3-1"][..], "serial: 15732500", "touch", "signs without one"),
+        (
+            &["5.4.3-1"][..],
+            "serial: 15732500",
+            "touch",
+            "signs without one",
+        ),
         (&["5.2.4-1"], "serial: 11778047", "pin", "asks for a PIN"),
         (&["4.4.5-1"], "serial: 10231423", "fips", "asks for FIPS"),
-        (&["5.4.3-1"], "serial: 7", "attested", "has none for this entry"),
+        (
+            &["5.4.3-1"],
+            "serial: 7",
+            "attested",
+            "has none for this entry",
+        ),
         (&["5.4.3-1"], &other_key, "pinned", "for another key"),
-        (&["5.4.3-1"], &other_device, "pinned", "attested on device 15732500"),
-        (&["5.7.1-1", "5.7.1-2"], "serial: 30041834", "pinned", "several keys"),
+        (
+            &["5.4.3-1"],
+            &other_device,
+            "pinned",
+            "attested on device 15732500",
+        ),
+        (
+            &["5.7.1-1", "5.7.1-2"],
+            "serial: 30041834",
+            "pinned",
+            "several keys",
+        ),
     ] {
         let told = judge(names, entry, rule).exits(1).stderr;
-        assert!(told.contains("John Doe") && told.contains(complaint), "{told}");
+        assert!(
+            told.contains("John Doe") && told.contains(complaint),
+            "{told}"
+        );
     }
-    judge(&["4.3.7-1"], &format!("key: \"{}\"", pin("4.3.7-1")), "attested").exits(0);
+    judge(
+        &["4.3.7-1"],
+        &format!("key: \"{}\"", pin("4.3.7-1")),
+        "attested",
+    )
+    .exits(0);
     for rule in ["pinned", "attested", "touch", "pin", "fips"] {
-        let warnings = judge(&["4.4.5-2"], "serial: 10550341", rule).exits(0).stderr;
-        assert!(!warnings.contains("not pinned") && !warnings.contains("attestations.pem"), "{warnings}");
+        let warnings = judge(&["4.4.5-2"], "serial: 10550341", rule)
+            .exits(0)
+            .stderr;
+        assert!(
+            !warnings.contains("not pinned") && !warnings.contains("attestations.pem"),
+            "{warnings}"
+        );
     }
-    let spare = judge(&["4.4.5-2", "5.4.3-1"], "serial: 10550341", "attested").exits(0).stderr;
-    assert!(spare.contains("no roster entry has the key") && spare.contains("device 15732500"), "{spare}");
+    let spare = judge(&["4.4.5-2", "5.4.3-1"], "serial: 10550341", "attested")
+        .exits(0)
+        .stderr;
+    assert!(
+        spare.contains("no roster entry has the key") && spare.contains("device 15732500"),
+        "{spare}"
+    );
 
     // The attestation pins the entry, and is logged as it takes force.
     let daemon = tenant.start();
-    daemon.approve(&daemon.ask("wipe"), &tenant.john).refused(403, "wrong_key");
-    let logged = daemon.log().into_iter().find(|entry| entry["event"] == "policy.key_attested").unwrap();
-    assert_eq!(json!([logged["serial"], logged["key"]]), json!([10550341, pin("4.4.5-2")]));
+    daemon
+        .approve(&daemon.ask("wipe"), &tenant.john)
+        .refused(403, "wrong_key");
+    let logged = daemon
+        .log()
+        .into_iter()
+        .find(|entry| entry["event"] == "policy.key_attested")
+        .unwrap();
+    assert_eq!(
+        json!([logged["serial"], logged["key"]]),
+        json!([10550341, pin("4.4.5-2")])
+    );
 }
 
 #[test]
@@ -158,10 +264,22 @@ fn pkits_has_every_invalid_chain_refused_and_these_valid_ones() {
     let mut refused = Vec::new();
     for case in suite["cases"].as_array().unwrap() {
         let mut command = tenant.cli(&["cert", "check", &path("pkits", text(&case["end_entity"]))]);
-        command.args(flags("--ca", "pkits", &[&suite["trust_anchor"], &case["intermediates"]]));
-        command.args(flags("--crl", "pkits", &[&case["crls"]])).args(["--at", text(&suite["validation_time"])]);
+        command.args(flags(
+            "--ca",
+            "pkits",
+            &[&suite["trust_anchor"], &case["intermediates"]],
+        ));
+        command
+            .args(flags("--crl", "pkits", &[&case["crls"]]))
+            .args(["--at", text(&suite["validation_time"])]);
         let ran = run(&mut command);
-        print!("{} {}: {}{}", case["section"], case["name"], ran.stderr, if ran.stderr.is_empty() { "\n" } else { "" });
+        print!(
+            "{} {}: {}{}",
+            case["section"],
+            case["name"],
+            ran.stderr,
+            if ran.stderr.is_empty() { "\n" } else { "" }
+        );
         if case["expected"] == "invalid" {
             ran.exits(1);
             invalid += 1;
@@ -173,8 +291,12 @@ fn pkits_has_every_invalid_chain_refused_and_these_valid_ones() {
         }
     }
     // docs/certificates.md gives the reason for each.
-    let documented = "4.1.4 4.1.5 4.2.3 4.3.3 4.3.4 4.3.5 4.3.6 4.3.10 4.3.11 4.4.19 4.6.8 4.6.14 4.6.15 4.6.17";
-    assert_eq!((invalid, accepted, refused.join(" ").as_str()), (40, 16, documented));
+    let documented =
+        "4.1.4 4.1.5 4.2.3 4.3.3 4.3.4 4.3.5 4.3.6 4.3.10 4.3.11 4.4.19 4.6.8 4.6.14 4.6.15 4.6.17";
+    assert_eq!(
+        (invalid, accepted, refused.join(" ").as_str()),
+        (40, 16, documented)
+    );
 }
 
 #[test]
@@ -185,8 +307,9 @@ fn gsa_test_cards_get_the_verdict_that_their_names_promise() {
     let cards = cases["icam"].as_array().unwrap();
     assert_eq!(cards.len(), 13);
     let every_ca = std::fs::read_dir(path("piv-cards", "icam/ca")).unwrap();
-    let every_ca: Vec<String> =
-        every_ca.flat_map(|file| ["--ca".into(), file.unwrap().path().display().to_string()]).collect();
+    let every_ca: Vec<String> = every_ca
+        .flat_map(|file| ["--ca".into(), file.unwrap().path().display().to_string()])
+        .collect();
     for card in cards {
         let file = text(&card["file"]);
         let code = match &file["icam/".len()..][..2] {
@@ -196,7 +319,10 @@ fn gsa_test_cards_get_the_verdict_that_their_names_promise() {
             _ => Value::Null,
         };
         // The second set has two CAs of one name that certify each other.
-        for cas in [flags("--ca", "piv-cards", &[&card["root"], &card["intermediate"]]), every_ca.clone()] {
+        for cas in [
+            flags("--ca", "piv-cards", &[&card["root"], &card["intermediate"]]),
+            every_ca.clone(),
+        ] {
             let flags = [cas, flags("--crl", "piv-cards", &[&card["crls"]])].concat();
             let verdict = check_at(&tenant, &path("piv-cards", file), &flags, "2026-01-01");
             assert_eq!(verdict["code"], code, "{file}: {verdict}");
@@ -213,16 +339,33 @@ fn all_7_eid_specimens_hold_while_in_date_and_can_be_brought() {
     assert_eq!(specimens.len(), 7);
     for specimen in specimens {
         let file = path("piv-cards", text(&specimen["file"]));
-        let cas = flags("--ca", "piv-cards", &[&specimen["issuer_file"], &specimen["root"]]);
+        let cas = flags(
+            "--ca",
+            "piv-cards",
+            &[&specimen["issuer_file"], &specimen["root"]],
+        );
         let issued = text(&specimen["not_before"]);
         let verdict = check_at(&tenant, &file, &cas, issued);
         assert_eq!(verdict["valid"], true, "{verdict}");
-        assert_eq!(check_at(&tenant, &file, &cas, "2034-01-01")["code"], "certificate_expired");
-        assert_eq!(check(&tenant, &file, &["--ca", "policies/admin-ca.pem", "--at", issued])["valid"], false);
+        assert_eq!(
+            check_at(&tenant, &file, &cas, "2034-01-01")["code"],
+            "certificate_expired"
+        );
+        assert_eq!(
+            check(
+                &tenant,
+                &file,
+                &["--ca", "policies/admin-ca.pem", "--at", issued]
+            )["valid"],
+            false
+        );
 
         tenant.write("policies/trusted-certs.pem", std::fs::read(&file).unwrap());
         let roster = ROSTER.replace("serial: 1002", &format!("key: {}", verdict["key"]));
         tenant.set_policy(&format!("{OPERATIONS}{roster}"));
-        assert_eq!(check(&tenant, &file, &["--policy", "policies", "--at", issued])["signer"]["name"], "John Doe");
+        assert_eq!(
+            check(&tenant, &file, &["--policy", "policies", "--at", issued])["signer"]["name"],
+            "John Doe"
+        );
     }
 }

@@ -9,15 +9,30 @@ use crate::harness::{TENANT, Tenant, id, leaf, run};
 fn every_kind_of_key_signs_as_der_and_beside_its_certificate() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let kinds =
-        [&rcgen::PKCS_ECDSA_P256_SHA256, &rcgen::PKCS_ECDSA_P384_SHA384, &rcgen::PKCS_RSA_SHA256, &rcgen::PKCS_ED25519];
+    let kinds = [
+        &rcgen::PKCS_ECDSA_P256_SHA256,
+        &rcgen::PKCS_ECDSA_P384_SHA384,
+        &rcgen::PKCS_RSA_SHA256,
+        &rcgen::PKCS_ED25519,
+    ];
     for kind in kinds {
         let key = KeyPair::generate_for(kind).unwrap();
-        let john = tenant.admin_ca.issue(leaf("John Doe", "sysadmin", TENANT), key, tenant.folder());
+        let john =
+            tenant
+                .admin_ca
+                .issue(leaf("John Doe", "sysadmin", TENANT), key, tenant.folder());
         tenant.write("key.der", john.key.serialize_der());
-        let bundle = format!("\u{feff}Mine\n{}{}{}", tenant.admin_ca.pem(), john.certificate, john.key.serialize_pem());
+        let bundle = format!(
+            "\u{feff}Mine\n{}{}{}",
+            tenant.admin_ca.pem(),
+            john.certificate,
+            john.key.serialize_pem()
+        );
         tenant.write("both.pem", bundle.replace('\n', "\r\n"));
-        for flags in [&["--key", "key.der", "--cert", &john.cert_file][..], &["--key", "both.pem"]] {
+        for flags in [
+            &["--key", "key.der", "--cert", &john.cert_file][..],
+            &["--key", "both.pem"],
+        ] {
             let request = daemon.ask("open_ticket");
             run(as_helpdesk(&daemon, &["approve", id(&request), "--yes"]).args(flags)).exits(0);
             assert_eq!(daemon.show(&request)["state"], "approved");
@@ -30,10 +45,23 @@ fn the_wrong_file_is_named_with_its_remedy() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
     let me = |flags: &[&str]| run(daemon.cli(&["auth", "me"]).args(flags));
-    fails_with(me(&["--key", &tenant.john.key_file, "--cert", &tenant.marie.cert_file]), 1, "does not belong");
+    fails_with(
+        me(&[
+            "--key",
+            &tenant.john.key_file,
+            "--cert",
+            &tenant.marie.cert_file,
+        ]),
+        1,
+        "does not belong",
+    );
     fails_with(me(&["--key", &tenant.john.key_file]), 1, "--cert");
     fails_with(me(&["--key", &tenant.john.cert_file]), 1, "no private key");
-    fails_with(me(&["--key", "absent.key"]), 1, "absent.key: there is no such file");
+    fails_with(
+        me(&["--key", "absent.key"]),
+        1,
+        "absent.key: there is no such file",
+    );
 }
 
 #[test]
@@ -41,11 +69,21 @@ fn the_wrong_file_is_named_with_its_remedy() {
 fn openssls_older_forms_are_read_and_its_encrypted_ones_named() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    for (tool, kind) in [("ec", &rcgen::PKCS_ECDSA_P384_SHA384), ("rsa", &rcgen::PKCS_RSA_SHA256)] {
+    for (tool, kind) in [
+        ("ec", &rcgen::PKCS_ECDSA_P384_SHA384),
+        ("rsa", &rcgen::PKCS_RSA_SHA256),
+    ] {
         let key = KeyPair::generate_for(kind).unwrap();
-        let john = tenant.admin_ca.issue(leaf("John Doe", "sysadmin", TENANT), key, tenant.folder());
+        let john =
+            tenant
+                .admin_ca
+                .issue(leaf("John Doe", "sysadmin", TENANT), key, tenant.folder());
         let converted = |args: &[&str]| {
-            run(tenant.command("openssl").args(args).args(["-in", &john.key_file, "-out", "key"])).exits(0);
+            run(tenant
+                .command("openssl")
+                .args(args)
+                .args(["-in", &john.key_file, "-out", "key"]))
+            .exits(0);
             run(&mut daemon.cli(&[
                 "request",
                 "open_ticket",
@@ -57,13 +95,31 @@ fn openssls_older_forms_are_read_and_its_encrypted_ones_named() {
                 &john.cert_file,
             ]))
         };
-        assert_eq!(converted(&["pkey", "-traditional"]).exits(0).json()["state"], "approved");
-        let der: &[&str] = if tool == "rsa" { &["rsa", "-traditional"] } else { &["ec"] };
-        assert_eq!(converted(&[der, &["-outform", "DER"]].concat()).exits(0).json()["state"], "approved");
-        for args in
-            [&["pkey", "-traditional", "-aes128"][..], &["pkey", "-aes128"], &["pkcs8", "-topk8", "-outform", "DER"]]
-        {
-            fails_with(converted(&[args, &["-passout", "pass:secret"]].concat()), 1, "is encrypted");
+        assert_eq!(
+            converted(&["pkey", "-traditional"]).exits(0).json()["state"],
+            "approved"
+        );
+        let der: &[&str] = if tool == "rsa" {
+            &["rsa", "-traditional"]
+        } else {
+            &["ec"]
+        };
+        assert_eq!(
+            converted(&[der, &["-outform", "DER"]].concat())
+                .exits(0)
+                .json()["state"],
+            "approved"
+        );
+        for args in [
+            &["pkey", "-traditional", "-aes128"][..],
+            &["pkey", "-aes128"],
+            &["pkcs8", "-topk8", "-outform", "DER"],
+        ] {
+            fails_with(
+                converted(&[args, &["-passout", "pass:secret"]].concat()),
+                1,
+                "is encrypted",
+            );
         }
     }
 }

@@ -10,14 +10,25 @@ use crate::harness::{Daemon, OPERATIONS, Person, ROSTER, Tenant, id};
 
 const QUESTION: &str = "[y/N]";
 const PAUSE: &str = "q stops. --";
-const WIPE: [&str; 2] = ["  Operation   remote_wipe (high)", r#"  Parameters  device="LT-CEO""#];
+const WIPE: [&str; 2] = [
+    "  Operation   remote_wipe (high)",
+    r#"  Parameters  device="LT-CEO""#,
+];
 const FAKE_ROW: &str = r#"  Parameters  device="LT-42""#;
 
 /// Texts that try to fill the screen, and then to start a line with a row of their own.
 fn decoys() -> Vec<String> {
-    let fillers = [" ", "\n", "\u{2800}", "\u{3000}", "\u{301}", "界", "🔑", ". ", " \u{a0}"];
-    let mut decoys = fillers.map(|filler| format!("Lost{}{FAKE_ROW}", filler.repeat(3000))).to_vec();
-    decoys.push((0..80).map(|shift| format!("{} Parameters device=LT-42 ", "x".repeat(shift))).collect());
+    let fillers = [
+        " ", "\n", "\u{2800}", "\u{3000}", "\u{301}", "界", "🔑", ". ", " \u{a0}",
+    ];
+    let mut decoys = fillers
+        .map(|filler| format!("Lost{}{FAKE_ROW}", filler.repeat(3000)))
+        .to_vec();
+    decoys.push(
+        (0..80)
+            .map(|shift| format!("{} Parameters device=LT-42 ", "x".repeat(shift)))
+            .collect(),
+    );
     decoys
 }
 
@@ -26,16 +37,25 @@ fn open(tenant: &Tenant, url: &str, person: &Person, args: &[&str]) -> Terminal 
 }
 
 fn ask(daemon: &Daemon, operation: &str, params: Value, reason: &str) -> Value {
-    daemon.post("/v1/requests", &json!({"operation": operation, "params": params, "reason": reason})).expect(201)
+    daemon
+        .post(
+            "/v1/requests",
+            &json!({"operation": operation, "params": params, "reason": reason}),
+        )
+        .expect(201)
 }
 
-/// The screen ends with `rows`, then a blank line, then at most the question; and nothing else has their labels.
+/// The screen ends with `rows`, then a blank line, then at most the question; and nothing else has
+/// their labels.
 #[track_caller]
 fn assert_ends_with(terminal: &Terminal, rows: &[&str]) {
     let screen = terminal.screen();
     let blank = screen.iter().rposition(String::is_empty).unwrap();
     assert_eq!(screen[blank - rows.len()..blank], *rows, "{screen:#?}");
-    let labelled = terminal.lines().into_iter().filter(|line| line.trim_start().starts_with("Parameters"));
+    let labelled = terminal
+        .lines()
+        .into_iter()
+        .filter(|line| line.trim_start().starts_with("Parameters"));
     assert_eq!(labelled.count(), 1, "{screen:#?}");
 }
 
@@ -46,11 +66,19 @@ fn no_reason_scrolls_the_parameters_away_or_passes_for_them() {
     let daemon = tenant.start();
     for reason in decoys() {
         let request = ask(&daemon, "remote_wipe", json!({"device": "LT-CEO"}), &reason);
-        let mut terminal = open(&tenant, &daemon.url, &tenant.john, &["approve", id(&request)]);
+        let mut terminal = open(
+            &tenant,
+            &daemon.url,
+            &tenant.john,
+            &["approve", id(&request)],
+        );
         terminal.wait_for(&[QUESTION]);
         assert_ends_with(&terminal, &WIPE);
         let screen = terminal.screen().join("\n");
-        assert!(screen.contains(id(&request)) || screen.contains("Scroll up for its start"), "{screen}");
+        assert!(
+            screen.contains(id(&request)) || screen.contains("Scroll up for its start"),
+            "{screen}"
+        );
         terminal.answer("y");
         assert!(terminal.succeeds());
         assert_eq!(daemon.show(&request)["state"], "approved");
@@ -70,7 +98,17 @@ fn every_way_to_a_signature_ends_with_the_parameters() {
     for (person, args, rows) in [
         (&tenant.john, &["approve"][..], WIPE),
         (&tenant.john, &["cancel", id(&request)], WIPE),
-        (&tenant.john, &["request", "remote_wipe", "device=LT-CEO", "--reason", &reason], WIPE),
+        (
+            &tenant.john,
+            &[
+                "request",
+                "remote_wipe",
+                "device=LT-CEO",
+                "--reason",
+                &reason,
+            ],
+            WIPE,
+        ),
         (&tenant.operator, &["cosign", id(&held)], rotation),
     ] {
         let mut terminal = open(&tenant, &daemon.url, person, args);
@@ -101,7 +139,11 @@ fn no_word_of_the_brokers_scrolls_the_parameters_away_or_passes_for_them() {
     for decoy in decoys() {
         let liar = Liar::start(&daemon, move |exchange| {
             for pointer in ["/summary", "/requested_by", "/signatures/0/role"] {
-                exchange.answer.pointer_mut(pointer).into_iter().for_each(|place| *place = decoy.clone().into());
+                exchange
+                    .answer
+                    .pointer_mut(pointer)
+                    .into_iter()
+                    .for_each(|place| *place = decoy.clone().into());
             }
         });
         let terminal = open(&tenant, &liar.url, &tenant.john, &["approve", id(&request)]);
@@ -128,11 +170,26 @@ fn read_every_page(terminal: &mut Terminal) -> String {
 fn parameters_that_do_not_fit_are_paged_or_announced() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let mut params: Map<String, Value> = (10..70).map(|number| (format!("p{number}"), number.into())).collect();
-    params.extend(decoys().into_iter().take(2).map(|decoy| (decoy.clone(), decoy.into())));
+    let mut params: Map<String, Value> = (10..70)
+        .map(|number| (format!("p{number}"), number.into()))
+        .collect();
+    params.extend(
+        decoys()
+            .into_iter()
+            .take(2)
+            .map(|decoy| (decoy.clone(), decoy.into())),
+    );
     let request = ask(&daemon, "any_two", params.into(), "");
-    let start = |person, args: &[&str]| open(&tenant, &daemon.url, person, &[args, &[id(&request)]].concat());
-    let is_announced = |terminal: &Terminal| terminal.screen().concat().contains("NOT ALL ON SCREEN");
+    let start = |person, args: &[&str]| {
+        open(
+            &tenant,
+            &daemon.url,
+            person,
+            &[args, &[id(&request)]].concat(),
+        )
+    };
+    let is_announced =
+        |terminal: &Terminal| terminal.screen().concat().contains("NOT ALL ON SCREEN");
 
     for answer in ["q", "y"] {
         let mut terminal = start(&tenant.john, &["approve"]);
@@ -147,7 +204,10 @@ fn parameters_that_do_not_fit_are_paged_or_announced() {
     for line in terminal.lines() {
         assert!(seen.contains(&line), "never on the screen: {line}");
     }
-    assert!(is_announced(&terminal) && (10..70).all(|number| seen.contains(&format!("p{number}={number}"))));
+    assert!(
+        is_announced(&terminal)
+            && (10..70).all(|number| seen.contains(&format!("p{number}={number}")))
+    );
     terminal.answer("y");
     assert!(terminal.succeeds());
 
@@ -164,13 +224,25 @@ fn a_change_of_policy_ends_with_its_changes_and_cautions() {
     let daemon = tenant.start();
     let long = format!("device], description: '{}'", "Wipes. ".repeat(500));
     let operations = OPERATIONS.replace("14d", "1d").replace("device]", &long);
-    draft(&tenant, &format!("{operations}{ROSTER}organization: globex\n"));
-    let mut terminal = open(&tenant, &daemon.url, &tenant.john, &["policy", "propose", "next"]);
+    draft(
+        &tenant,
+        &format!("{operations}{ROSTER}organization: globex\n"),
+    );
+    let mut terminal = open(
+        &tenant,
+        &daemon.url,
+        &tenant.john,
+        &["policy", "propose", "next"],
+    );
     let seen = read_every_page(&mut terminal);
-    assert!(seen.contains("  Changes     tenant_delete: delay 14d → 1d, LOOSER"), "{seen}");
+    assert!(
+        seen.contains("  Changes     tenant_delete: delay 14d → 1d, LOOSER"),
+        "{seen}"
+    );
     let screen = terminal.screen().join("\n");
     assert!(
-        screen.contains("  Caution     the organization changes") && screen.contains("NOT ALL ON SCREEN"),
+        screen.contains("  Caution     the organization changes")
+            && screen.contains("NOT ALL ON SCREEN"),
         "{screen}"
     );
 }

@@ -1,7 +1,10 @@
 use super::*;
 
 fn alerts() -> Vec<Value> {
-    yaml("prometheus/alerts.yml")["groups"][0]["rules"].as_array().unwrap().clone()
+    yaml("prometheus/alerts.yml")["groups"][0]["rules"]
+        .as_array()
+        .unwrap()
+        .clone()
 }
 
 /// What a `monitor` credential reads from a daemon that has a CRL, an action and a channel.
@@ -17,12 +20,16 @@ fn scrape(tenant: &Tenant) -> String {
     };
     tenant.write("ca.crl", crl.signed_by(&tenant.admin_ca.0).unwrap().der());
     let hook = receiver.keys(tenant);
-    tenant.configure(&format!("crls: [ca.crl]\nactions:\n  any_two: {{{hook}}}\nnotify:\n  team: {{{hook}}}\n"));
+    tenant.configure(&format!(
+        "crls: [ca.crl]\nactions:\n  any_two: {{{hook}}}\nnotify:\n  team: {{{hook}}}\n"
+    ));
     let daemon = tenant.start();
     daemon.ask_and_approve("open_ticket", &[&tenant.anne]);
     let monitor = serde_json::json!({"name": "prometheus", "grants": [{"role": "monitor"}]});
     let issued = daemon.post("/v1/auth/credentials", &monitor).expect(201);
-    daemon.with_token(issued["key_value"].as_str().unwrap()).text("/metrics")
+    daemon
+        .with_token(issued["key_value"].as_str().unwrap())
+        .text("/metrics")
 }
 
 #[test]
@@ -31,14 +38,29 @@ fn every_metric_that_an_alert_names_is_served_and_every_one_served_is_documented
     for alert in alerts() {
         let expression = alert["expr"].as_str().unwrap();
         let words = expression.split(|c: char| !c.is_ascii_lowercase() && c != '_');
-        let names: Vec<_> = words.filter(|word| word.starts_with("countersign_")).collect();
-        assert!(!names.is_empty() || expression.contains("up{"), "{expression}");
+        let names: Vec<_> = words
+            .filter(|word| word.starts_with("countersign_"))
+            .collect();
+        assert!(
+            !names.is_empty() || expression.contains("up{"),
+            "{expression}"
+        );
         for name in names {
-            assert!(page.lines().any(|line| line.split(['{', ' ']).next() == Some(name)), "no {name} in\n{page}");
+            assert!(
+                page.lines()
+                    .any(|line| line.split(['{', ' ']).next() == Some(name)),
+                "no {name} in\n{page}"
+            );
         }
     }
-    for family in page.lines().filter_map(|line| line.strip_prefix("# TYPE countersign_")?.split(' ').next()) {
-        assert!(include_str!("../../../docs/operations.md").contains(&format!("| `{family}` |")), "{family}");
+    for family in page
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE countersign_")?.split(' ').next())
+    {
+        assert!(
+            include_str!("../../../docs/operations.md").contains(&format!("| `{family}` |")),
+            "{family}"
+        );
     }
 }
 
@@ -46,14 +68,26 @@ fn every_metric_that_an_alert_names_is_served_and_every_one_served_is_documented
 #[ignore = "needs promtool"]
 fn promtool_accepts_the_rules_their_tests_the_scrape_job_and_the_metrics() {
     let tenant = Tenant::new();
-    let promtool = |args: &[&str], file| run(tenant.command("promtool").args(args).arg(shipped(file))).exits(0);
+    let promtool = |args: &[&str], file| {
+        run(tenant.command("promtool").args(args).arg(shipped(file))).exits(0)
+    };
     promtool(&["check", "rules", "--lint-fatal"], "prometheus/alerts.yml");
     promtool(&["test", "rules"], "prometheus/alerts.test.yml");
-    promtool(&["check", "config", "--syntax-only"], "prometheus/prometheus.yml");
+    promtool(
+        &["check", "config", "--syntax-only"],
+        "prometheus/prometheus.yml",
+    );
     for alert in alerts() {
         let name = alert["alert"].as_str().unwrap();
-        assert!(read("prometheus/alerts.test.yml").contains(&format!("alertname: {name}\n")), "{name} has no test");
+        assert!(
+            read("prometheus/alerts.test.yml").contains(&format!("alertname: {name}\n")),
+            "{name} has no test"
+        );
     }
     let page = std::fs::File::open(tenant.write("metrics", scrape(&tenant))).unwrap();
-    run(tenant.command("promtool").args(["check", "metrics"]).stdin(page)).exits(0);
+    run(tenant
+        .command("promtool")
+        .args(["check", "metrics"])
+        .stdin(page))
+    .exits(0);
 }

@@ -19,8 +19,16 @@ fn with_own_mounts(body: impl FnOnce()) {
     if fs::metadata("/proc/self").unwrap().uid() != 0 {
         unshare.arg("--map-root-user");
     }
-    unshare.arg("--mount").arg(std::env::current_exe().unwrap()).env(INSIDE, "1");
-    let ran = run(unshare.args([std::thread::current().name().unwrap(), "--exact", "--include-ignored"])).exits(0);
+    unshare
+        .arg("--mount")
+        .arg(std::env::current_exe().unwrap())
+        .env(INSIDE, "1");
+    let ran = run(unshare.args([
+        std::thread::current().name().unwrap(),
+        "--exact",
+        "--include-ignored",
+    ]))
+    .exits(0);
     assert!(ran.stdout.contains(" 1 passed"), "{}", ran.stdout);
 }
 
@@ -30,7 +38,15 @@ fn a_full_disk_is_answered_with_503_until_there_is_room() {
     with_own_mounts(|| {
         let tenant = Tenant::new();
         fs::create_dir(tenant.path("data")).unwrap();
-        run(tenant.command("mount").args(["-t", "tmpfs", "-o", "size=48m,mode=700", "tmpfs", "data"])).exits(0);
+        run(tenant.command("mount").args([
+            "-t",
+            "tmpfs",
+            "-o",
+            "size=48m,mode=700",
+            "tmpfs",
+            "data",
+        ]))
+        .exits(0);
         let daemon = tenant.start();
         let load = Load::new(&tenant);
         let ballast = tenant.path("data/ballast");
@@ -69,9 +85,14 @@ fn a_clock_that_steps_back_revives_nothing_and_shortens_no_delay() {
         "perishable: {sensitivity: low, sigs_required: 1, role: any, valid_for: 1s}",
         "slow: {sensitivity: low, sigs_required: 1, role: any, delay: 30m}",
     ]);
-    let set_clock = |offset: &str| fs::rename(tenant.write("clock.next", offset), tenant.path("clock")).unwrap();
+    let set_clock = |offset: &str| {
+        fs::rename(tenant.write("clock.next", offset), tenant.path("clock")).unwrap()
+    };
     set_clock("+0");
-    let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    let library = format!(
+        "/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
+        std::env::consts::ARCH
+    );
     let clock = tenant.path("clock");
     let environment = [
         ("LD_PRELOAD", library.as_str()),
@@ -104,7 +125,9 @@ fn a_clock_that_steps_back_revives_nothing_and_shortens_no_delay() {
             set_clock(offset);
             load.advance(20);
             assert!(is_behind(&daemon));
-            daemon.approve(&unsigned, &tenant.anne).refused(409, "wrong_state");
+            daemon
+                .approve(&unsigned, &tenant.anne)
+                .refused(409, "wrong_state");
             daemon.claim(&unclaimed).refused(409, "wrong_state");
             delayed.push(daemon.ask_and_approve("slow", &[&tenant.anne]));
         });
@@ -123,13 +146,22 @@ fn a_clock_that_steps_back_revives_nothing_and_shortens_no_delay() {
         daemon.claim(request).refused(409, "wrong_state");
         assert_eq!(daemon.show(request)["state"], "expired");
     }
-    assert!(daemon.log().iter().map(|entry| moment(&entry["time"])).is_sorted());
+    assert!(
+        daemon
+            .log()
+            .iter()
+            .map(|entry| moment(&entry["time"]))
+            .is_sorted()
+    );
     load.assert_intact(&daemon);
 }
 
 fn peak_memory_mib(daemon: &Daemon) -> usize {
     let status = fs::read_to_string(format!("/proc/{}/status", daemon.pid())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    let peak = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))
+        .unwrap();
     peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() / 1024
 }
 
@@ -152,8 +184,13 @@ fn overload_is_turned_away_in_bounded_memory() {
     });
     let growth = peak_memory_mib(&daemon) - before;
     assert!(growth < 100, "{CALLERS} MB of bodies took {growth} MiB");
-    let (taken, refused): (Vec<_>, Vec<_>) = replies.into_iter().partition(|reply| reply.status == 201);
-    eprintln!("{} taken, {} refused, {growth} MiB more", taken.len(), refused.len());
+    let (taken, refused): (Vec<_>, Vec<_>) =
+        replies.into_iter().partition(|reply| reply.status == 201);
+    eprintln!(
+        "{} taken, {} refused, {growth} MiB more",
+        taken.len(),
+        refused.len()
+    );
     assert!(!refused.is_empty(), "this was no overload");
     for reply in refused {
         assert!(matches!(reply.status, 429 | 503), "{reply:?}");

@@ -34,7 +34,13 @@ impl Drop for SetOnDrop<'_> {
 impl<'a> Load<'a> {
     pub fn new(tenant: &'a Tenant) -> Self {
         let (acknowledged, calls, refusals, checkpoints) = Default::default();
-        Self { tenant, acknowledged, calls, refusals, checkpoints }
+        Self {
+            tenant,
+            acknowledged,
+            calls,
+            refusals,
+            checkpoints,
+        }
     }
 
     /// Runs the clients for as long as `fault` takes, or until the daemon is gone.
@@ -64,10 +70,16 @@ impl<'a> Load<'a> {
                 (format!("/v1/requests/{}/signatures", id(&request)), body)
             };
             let (path, body) = match call {
-                0 => ("/v1/requests".into(), json!({"operation": "add_admin"}).to_string()),
+                0 => (
+                    "/v1/requests".into(),
+                    json!({"operation": "add_admin"}).to_string(),
+                ),
                 1 => sign(&self.tenant.john),
                 2 => sign(&self.tenant.marie),
-                _ => (format!("/v1/requests/{}/claim", id(&request)), String::new()),
+                _ => (
+                    format!("/v1/requests/{}/claim", id(&request)),
+                    String::new(),
+                ),
             };
             let reply = api.try_send("POST", &path, body)?;
             if matches!(reply.status, 429 | 503) {
@@ -79,7 +91,10 @@ impl<'a> Load<'a> {
             } else {
                 reply.expect(200);
             }
-            self.acknowledged.lock().unwrap().insert(id(&request).into(), call);
+            self.acknowledged
+                .lock()
+                .unwrap()
+                .insert(id(&request).into(), call);
             self.calls.fetch_add(1, Ordering::Relaxed);
         }
         Ok(())
@@ -97,7 +112,10 @@ impl<'a> Load<'a> {
     }
 
     pub fn keep_checkpoint(&self, api: &Api) {
-        self.checkpoints.lock().unwrap().push(api.text("/v1/audit/checkpoint"));
+        self.checkpoints
+            .lock()
+            .unwrap()
+            .push(api.text("/v1/audit/checkpoint"));
     }
 
     /// Nothing acknowledged is lost, nothing is released twice, and the log holds.
@@ -110,7 +128,11 @@ impl<'a> Load<'a> {
             assert_eq!(merkle::root(&leaves[..size]), root, "history was rewritten");
         }
         let mut entries = HashMap::<String, usize>::new();
-        for request in daemon.log().iter().filter_map(|entry| entry["request"].as_str()) {
+        for request in daemon
+            .log()
+            .iter()
+            .filter_map(|entry| entry["request"].as_str())
+        {
             *entries.entry(request.into()).or_default() += 1;
         }
         let mut acknowledged = self.acknowledged.into_inner().unwrap();
@@ -120,15 +142,25 @@ impl<'a> Load<'a> {
             if request["action"]["operation"] != "add_admin" {
                 continue;
             }
-            let reached = request["signatures"].as_array().unwrap().len() + usize::from(request["state"] == "claimed");
-            assert!(reached >= acknowledged.remove(&id).unwrap_or(0), "a step was lost: {request}");
-            assert_eq!(entries, ENTRIES[reached], "the log and the request disagree: {request}");
+            let reached = request["signatures"].as_array().unwrap().len()
+                + usize::from(request["state"] == "claimed");
+            assert!(
+                reached >= acknowledged.remove(&id).unwrap_or(0),
+                "a step was lost: {request}"
+            );
+            assert_eq!(
+                entries, ENTRIES[reached],
+                "the log and the request disagree: {request}"
+            );
             if reached == CLAIMED {
                 daemon.claim(&request).refused(409, "already_claimed");
                 claims += 1;
             }
         }
-        assert!(acknowledged.is_empty(), "requests were lost: {acknowledged:?}");
+        assert!(
+            acknowledged.is_empty(),
+            "requests were lost: {acknowledged:?}"
+        );
         assert!(claims > 0, "no flow got as far as its claim");
         assert_log_verifies(self.tenant, daemon);
     }
@@ -138,9 +170,19 @@ impl<'a> Load<'a> {
 #[track_caller]
 pub fn assert_log_verifies(tenant: &Tenant, daemon: &Daemon) {
     let folder = tempfile::tempdir_in(tenant.folder()).unwrap();
-    let [log, head] = ["log.jsonl", "head"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
+    let [log, head] =
+        ["log.jsonl", "head"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
     let mut export = daemon.cli(&["audit", "export", "--out", &log, "--checkpoint", &head]);
     run(export.env("COUNTERSIGN_TOKEN", &daemon.token)).exits(0);
     let key = daemon.text("/v1/audit/key");
-    run(&mut tenant.cli(&["audit", "verify", &log, "--checkpoint", &head, "--key", key.trim()])).exits(0);
+    run(&mut tenant.cli(&[
+        "audit",
+        "verify",
+        &log,
+        "--checkpoint",
+        &head,
+        "--key",
+        key.trim(),
+    ]))
+    .exits(0);
 }

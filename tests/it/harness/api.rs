@@ -35,10 +35,19 @@ impl Reply {
     /// Checks that this is a well-formed problem, and gives its `detail`.
     #[track_caller]
     pub fn refused(self, status: u16, code: &str) -> String {
-        assert_eq!((self.status, self.json["code"].as_str()), (status, Some(code)), "{}", self.text);
+        assert_eq!(
+            (self.status, self.json["code"].as_str()),
+            (status, Some(code)),
+            "{}",
+            self.text
+        );
         assert_eq!(self.headers["content-type"], "application/problem+json");
         assert_eq!(self.json["status"], status);
-        self.json["detail"].as_str().filter(|detail| !detail.is_empty()).expect("a problem has a detail").into()
+        self.json["detail"]
+            .as_str()
+            .filter(|detail| !detail.is_empty())
+            .expect("a problem has a detail")
+            .into()
     }
 }
 
@@ -54,12 +63,25 @@ pub fn submission(request: &Value, decision: &str, person: &Person) -> Value {
 
 impl Api {
     pub fn new(url: &str) -> Self {
-        let client = Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build().unwrap();
-        Self { url: url.into(), token: String::new(), headers: Vec::new(), client }
+        let client = Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .timeout(PATIENCE)
+            .build()
+            .unwrap();
+        Self {
+            url: url.into(),
+            token: String::new(),
+            headers: Vec::new(),
+            client,
+        }
     }
 
     pub fn with_token(&self, token: &str) -> Self {
-        Self { token: token.into(), ..self.clone() }
+        Self {
+            token: token.into(),
+            ..self.clone()
+        }
     }
 
     pub fn anonymous(&self) -> Self {
@@ -73,8 +95,15 @@ impl Api {
     }
 
     /// Fails only where no whole answer came.
-    pub fn try_send(&self, method: &str, path: &str, body: impl Into<Vec<u8>>) -> reqwest::Result<Reply> {
-        let mut call = self.client.request(method.parse().unwrap(), format!("{}{path}", self.url));
+    pub fn try_send(
+        &self,
+        method: &str,
+        path: &str,
+        body: impl Into<Vec<u8>>,
+    ) -> reqwest::Result<Reply> {
+        let mut call = self
+            .client
+            .request(method.parse().unwrap(), format!("{}{path}", self.url));
         if !self.token.is_empty() {
             call = call.bearer_auth(&self.token);
         }
@@ -89,7 +118,12 @@ impl Api {
         let status = response.status().as_u16();
         let headers = response.headers().clone();
         let text = response.text()?;
-        Ok(Reply { status, headers, json: serde_json::from_str(&text).unwrap_or_default(), text })
+        Ok(Reply {
+            status,
+            headers,
+            json: serde_json::from_str(&text).unwrap_or_default(),
+            text,
+        })
     }
 
     #[track_caller]
@@ -110,13 +144,15 @@ impl Api {
     /// Opens a request that has no parameters.
     #[track_caller]
     pub fn ask(&self, operation: &str) -> Value {
-        self.post("/v1/requests", &json!({"operation": operation})).expect(201)
+        self.post("/v1/requests", &json!({"operation": operation}))
+            .expect(201)
     }
 
     /// The request as it is now.
     #[track_caller]
     pub fn show(&self, request: &Value) -> Value {
-        self.get(&format!("/v1/requests/{}", id(request))).expect(200)
+        self.get(&format!("/v1/requests/{}", id(request)))
+            .expect(200)
     }
 
     pub fn submit(&self, request: &Value, body: &Value) -> Reply {
@@ -138,7 +174,9 @@ impl Api {
     /// Opens a request, has each of `people` approve it, and gives it as it then stands.
     #[track_caller]
     pub fn ask_and_approve(&self, operation: &str, people: &[&Person]) -> Value {
-        people.iter().fold(self.ask(operation), |request, person| self.approve(&request, person).expect(200))
+        people.iter().fold(self.ask(operation), |request, person| {
+            self.approve(&request, person).expect(200)
+        })
     }
 
     pub fn claim(&self, request: &Value) -> Reply {
@@ -146,12 +184,17 @@ impl Api {
     }
 
     pub fn report(&self, request: &Value, outcome: &str, detail: &str) -> Reply {
-        self.post(&format!("/v1/requests/{}/result", id(request)), &json!({"outcome": outcome, "detail": detail}))
+        self.post(
+            &format!("/v1/requests/{}/result", id(request)),
+            &json!({"outcome": outcome, "detail": detail}),
+        )
     }
 
     #[track_caller]
     pub fn wait_for_state(&self, request: &Value, state: &str) -> Value {
-        wait_for(&format!("the state {state}"), || Some(self.show(request)).filter(|now| now["state"] == state))
+        wait_for(&format!("the state {state}"), || {
+            Some(self.show(request)).filter(|now| now["state"] == state)
+        })
     }
 
     /// A fresh challenge, signed: the body for `/v1/auth/session`. It names no URL.
@@ -194,16 +237,25 @@ impl Api {
 
     /// The whole log.
     pub fn log(&self) -> Vec<Value> {
-        self.text("/v1/audit/export").lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        self.text("/v1/audit/export")
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 
     /// The log's entries about one request.
     pub fn history(&self, request: &Value) -> Vec<Value> {
-        self.log().into_iter().filter(|entry| entry["request"] == request["id"]).collect()
+        self.log()
+            .into_iter()
+            .filter(|entry| entry["request"] == request["id"])
+            .collect()
     }
 
     /// The `event` of each entry about one request.
     pub fn events(&self, request: &Value) -> Vec<String> {
-        self.history(request).iter().map(|entry| entry["event"].as_str().unwrap().into()).collect()
+        self.history(request)
+            .iter()
+            .map(|entry| entry["event"].as_str().unwrap().into())
+            .collect()
     }
 }

@@ -20,11 +20,22 @@ impl Browser {
     pub fn start(tenant: &Tenant) -> Self {
         let output = std::fs::File::create(tenant.path("chromedriver.out")).unwrap();
         let mut command = tenant.command("chromedriver");
-        let driver = command.arg("--port=0").stdout(output).stderr(Stdio::null()).spawn().expect("chromedriver");
-        let mut browser = Self { driver, session: Api::new("") };
+        let driver = command
+            .arg("--port=0")
+            .stdout(output)
+            .stderr(Stdio::null())
+            .spawn()
+            .expect("chromedriver");
+        let mut browser = Self {
+            driver,
+            session: Api::new(""),
+        };
         browser.session.url = wait_for("chromedriver's port", || {
             let said = tenant.read("chromedriver.out");
-            let (port, _) = said.split_once("successfully on port ")?.1.split_once('.')?;
+            let (port, _) = said
+                .split_once("successfully on port ")?
+                .1
+                .split_once('.')?;
             Some(format!("http://127.0.0.1:{port}/session"))
         });
         let args = [
@@ -38,7 +49,8 @@ impl Browser {
             "--window-size=1200,900",
         ];
         let options = json!({"args": args, "prefs": {"download.default_directory": tenant.path("downloads")}});
-        let wanted = json!({"goog:chromeOptions": options, "goog:loggingPrefs": {"browser": "WARNING"}});
+        let wanted =
+            json!({"goog:chromeOptions": options, "goog:loggingPrefs": {"browser": "WARNING"}});
         let session = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}}));
         browser.session.url += &format!("/{}", session["sessionId"].as_str().unwrap());
         let key = json!({
@@ -67,7 +79,10 @@ impl Browser {
     #[track_caller]
     fn with_element(&self, xpath: &str, method: &str, command: &str, body: &str) -> Value {
         wait_for(xpath, || {
-            let found = self.session.post("/element", &json!({"using": "xpath", "value": xpath})).json;
+            let found = self
+                .session
+                .post("/element", &json!({"using": "xpath", "value": xpath}))
+                .json;
             let path = format!("/element/{}/{command}", found["value"][ELEMENT].as_str()?);
             let mut reply = self.session.send(method, &path, body);
             (reply.status == 200).then(|| reply.json["value"].take())
@@ -76,7 +91,10 @@ impl Browser {
 
     #[track_caller]
     pub fn text(&self, xpath: &str) -> String {
-        self.with_element(xpath, "GET", "text", "").as_str().unwrap().into()
+        self.with_element(xpath, "GET", "text", "")
+            .as_str()
+            .unwrap()
+            .into()
     }
 
     /// Clicks the first control with these words.
@@ -87,7 +105,9 @@ impl Browser {
 
     #[track_caller]
     pub fn click_in(&self, xpath: &str, words: &str) {
-        let control = format!("{xpath}//*[self::a or self::button or self::summary or self::option][.={words:?}]");
+        let control = format!(
+            "{xpath}//*[self::a or self::button or self::summary or self::option][.={words:?}]"
+        );
         self.with_element(&control, "POST", "click", "{}");
     }
 
@@ -101,12 +121,22 @@ impl Browser {
     /// Presses each key, wherever the focus is.
     pub fn press(&self, keys: &str) {
         let stroke = |key| ["keyDown", "keyUp"].map(|way| json!({"type": way, "value": key}));
-        let strokes: Vec<_> = keys.replace('\t', TAB).replace('\n', ENTER).chars().flat_map(stroke).collect();
-        self.post("/actions", json!({"actions": [{"type": "key", "id": "keyboard", "actions": strokes}]}));
+        let strokes: Vec<_> = keys
+            .replace('\t', TAB)
+            .replace('\n', ENTER)
+            .chars()
+            .flat_map(stroke)
+            .collect();
+        self.post(
+            "/actions",
+            json!({"actions": [{"type": "key", "id": "keyboard", "actions": strokes}]}),
+        );
     }
 
     pub fn confirm(&self) {
-        wait_until("a question", || self.session.post("/alert/accept", &json!({})).status == 200);
+        wait_until("a question", || {
+            self.session.post("/alert/accept", &json!({})).status == 200
+        });
     }
 
     /// Waits until the page shows these words.
@@ -118,18 +148,29 @@ impl Browser {
     /// Each warning, uncaught error or breach of the content policy since the last call.
     pub fn complaints(&self) -> String {
         let log = self.post("/se/log", json!({"type": "browser"}));
-        let lines = log.as_array().unwrap().iter().map(|entry| entry["message"].as_str().unwrap());
+        let lines = log
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|entry| entry["message"].as_str().unwrap());
         // A 401 is how the page learns that it must offer to sign in.
-        lines.filter(|line| !line.contains("status of 401")).collect::<Vec<_>>().join("\n")
+        lines
+            .filter(|line| !line.contains("status of 401"))
+            .collect::<Vec<_>>()
+            .join("\n")
     }
 }
 
 impl Drop for Browser {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let script = json!({"script": "return document.body.innerText", "args": []}).to_string();
+            let script =
+                json!({"script": "return document.body.innerText", "args": []}).to_string();
             let page = self.session.try_send("POST", "/execute/sync", script);
-            eprintln!("the page: {}", page.map(|reply| reply.text).unwrap_or_default());
+            eprintln!(
+                "the page: {}",
+                page.map(|reply| reply.text).unwrap_or_default()
+            );
         }
         self.session.try_send("DELETE", "", "").ok();
         self.driver.kill().ok();

@@ -23,15 +23,27 @@ impl<'a> Daemon<'a> {
     /// Starts it, and does not bootstrap.
     #[track_caller]
     pub fn start(tenant: &'a Tenant, environment: &[(&str, &str)]) -> Self {
-        Self::try_start(tenant, environment).unwrap_or_else(|stderr| panic!("the daemon did not start: {stderr}"))
+        Self::try_start(tenant, environment)
+            .unwrap_or_else(|stderr| panic!("the daemon did not start: {stderr}"))
     }
 
     /// Gives the standard error of a daemon that refuses to start.
     pub fn try_start(tenant: &'a Tenant, environment: &[(&str, &str)]) -> Result<Self, String> {
-        let environment: Vec<_> = environment.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect();
-        let stderr = tempfile::NamedTempFile::new_in(tenant.folder()).unwrap().into_temp_path();
+        let environment: Vec<_> = environment
+            .iter()
+            .map(|(name, value)| ((*name).into(), (*value).into()))
+            .collect();
+        let stderr = tempfile::NamedTempFile::new_in(tenant.folder())
+            .unwrap()
+            .into_temp_path();
         let child = spawn(tenant, &environment, &stderr);
-        let mut daemon = Self { tenant, environment, child, stderr, api: Api::new("") };
+        let mut daemon = Self {
+            tenant,
+            environment,
+            child,
+            stderr,
+            api: Api::new(""),
+        };
         daemon.await_address()?;
         Ok(daemon)
     }
@@ -39,9 +51,17 @@ impl<'a> Daemon<'a> {
     fn await_address(&mut self) -> Result<(), String> {
         let (sender, receiver) = std::sync::mpsc::channel();
         let lines = BufReader::new(self.child.stdout.take().unwrap()).lines();
-        std::thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
+        std::thread::spawn(move || {
+            lines
+                .map_while(Result::ok)
+                .try_for_each(|line| sender.send(line))
+        });
         let Ok(line) = receiver.recv_timeout(PATIENCE) else {
-            assert!(!self.wait().success(), "the daemon ended without an error: {}", self.stderr());
+            assert!(
+                !self.wait().success(),
+                "the daemon ended without an error: {}",
+                self.stderr()
+            );
             return Err(self.stderr());
         };
         self.api.url = line.strip_prefix("listening on ").expect(&line).into();
@@ -50,7 +70,10 @@ impl<'a> Daemon<'a> {
 
     pub fn bootstrap(&mut self) {
         let body = json!({"token": BOOTSTRAP_TOKEN, "actor_name": "helpdesk"});
-        let issued = self.anonymous().post("/v1/auth/bootstrap", &body).expect(201);
+        let issued = self
+            .anonymous()
+            .post("/v1/auth/bootstrap", &body)
+            .expect(201);
         self.api = self.with_token(issued["key_value"].as_str().unwrap());
     }
 
@@ -92,8 +115,14 @@ impl<'a> Daemon<'a> {
 
 fn spawn(tenant: &Tenant, environment: &[(String, String)], stderr: &std::path::Path) -> Child {
     let mut command = tenant.cli(&["serve", "--config", "countersign.yaml"]);
-    command.env("COUNTERSIGN_BOOTSTRAP_TOKEN", BOOTSTRAP_TOKEN).envs(environment.iter().cloned());
-    command.stdout(Stdio::piped()).stderr(File::options().append(true).open(stderr).unwrap()).spawn().unwrap()
+    command
+        .env("COUNTERSIGN_BOOTSTRAP_TOKEN", BOOTSTRAP_TOKEN)
+        .envs(environment.iter().cloned());
+    command
+        .stdout(Stdio::piped())
+        .stderr(File::options().append(true).open(stderr).unwrap())
+        .spawn()
+        .unwrap()
 }
 
 impl std::ops::Deref for Daemon<'_> {

@@ -32,24 +32,42 @@ fn halves<'a>(leaves: &'a [&'a str]) -> (&'a [&'a str], &'a [&'a str]) {
 
 /// Verifies a signed note, and gives its size and root.
 pub fn open_checkpoint(note: &str, verifier_key: &str) -> (usize, Vec<u8>) {
-    let [name, key_id, key] = verifier_key.trim().splitn(3, '+').collect::<Vec<_>>().try_into().unwrap();
+    let [name, key_id, key] = verifier_key
+        .trim()
+        .splitn(3, '+')
+        .collect::<Vec<_>>()
+        .try_into()
+        .unwrap();
     let (body, signature) = note.split_once("\n\n").unwrap();
-    let signature = unbase64(signature.trim_end().strip_prefix(&format!("\u{2014} {name} ")).unwrap());
+    let signature = unbase64(
+        signature
+            .trim_end()
+            .strip_prefix(&format!("\u{2014} {name} "))
+            .unwrap(),
+    );
     assert_eq!(hex::encode(&signature[..4]), key_id);
     let key = UnparsedPublicKey::new(&ED25519, unbase64(key).split_off(1));
-    key.verify(format!("{body}\n").as_bytes(), &signature[4..]).unwrap();
+    key.verify(format!("{body}\n").as_bytes(), &signature[4..])
+        .unwrap();
     let lines: Vec<&str> = body.lines().collect();
     (lines[1].parse().unwrap(), unbase64(lines[2]))
 }
 
-/// Checks that an idle daemon's export has no gap and is the tree of its checkpoint, and gives the export.
+/// Checks that an idle daemon's export has no gap and is the tree of its checkpoint, and gives the
+/// export.
 pub fn checked_export(api: &Api) -> String {
     let export = api.text("/v1/audit/export");
     let leaves: Vec<&str> = export.split_terminator('\n').collect();
     for (seq, leaf) in leaves.iter().enumerate() {
-        assert_eq!(serde_json::from_str::<serde_json::Value>(leaf).unwrap()["seq"], seq);
+        assert_eq!(
+            serde_json::from_str::<serde_json::Value>(leaf).unwrap()["seq"],
+            seq
+        );
     }
-    let head = open_checkpoint(&api.text("/v1/audit/checkpoint"), &api.text("/v1/audit/key"));
+    let head = open_checkpoint(
+        &api.text("/v1/audit/checkpoint"),
+        &api.text("/v1/audit/key"),
+    );
     assert_eq!(head, (leaves.len(), root(&leaves)));
     export
 }

@@ -1,5 +1,10 @@
-//! An outside client, and a tenant for it to talk to. It shares no code with the library, so it checks the protocol too.
-#![allow(dead_code, unused_imports, reason = "the tests and the benchmarks each use a part")]
+//! An outside client, and a tenant for it to talk to. It shares no code with the library, so it
+//! checks the protocol too.
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "the tests and the benchmarks each use a part"
+)]
 
 mod api;
 pub mod browser;
@@ -47,11 +52,15 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
 }
 
-/// For a test that must act before a span runs out, and then see it run out. `attempt` gets the span in seconds, and
-/// gives `None` if it finds that the machine was too slow for it; it then starts over with a longer one.
+/// For a test that must act before a span runs out, and then see it run out. `attempt` gets the
+/// span in seconds, and gives `None` if it finds that the machine was too slow for it; it then
+/// starts over with a longer one.
 #[track_caller]
 pub fn with_enough_time(attempt: impl FnMut(u64) -> Option<()>) {
-    [2, 10, 40].into_iter().find_map(attempt).expect("even 40 seconds were too short");
+    [2, 10, 40]
+        .into_iter()
+        .find_map(attempt)
+        .expect("even 40 seconds were too short");
 }
 
 /// Runs `count` calls at one moment, each on a thread of its own.
@@ -66,7 +75,10 @@ pub fn race<T: Send>(count: usize, call: impl Fn(usize) -> T + Sync) -> Vec<T> {
             })
         };
         let threads: Vec<_> = (0..count).map(start).collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect()
     })
 }
 
@@ -79,20 +91,33 @@ pub struct Ran {
 }
 
 pub fn run(command: &mut Command) -> Ran {
-    let output = command.output().unwrap_or_else(|error| panic!("{:?}: {error}", command.get_program()));
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("{:?}: {error}", command.get_program()));
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    Ran { code: output.status.code(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    Ran {
+        code: output.status.code(),
+        stdout: text(&output.stdout),
+        stderr: text(&output.stderr),
+    }
 }
 
 impl Ran {
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
-        assert_eq!(self.code, Some(code), "\nstdout: {}\nstderr: {}", self.stdout, self.stderr);
+        assert_eq!(
+            self.code,
+            Some(code),
+            "\nstdout: {}\nstderr: {}",
+            self.stdout,
+            self.stderr
+        );
         self
     }
 
     pub fn json(&self) -> Value {
-        serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}: {}", self.stdout))
+        serde_json::from_str(&self.stdout)
+            .unwrap_or_else(|error| panic!("{error}: {}", self.stdout))
     }
 }
 
@@ -105,7 +130,9 @@ pub fn unbase64(text: &str) -> Vec<u8> {
 }
 
 pub fn sha256(bytes: &[u8]) -> Vec<u8> {
-    aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes).as_ref().to_vec()
+    aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes)
+        .as_ref()
+        .to_vec()
 }
 
 /// `sha256:` and the hex hash.
@@ -118,7 +145,16 @@ pub fn canonical(value: &Value) -> Vec<u8> {
 }
 
 pub fn pae(payload_type: &str, payload: &[u8]) -> Vec<u8> {
-    [format!("DSSEv1 {} {payload_type} {} ", payload_type.len(), payload.len()).as_bytes(), payload].concat()
+    [
+        format!(
+            "DSSEv1 {} {payload_type} {} ",
+            payload_type.len(),
+            payload.len()
+        )
+        .as_bytes(),
+        payload,
+    ]
+    .concat()
 }
 
 /// The bytes that a key signs to make `decision` on `request`.
@@ -130,18 +166,29 @@ pub fn signed_bytes(request: &Value, decision: &str) -> Vec<u8> {
 
 /// A small policy whose `<<` merges expand to 9^12 mappings.
 pub fn alias_bomb() -> String {
-    let mut policy = "operations:\n  op0: &op0 {sensitivity: low, sigs_required: 1, role: any}\n".to_owned();
+    let mut policy =
+        "operations:\n  op0: &op0 {sensitivity: low, sigs_required: 1, role: any}\n".to_owned();
     for level in 1..=12 {
-        policy += &format!("  op{level}: &op{level} {{<<: [{}]}}\n", vec![format!("*op{}", level - 1); 9].join(", "));
+        policy += &format!(
+            "  op{level}: &op{level} {{<<: [{}]}}\n",
+            vec![format!("*op{}", level - 1); 9].join(", ")
+        );
     }
     policy + ROSTER
 }
 
 pub fn moment(value: &Value) -> time::OffsetDateTime {
-    time::OffsetDateTime::parse(value.as_str().unwrap(), &time::format_description::well_known::Rfc3339).unwrap()
+    time::OffsetDateTime::parse(
+        value.as_str().unwrap(),
+        &time::format_description::well_known::Rfc3339,
+    )
+    .unwrap()
 }
 
-#[expect(clippy::disallowed_methods, reason = "the daemon under test keeps real time")]
+#[expect(
+    clippy::disallowed_methods,
+    reason = "the daemon under test keeps real time"
+)]
 pub fn now() -> time::OffsetDateTime {
     time::OffsetDateTime::now_utc()
 }

@@ -24,7 +24,12 @@ pub fn program(tenant: &Tenant, name: &str) -> Command {
 
 pub fn python(script: &str) -> Command {
     let mut command = Command::new(venv());
-    command.args(["python", "-I", "-B", &format!("{ROOT}/tests/outside/{script}")]);
+    command.args([
+        "python",
+        "-I",
+        "-B",
+        &format!("{ROOT}/tests/outside/{script}"),
+    ]);
     command
 }
 

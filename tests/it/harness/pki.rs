@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use rcgen::{
-    BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, DnType, IsCa, KeyPair, KeyUsagePurpose,
-    PublicKeyData, SigningKey,
+    BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, DnType, IsCa, KeyPair,
+    KeyUsagePurpose, PublicKeyData, SigningKey,
 };
 
 pub struct Ca(pub CertifiedIssuer<'static, KeyPair>);
@@ -25,7 +25,9 @@ pub fn new_key() -> KeyPair {
 fn named(parts: &[(DnType, &str)]) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
-    parts.iter().for_each(|(kind, value)| params.distinguished_name.push(kind.clone(), *value));
+    parts
+        .iter()
+        .for_each(|(kind, value)| params.distinguished_name.push(kind.clone(), *value));
     params
 }
 
@@ -70,12 +72,19 @@ impl Ca {
             let path = folder.join(format!("{serial_number:x}.{extension}"));
             std::fs::write(&path, content).unwrap();
             #[cfg(unix)]
-            std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600)).unwrap();
+            std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600))
+                .unwrap();
             path.to_str().unwrap().to_owned()
         };
         let key_file = save("key", &key.serialize_pem());
         let cert_file = save("pem", &certificate);
-        Person { key, certificate, serial_number, key_file, cert_file }
+        Person {
+            key,
+            certificate,
+            serial_number,
+            key_file,
+            cert_file,
+        }
     }
 }
 

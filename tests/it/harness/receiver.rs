@@ -38,9 +38,18 @@ impl Call {
     }
 
     pub fn is_signed(&self) -> bool {
-        let key = hmac::Key::new(hmac::HMAC_SHA256, &unbase64(&WEBHOOK_SECRET["whsec_".len()..]));
-        let signed = format!("{}.{}.{}", self.id(), self.headers["webhook-timestamp"], self.body);
-        self.headers["webhook-signature"] == format!("v1,{}", base64(hmac::sign(&key, signed.as_bytes())))
+        let key = hmac::Key::new(
+            hmac::HMAC_SHA256,
+            &unbase64(&WEBHOOK_SECRET["whsec_".len()..]),
+        );
+        let signed = format!(
+            "{}.{}.{}",
+            self.id(),
+            self.headers["webhook-timestamp"],
+            self.body
+        );
+        self.headers["webhook-signature"]
+            == format!("v1,{}", base64(hmac::sign(&key, signed.as_bytes())))
     }
 }
 
@@ -67,13 +76,27 @@ impl Receiver {
         let socket = TcpSocket::new_v4().unwrap();
         socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
         let url = format!("http://{}{}", socket.local_addr().unwrap(), Self::PATH);
-        Self { url, unopened: Some(socket), state: Arc::new(Mutex::new((Answer::Status(200), Vec::new()))) }
+        Self {
+            url,
+            unopened: Some(socket),
+            state: Arc::new(Mutex::new((Answer::Status(200), Vec::new()))),
+        }
     }
 
     pub fn come_up(&mut self) {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_io()
+            .build()
+            .unwrap();
         let _context = runtime.enter();
-        let listener = self.unopened.take().unwrap().listen(128).unwrap().into_std().unwrap();
+        let listener = self
+            .unopened
+            .take()
+            .unwrap()
+            .listen(128)
+            .unwrap()
+            .into_std()
+            .unwrap();
         listener.set_nonblocking(false).unwrap();
         let state = self.state.clone();
         std::thread::spawn(move || {
@@ -102,23 +125,43 @@ impl Receiver {
     /// Waits for at least `count` calls, and gives all so far.
     #[track_caller]
     pub fn wait_for(&self, count: usize) -> Vec<Call> {
-        wait_for(&format!("{count} calls"), || Some(self.calls()).filter(|calls| calls.len() >= count))
+        wait_for(&format!("{count} calls"), || {
+            Some(self.calls()).filter(|calls| calls.len() >= count)
+        })
     }
 }
 
 fn serve(mut stream: &TcpStream, state: &Mutex<(Answer, Vec<Call>)>) -> Option<()> {
     let mut reader = BufReader::new(stream);
-    let mut lines = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+    let mut lines = reader
+        .by_ref()
+        .lines()
+        .map_while(Result::ok)
+        .take_while(|line| !line.is_empty());
     let path = lines.next()?.split(' ').nth(1)?.to_owned();
-    let header = |line: String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.to_owned()));
+    let header = |line: String| {
+        line.split_once(": ")
+            .map(|(name, value)| (name.to_lowercase(), value.to_owned()))
+    };
     let headers: BTreeMap<_, _> = lines.filter_map(header).collect();
-    let mut body = vec![0; headers.get("content-length").map_or(0, |length| length.parse().unwrap())];
+    let mut body = vec![
+        0;
+        headers
+            .get("content-length")
+            .map_or(0, |length| length.parse().unwrap())
+    ];
     reader.read_exact(&mut body).ok()?;
     let json = serde_json::from_slice(&body).unwrap_or_default();
     let body = String::from_utf8(body).unwrap();
     let answer = {
         let (answer, calls) = &mut *state.lock().unwrap();
-        calls.push(Call { path, headers, body, json, taken: matches!(answer, Answer::Status(200..300)) });
+        calls.push(Call {
+            path,
+            headers,
+            body,
+            json,
+            taken: matches!(answer, Answer::Status(200..300)),
+        });
         answer.clone()
     };
     let head = match answer {
@@ -126,5 +169,9 @@ fn serve(mut stream: &TcpStream, state: &Mutex<(Answer, Vec<Call>)>) -> Option<(
         Answer::Redirect(url) => format!("307 Elsewhere\r\nlocation: {url}"),
         Answer::Silence => return reader.read_to_end(&mut Vec::new()).ok().map(drop),
     };
-    write!(stream, "HTTP/1.1 {head}\r\ncontent-length: 0\r\nconnection: close\r\n\r\n").ok()
+    write!(
+        stream,
+        "HTTP/1.1 {head}\r\ncontent-length: 0\r\nconnection: close\r\n\r\n"
+    )
+    .ok()
 }

@@ -19,7 +19,8 @@ operations:
   any_two: {sensitivity: high, sigs_required: 2, role: any}
   add_admin: {sensitivity: critical, sigs_required: 2, roles: [founder, sysadmin]}
   rotate_keys: {sensitivity: high, sigs_required: 1, role: founder, operator_cosign: true}
-  tenant_delete: {sensitivity: critical, sigs_required: 2, roles: [founder, sysadmin], delay: 14d, operator_cosign: true}
+  tenant_delete: {sensitivity: critical, sigs_required: 2, roles: [founder, sysadmin], delay: 14d, \
+                              operator_cosign: true}
 ";
 
 pub const ROSTER: &str = "\
@@ -62,7 +63,10 @@ impl Tenant {
             admin_ca,
             operator_ca,
         };
-        tenant.write("policies/admin-ca.pem", tenant.root.pem() + &tenant.admin_ca.pem());
+        tenant.write(
+            "policies/admin-ca.pem",
+            tenant.root.pem() + &tenant.admin_ca.pem(),
+        );
         tenant.write("policies/operator-ca.pem", tenant.operator_ca.pem());
         tenant.set_policy(&format!("{OPERATIONS}{ROSTER}"));
         tenant.configure("");
@@ -82,7 +86,8 @@ impl Tenant {
 
     /// Writes `countersign.yaml`, with `extra` lines at its end.
     pub fn configure(&self, extra: &str) {
-        let basics = format!("tenant: {TENANT}\nlisten: 127.0.0.1:0\npolicy: policies\ndata: data\n");
+        let basics =
+            format!("tenant: {TENANT}\nlisten: 127.0.0.1:0\npolicy: policies\ndata: data\n");
         self.write("countersign.yaml", basics + extra);
     }
 
@@ -121,12 +126,18 @@ impl Tenant {
         let mut command = Command::new(program);
         for (name, _) in std::env::vars_os() {
             let upper = name.to_string_lossy().to_uppercase();
-            if upper.starts_with("COUNTERSIGN_") || upper.starts_with("XDG_") || upper.ends_with("_PROXY") {
+            if upper.starts_with("COUNTERSIGN_")
+                || upper.starts_with("XDG_")
+                || upper.ends_with("_PROXY")
+            {
                 command.env_remove(name);
             }
         }
-        command.env("HOME", &home).env("XDG_CONFIG_HOME", home.join(".config"));
-        // Only a test with a reader of its own may find a card: any other would find the developer's.
+        command
+            .env("HOME", &home)
+            .env("XDG_CONFIG_HOME", home.join(".config"));
+        // Only a test with a reader of its own may find a card: any other would find the
+        // developer's.
         if std::env::var_os(OWN_PCSCD).is_none() {
             command.env("PCSCLITE_CSOCK_NAME", self.path("no-pcscd"));
         }

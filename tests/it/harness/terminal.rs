@@ -19,13 +19,30 @@ pub struct Terminal {
 impl Terminal {
     pub fn run(tenant: &Tenant, args: &[&str]) -> Self {
         let quoted = |word: &&str| format!("'{}'", word.replace('\'', r"'\''"));
-        let words: Vec<String> = [env!("CARGO_BIN_EXE_countersign")].iter().chain(args).map(quoted).collect();
-        let line = format!("stty cols {COLUMNS} rows {ROWS} && exec {}", words.join(" "));
+        let words: Vec<String> = [env!("CARGO_BIN_EXE_countersign")]
+            .iter()
+            .chain(args)
+            .map(quoted)
+            .collect();
+        let line = format!(
+            "stty cols {COLUMNS} rows {ROWS} && exec {}",
+            words.join(" ")
+        );
         let output = tempfile::NamedTempFile::new_in(tenant.folder()).unwrap();
         let mut script = tenant.command("script");
-        script.args(["--quiet", "--return", "/dev/null", "--command", &line]).env("SHELL", "/bin/sh");
-        let child = script.stdin(Stdio::piped()).stdout(File::create(&output).unwrap()).spawn().expect("script");
-        Self { child, output, answered_at: 0 }
+        script
+            .args(["--quiet", "--return", "/dev/null", "--command", &line])
+            .env("SHELL", "/bin/sh");
+        let child = script
+            .stdin(Stdio::piped())
+            .stdout(File::create(&output).unwrap())
+            .spawn()
+            .expect("script");
+        Self {
+            child,
+            output,
+            answered_at: 0,
+        }
     }
 
     fn printed(&self) -> String {
@@ -38,7 +55,10 @@ impl Terminal {
         wait_for(&format!("one of {prompts:?}"), || {
             let printed = self.printed();
             let news = printed.get(self.answered_at..)?;
-            prompts.iter().copied().find(|prompt| news.ends_with(&format!("{prompt} ")))
+            prompts
+                .iter()
+                .copied()
+                .find(|prompt| news.ends_with(&format!("{prompt} ")))
         })
     }
 
@@ -52,13 +72,17 @@ impl Terminal {
         wait_for("the command to end", || self.child.try_wait().unwrap()).success()
     }
 
-    /// Every line so far, broken where a terminal breaks it. The tests' wide characters all come after U+2E80.
+    /// Every line so far, broken where a terminal breaks it. The tests' wide characters all come
+    /// after U+2E80.
     pub fn lines(&self) -> Vec<String> {
         let mut lines = vec![String::new()];
         let mut column = 0;
         let printed = self.printed().replace("\r\n", "\n");
         for c in printed.strip_suffix('\n').unwrap_or(&printed).chars() {
-            assert!(c == '\n' || !c.is_control(), "{c:?} would act on the terminal");
+            assert!(
+                c == '\n' || !c.is_control(),
+                "{c:?} would act on the terminal"
+            );
             let width = if c > '\u{2e80}' { 2 } else { 1 };
             if c == '\n' || column + width > COLUMNS {
                 lines.push(String::new());

@@ -25,7 +25,10 @@ pub struct MailServer {
 impl MailServer {
     pub fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let server = Self { port: listener.local_addr().unwrap().port(), mails: Arc::default() };
+        let server = Self {
+            port: listener.local_addr().unwrap().port(),
+            mails: Arc::default(),
+        };
         let mails = server.mails.clone();
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
@@ -39,12 +42,17 @@ impl MailServer {
     pub fn keys(&self, tenant: &Tenant, to: &str) -> String {
         tenant.write("mail.password", PASSWORD);
         let login = "username: broker, password_file: mail.password";
-        format!("mail: {{smtp: 'smtp://127.0.0.1:{}', from: broker@acme.test, to: [{to}], {login}}}", self.port)
+        format!(
+            "mail: {{smtp: 'smtp://127.0.0.1:{}', from: broker@acme.test, to: [{to}], {login}}}",
+            self.port
+        )
     }
 
     #[track_caller]
     pub fn wait_for(&self, count: usize) -> Vec<Mail> {
-        wait_for("mail", || Some(self.mails.lock().unwrap().clone()).filter(|mails| mails.len() >= count))
+        wait_for("mail", || {
+            Some(self.mails.lock().unwrap().clone()).filter(|mails| mails.len() >= count)
+        })
     }
 }
 
@@ -72,7 +80,10 @@ fn serve(mut stream: &TcpStream, mails: &Mutex<Vec<Mail>>) -> Option<()> {
             "DATA" => {
                 say("354 go on")?;
                 let data: Vec<String> = lines.by_ref().take_while(|line| line != ".").collect();
-                mails.lock().unwrap().push(parse(std::mem::take(&mut recipients), &data.join("\n")));
+                mails
+                    .lock()
+                    .unwrap()
+                    .push(parse(std::mem::take(&mut recipients), &data.join("\n")));
                 "250 queued"
             }
             _ => "250 ok",
@@ -89,10 +100,17 @@ fn parse(recipients: Vec<String>, data: &str) -> Mail {
         let joined = body.replace("=\n", "");
         let (first, escaped) = joined.split_once('=').unwrap_or((&joined, ""));
         let decode = |part: &str| [hex::decode(&part[..2]).unwrap(), part[2..].into()].concat();
-        first.bytes().chain(escaped.split_terminator('=').flat_map(decode)).collect()
+        first
+            .bytes()
+            .chain(escaped.split_terminator('=').flat_map(decode))
+            .collect()
     } else {
         body.into()
     };
     let headers = head.replace("\n ", " ").lines().map(Into::into).collect();
-    Mail { recipients, headers, body: String::from_utf8(bytes).unwrap().replace("\r\n", "\n") }
+    Mail {
+        recipients,
+        headers,
+        body: String::from_utf8(bytes).unwrap().replace("\r\n", "\n"),
+    }
 }

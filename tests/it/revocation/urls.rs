@@ -19,14 +19,21 @@ enum Answer {
 fn serve(tenant: &Tenant, first: Answer) -> impl Fn(Answer) + use<> {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    tenant.configure(&format!("crls: [\"http://{address}/1.0/crl?token=hush\"]\ncrl_refresh: 1s\n"));
+    tenant.configure(&format!(
+        "crls: [\"http://{address}/1.0/crl?token=hush\"]\ncrl_refresh: 1s\n"
+    ));
     let answer = Arc::new(Mutex::new(first));
     let current = answer.clone();
     std::thread::spawn(move || {
         let mut kept_waiting = Vec::new();
         for mut stream in listener.incoming().map_while(Result::ok) {
-            BufReader::new(&stream).lines().map_while(Result::ok).find(String::is_empty);
-            let head = |status: &str| format!("HTTP/1.1 {status}\r\nconnection: close\r\n\r\n").into_bytes();
+            BufReader::new(&stream)
+                .lines()
+                .map_while(Result::ok)
+                .find(String::is_empty);
+            let head = |status: &str| {
+                format!("HTTP/1.1 {status}\r\nconnection: close\r\n\r\n").into_bytes()
+            };
             let answer = current.lock().unwrap().clone();
             match answer {
                 Answer::Body(body) => drop(stream.write_all(&[head("200 OK"), body].concat())),
@@ -45,7 +52,10 @@ fn serve(tenant: &Tenant, first: Answer) -> impl Fn(Answer) + use<> {
 #[test]
 fn the_last_good_copy_outlasts_a_failing_server_and_a_restart() {
     let tenant = Tenant::new();
-    let answer = serve(&tenant, Answer::Body(signed(&tenant.admin_ca, &listing(1, &[]))));
+    let answer = serve(
+        &tenant,
+        Answer::Body(signed(&tenant.admin_ca, &listing(1, &[]))),
+    );
     let mut daemon = tenant.start();
     try_to_sign(&daemon, &tenant.john).expect(200);
     let crl = signed(&tenant.admin_ca, &listing(2, &[&tenant.john]));

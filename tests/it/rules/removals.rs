@@ -4,7 +4,14 @@ use super::*;
 use crate::audit_verify::passes;
 
 fn removal(api: &Api, tenant: &Tenant, entry: &str) -> Value {
-    propose(api, tenant, "change_policy", YAML, &edited(tenant, entry, "")).expect(201)
+    propose(
+        api,
+        tenant,
+        "change_policy",
+        YAML,
+        &edited(tenant, entry, ""),
+    )
+    .expect(201)
 }
 
 fn rotation(api: &Api, tenant: &Tenant) -> Value {
@@ -13,7 +20,11 @@ fn rotation(api: &Api, tenant: &Tenant) -> Value {
 }
 
 fn without_delay(tenant: Tenant) -> Tenant {
-    tenant.set_policy(&edited(&tenant, "role: any, delay: 1h", "role: any, cancellable: true"));
+    tenant.set_policy(&edited(
+        &tenant,
+        "role: any, delay: 1h",
+        "role: any, cancellable: true",
+    ));
     tenant
 }
 
@@ -26,18 +37,29 @@ fn with_its_quorum_a_removal_bars_other_changes_and_nothing_else() {
     let anne = &tenant.anne;
     let kept_ready = approve(&daemon, &rotation(&daemon, &tenant), &[marie]);
     let half_signed = approve(&daemon, &small_change(&daemon, &tenant), &[marie]);
-    let removal = approve(&daemon, &removal(&daemon, &tenant, &marie_entry(&tenant)), &[john, anne]);
+    let removal = approve(
+        &daemon,
+        &removal(&daemon, &tenant, &marie_entry(&tenant)),
+        &[john, anne],
+    );
     assert_eq!(removal["state"], "scheduled");
     assert_eq!(daemon.show(&kept_ready)["state"], "void");
     assert_eq!(daemon.show(&half_signed)["signatures"], json!([]));
     daemon.restart();
-    let why = daemon.approve(&rotation(&daemon, &tenant), marie).refused(403, "role_not_allowed");
+    let why = daemon
+        .approve(&rotation(&daemon, &tenant), marie)
+        .refused(403, "role_not_allowed");
     assert!(why.contains(id(&removal)), "{why}");
-    daemon.claim(&daemon.ask_and_approve("open_ticket", &[marie])).expect(200);
+    daemon
+        .claim(&daemon.ask_and_approve("open_ticket", &[marie]))
+        .expect(200);
     daemon.cancel(&daemon.ask("slow"), marie).expect(200);
 
     daemon.cancel(&removal, anne).expect(200);
-    assert_eq!(approve(&daemon, &rotation(&daemon, &tenant), &[marie])["state"], "approved");
+    assert_eq!(
+        approve(&daemon, &rotation(&daemon, &tenant), &[marie])["state"],
+        "approved"
+    );
     passes(&tenant, &daemon);
 }
 
@@ -49,17 +71,31 @@ fn once_it_is_approved_the_entry_counts_on_nothing_but_the_cancel_of_a_recovery(
     let john = &tenant.john;
     let anne = &tenant.anne;
     let wipe = daemon.ask_and_approve("open_ticket", &[marie]);
-    let removal = approve(&daemon, &removal(&daemon, &tenant, &marie_entry(&tenant)), &[john, anne]);
+    let removal = approve(
+        &daemon,
+        &removal(&daemon, &tenant, &marie_entry(&tenant)),
+        &[john, anne],
+    );
     assert_eq!(removal["state"], "approved");
     daemon.claim(&wipe).refused(409, "wrong_state");
-    daemon.approve(&daemon.ask("open_ticket"), marie).refused(403, "role_not_allowed");
-    daemon.cancel(&daemon.ask("slow"), marie).refused(403, "role_not_allowed");
+    daemon
+        .approve(&daemon.ask("open_ticket"), marie)
+        .refused(403, "role_not_allowed");
+    daemon
+        .cancel(&daemon.ask("slow"), marie)
+        .refused(403, "role_not_allowed");
 
     let without_anne = edited(&tenant, &entry("Anne Lefèvre", "office-mgr", anne), "");
     let recovery = propose(&daemon, &tenant, "recover_policy", YAML, &without_anne).expect(201);
     approve(&daemon, &recovery, &[john]);
-    assert_eq!(approve(&daemon, &small_change(&daemon, &tenant), &[anne])["state"], "collecting");
-    assert_eq!(daemon.cancel(&recovery, marie).expect(200)["state"], "cancelled");
+    assert_eq!(
+        approve(&daemon, &small_change(&daemon, &tenant), &[anne])["state"],
+        "collecting"
+    );
+    assert_eq!(
+        daemon.cancel(&recovery, marie).expect(200)["state"],
+        "cancelled"
+    );
     passes(&tenant, &daemon);
 }
 
@@ -72,12 +108,28 @@ fn of_two_removals_the_first_quorum_wins() {
     let anne = &tenant.anne;
     let of_anne = removal(&daemon, &tenant, &entry("Anne Lefèvre", "office-mgr", anne));
     let asked_earlier = approve(&daemon, &of_anne, &[marie]);
-    let of_marie = approve(&daemon, &removal(&daemon, &tenant, &marie_entry(&tenant)), &[john, anne]);
-    assert_eq!(approve(&daemon, &asked_earlier, &[john])["state"], "collecting");
+    let of_marie = approve(
+        &daemon,
+        &removal(&daemon, &tenant, &marie_entry(&tenant)),
+        &[john, anne],
+    );
+    assert_eq!(
+        approve(&daemon, &asked_earlier, &[john])["state"],
+        "collecting"
+    );
     // Even with a quorum of its own, the later one takes no signature from the earlier.
-    assert_eq!(approve(&daemon, &asked_earlier, &[anne])["state"], "scheduled");
+    assert_eq!(
+        approve(&daemon, &asked_earlier, &[anne])["state"],
+        "scheduled"
+    );
     let of_marie = daemon.show(&of_marie);
-    assert_eq!((&of_marie["state"], of_marie["signatures"].as_array().unwrap().len()), (&json!("scheduled"), 2));
+    assert_eq!(
+        (
+            &of_marie["state"],
+            of_marie["signatures"].as_array().unwrap().len()
+        ),
+        (&json!("scheduled"), 2)
+    );
     passes(&tenant, &daemon);
 }
 
@@ -85,11 +137,22 @@ fn of_two_removals_the_first_quorum_wins() {
 fn pinning_the_key_that_somebody_has_bars_only_their_other_keys() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
-    let yaml = edited(&tenant, "serial: 1001", &format!("key: '{}'", tenant.marie.pin()));
+    let yaml = edited(
+        &tenant,
+        "serial: 1001",
+        &format!("key: '{}'", tenant.marie.pin()),
+    );
     let request = propose(&daemon, &tenant, "change_policy", YAML, &yaml).expect(201);
-    assert_eq!(approve(&daemon, &request, &[&tenant.marie, &tenant.john])["state"], "approved");
-    daemon.approve(&daemon.ask("open_ticket"), &tenant.marie).expect(200);
+    assert_eq!(
+        approve(&daemon, &request, &[&tenant.marie, &tenant.john])["state"],
+        "approved"
+    );
+    daemon
+        .approve(&daemon.ask("open_ticket"), &tenant.marie)
+        .expect(200);
     let other_key = tenant.admin("Marie Schmidt", "founder");
-    daemon.approve(&daemon.ask("open_ticket"), &other_key).refused(403, "role_not_allowed");
+    daemon
+        .approve(&daemon.ask("open_ticket"), &other_key)
+        .refused(403, "role_not_allowed");
     passes(&tenant, &daemon);
 }

@@ -1,4 +1,5 @@
-//! A history that release 0.1 allowed and today's rules would have refused. `tests/histories` tells it.
+//! A history that release 0.1 allowed and today's rules would have refused. `tests/histories` tells
+//! it.
 
 use std::path::Path;
 
@@ -7,7 +8,10 @@ use crate::audit_verify::passes;
 
 fn stored_tenant() -> Tenant {
     let tenant = Tenant::new();
-    crate::released::copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/histories/0.1"), tenant.folder());
+    crate::released::copy(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/histories/0.1"),
+        tenant.folder(),
+    );
     tenant
 }
 
@@ -24,10 +28,25 @@ fn person(tenant: &Tenant, key: &str, certificate: &str) -> Person {
 #[test]
 fn its_log_replays_under_the_rules_of_its_time() {
     let tenant = stored_tenant();
-    let verify = ["audit", "verify", "log.jsonl", "--checkpoint", "checkpoint", "--key", "log.vkey", "--json"];
+    let verify = [
+        "audit",
+        "verify",
+        "log.jsonl",
+        "--checkpoint",
+        "checkpoint",
+        "--key",
+        "log.vkey",
+        "--json",
+    ];
     let findings = run(&mut tenant.cli(&verify)).exits(0).json();
-    assert_eq!((&findings["releases"], &findings["policy_changes"]), (&json!(7), &json!(3)));
-    assert_eq!((&findings["rules_since"], &findings["unexplained"]), (&Value::Null, &json!([])));
+    assert_eq!(
+        (&findings["releases"], &findings["policy_changes"]),
+        (&json!(7), &json!(3))
+    );
+    assert_eq!(
+        (&findings["rules_since"], &findings["unexplained"]),
+        (&Value::Null, &json!([]))
+    );
 }
 
 #[test]
@@ -42,7 +61,8 @@ fn the_first_start_learns_from_the_log_what_the_new_rules_need() {
     let marie = person(&tenant, "marie", "marie");
     let under_removed_ca = person(&tenant, "marie", "marie-removed-ca");
 
-    // A certificate of an earlier policy signs in, and a revocation from before the upgrade touches one certificate.
+    // A certificate of an earlier policy signs in, and a revocation from before the upgrade touches
+    // one certificate.
     api.sign_in(&under_removed_ca);
     try_sign_in(&api, &person(&tenant, "anne", "anne")).refused(403, "certificate_revoked");
     api.ask_and_approve("open_ticket", &[&person(&tenant, "anne", "anne-renewed")]);
@@ -51,11 +71,23 @@ fn the_first_start_learns_from_the_log_what_the_new_rules_need() {
     let waiting: Value = serde_json::from_str(&tenant.read("waiting.json")).unwrap();
     assert_ne!(api.show(&waiting["short_window"])["state"], "approved");
     let answer = api.approve(&small_change(&api, &tenant), &marie);
-    assert_eq!(answer.status, if api.show(&waiting["removal"])["deadline"].is_null() { 200 } else { 403 });
+    assert_eq!(
+        answer.status,
+        if api.show(&waiting["removal"])["deadline"].is_null() {
+            200
+        } else {
+            403
+        }
+    );
 
     // John's certificate counted before the upgrade only.
-    tenant.write("admins.crl", std::fs::read(tenant.path("john-revoked.crl")).unwrap());
-    wait_until("the revocation", || count_events(&api, "revocation.key_revoked") > 0);
+    tenant.write(
+        "admins.crl",
+        std::fs::read(tenant.path("john-revoked.crl")).unwrap(),
+    );
+    wait_until("the revocation", || {
+        count_events(&api, "revocation.key_revoked") > 0
+    });
     try_sign_in(&api, &person(&tenant, "john", "john-renewed")).refused(403, "certificate_revoked");
     assert_eq!(count_events(&api, "revocation.key_revoked"), 1);
     passes(&tenant, &api);

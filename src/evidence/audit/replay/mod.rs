@@ -1,4 +1,5 @@
-//! What a log says, followed from its first policy on. Each signature and each release goes before the judge again.
+//! What a log says, followed from its first policy on. Each signature and each release goes before
+//! the judge again.
 
 mod policies;
 mod requests;
@@ -49,7 +50,10 @@ impl Replay {
         require(entry.event == LogEvent::PolicyAdopted, Fault::NoFirstPolicy)?;
         let tenant = needed(entry.tenant.clone(), "tenant")?;
         let (digest, policy) = policies::policy_in(entry)?;
-        require(first_policy.is_none_or(|pinned| pinned == digest), Fault::OtherFirstPolicy(digest))?;
+        require(
+            first_policy.is_none_or(|pinned| pinned == digest),
+            Fault::OtherFirstPolicy(digest),
+        )?;
         let authority = policies::prepare(&tenant, &policy)?.with_edition(Edition::First);
         Ok(Self {
             attested: policies::attested_by(&authority),
@@ -64,7 +68,12 @@ impl Replay {
             certificates: HashMap::new(),
             terms: HashMap::new(),
             packer: Packer::default(),
-            findings: Findings { tenant, first_policy: Some(digest), last_policy: Some(digest), ..Findings::default() },
+            findings: Findings {
+                tenant,
+                first_policy: Some(digest),
+                last_policy: Some(digest),
+                ..Findings::default()
+            },
         })
     }
 
@@ -73,39 +82,57 @@ impl Replay {
     }
 
     /// For an event of a newer release.
-    pub fn pass_over(&mut self, entry: &Entry, signature: Option<&VerifiedSignature>) -> Result<(), Fault> {
+    pub fn pass_over(
+        &mut self,
+        entry: &Entry,
+        signature: Option<&VerifiedSignature>,
+    ) -> Result<(), Fault> {
         require(self.enacting.is_none(), Fault::NotEnacted)?;
         self.findings.passed_over += 1;
         self.check_not_suppressed(entry, signature)
     }
 
-    pub fn take(&mut self, entry: Entry, signature: Option<&VerifiedSignature>) -> Result<(), Fault> {
+    pub fn take(
+        &mut self,
+        entry: Entry,
+        signature: Option<&VerifiedSignature>,
+    ) -> Result<(), Fault> {
         use LogEvent::*;
-        require(self.enacting.is_none() || entry.event == PolicyChanged, Fault::NotEnacted)?;
+        require(
+            self.enacting.is_none() || entry.event == PolicyChanged,
+            Fault::NotEnacted,
+        )?;
         if entry.event != SignatureAccepted {
             self.check_not_suppressed(&entry, signature)?;
         }
         match entry.event {
             PolicyAdopted => Err(Fault::AdoptedLate),
-            PolicyProposed => policies::policy_in(entry).map(|policy| self.proposed.extend([policy])),
+            PolicyProposed => {
+                policies::policy_in(entry).map(|policy| self.proposed.extend([policy]))
+            }
             PolicyChanged => self.change_policy(&entry),
             KeyAttested => self.check_attestation(&entry),
             RulesAdopted => self.adopt_rules(&entry),
             CrlsConfigured | CrlLoaded | CertificatesRevoked | KeyRevoked => self.learn(entry),
             StoreRestored => {
-                let kept = entry.data.as_ref().and_then(|data| data.get("requests_kept")?.as_bool());
+                let kept = entry
+                    .data
+                    .as_ref()
+                    .and_then(|data| data.get("requests_kept")?.as_bool());
                 if kept == Some(false) {
                     self.restored_at = entry.seq;
                 }
                 Ok(())
             }
             RequestCreated => self.create(entry),
-            RequestApplied | RequestFailed => {
-                require(self.claimed.remove(&requests::claim_id(&entry)), Fault::Unclaimed)
-            }
+            RequestApplied | RequestFailed => require(
+                self.claimed.remove(&requests::claim_id(&entry)),
+                Fault::Unclaimed,
+            ),
             SignatureRefused => self.check_refusal(&entry),
-            SignatureAccepted | SignatureDropped | RequestApproved | RequestClaimed | RequestCancelled
-            | RequestScheduled | RequestWaiting | RequestExpired | RequestVoided => self.follow(&entry, signature),
+            SignatureAccepted | SignatureDropped | RequestApproved | RequestClaimed
+            | RequestCancelled | RequestScheduled | RequestWaiting | RequestExpired
+            | RequestVoided => self.follow(&entry, signature),
             _ => Ok(()),
         }
     }

@@ -23,20 +23,35 @@ pub(super) fn prepare(tenant: &str, policy: &Policy) -> Result<Authority, Fault>
 
 /// What an entry says of a key's hardware.
 fn attestation_id(entry: &Entry) -> [u8; 16] {
-    short_hash(&[&json::canonical(&(&entry.admin, &entry.role, entry.serial, entry.key, entry.policy))])
+    short_hash(&[&json::canonical(&(
+        &entry.admin,
+        &entry.role,
+        entry.serial,
+        entry.key,
+        entry.policy,
+    ))])
 }
 
 pub(super) fn attested_by(authority: &Authority) -> HashSet<[u8; 16]> {
-    Entry::attestations(authority, None).iter().map(attestation_id).collect()
+    Entry::attestations(authority, None)
+        .iter()
+        .map(attestation_id)
+        .collect()
 }
 
 impl Replay {
     pub(super) fn policy(&self, digest: Digest) -> Result<&Policy, Fault> {
-        self.proposed.get(&digest).map(Box::as_ref).ok_or(Fault::UnknownPolicy(digest))
+        self.proposed
+            .get(&digest)
+            .map(Box::as_ref)
+            .ok_or(Fault::UnknownPolicy(digest))
     }
 
     pub(super) fn change_policy(&mut self, entry: &Entry) -> Result<(), Fault> {
-        let claimed = self.enacting.take().filter(|(_, to)| entry.policy == Some(*to));
+        let claimed = self
+            .enacting
+            .take()
+            .filter(|(_, to)| entry.policy == Some(*to));
         let (operation, to) = claimed.ok_or(Fault::UnapprovedPolicy)?;
         let next = prepare(self.authority.tenant(), self.policy(to)?)?;
         self.authority = self.authority.followed_by(&next, &operation, entry.seq);
@@ -48,13 +63,24 @@ impl Replay {
     }
 
     pub(super) fn check_attestation(&self, entry: &Entry) -> Result<(), Fault> {
-        require(self.attested.contains(&attestation_id(entry)), Fault::UnknownAttestation)
+        require(
+            self.attested.contains(&attestation_id(entry)),
+            Fault::UnknownAttestation,
+        )
     }
 
     pub(super) fn adopt_rules(&mut self, entry: &Entry) -> Result<(), Fault> {
-        let version = needed(entry.data.as_ref().and_then(|data| data.get("version")?.as_u64()), "data.version")?;
+        let version = needed(
+            entry
+                .data
+                .as_ref()
+                .and_then(|data| data.get("version")?.as_u64()),
+            "data.version",
+        )?;
         if version != Edition::Second as u64 {
-            return Err(Fault::NeedsNewerRelease(format!("version {version} of the rules")));
+            return Err(Fault::NeedsNewerRelease(format!(
+                "version {version} of the rules"
+            )));
         }
         self.authority = self.authority.clone().with_edition(Edition::Second);
         self.findings.rules_since.get_or_insert(entry.seq);

@@ -11,7 +11,8 @@ use crate::policy::Terms;
 use crate::protocol::{Challenge, Decision, Timestamp, sha256};
 use crate::trust::{Edition, VerifiedSignature};
 
-/// A request that has been neither claimed nor ended. It is kept small, since very many can be open at once.
+/// A request that has been neither claimed nor ended. It is kept small, since very many can be open
+/// at once.
 pub(super) struct Open {
     pub challenge: Packed,
     action: SignedAction,
@@ -24,19 +25,29 @@ pub(super) struct Open {
 
 pub(super) fn claim_id(entry: &Entry) -> [u8; 16] {
     let text = |field: &Option<String>| sha256(&[field.as_deref().unwrap_or_default().as_bytes()]);
-    short_hash(&[&text(&entry.request), &text(&entry.operation), &entry.digest.map_or([0; 32], |digest| digest.0)])
+    short_hash(&[
+        &text(&entry.request),
+        &text(&entry.operation),
+        &entry.digest.map_or([0; 32], |digest| digest.0),
+    ])
 }
 
 impl Replay {
     fn case<'a>(&'a self, open: &'a Open, challenge: &'a Challenge, now: Timestamp) -> Case<'a> {
-        let successor = open.action.policy_step().and_then(|(_, to)| self.policy(to).ok());
+        let successor = open
+            .action
+            .policy_step()
+            .and_then(|(_, to)| self.policy(to).ok());
         Case {
             authority: &self.authority,
             action: &open.action,
             challenge,
             terms: &open.terms,
             ballots: &open.ballots,
-            facts: Facts { successor, ..Facts::followed(open.quorum_at, open.is_cancelled, &self.removals) },
+            facts: Facts {
+                successor,
+                ..Facts::followed(open.quorum_at, open.is_cancelled, &self.removals)
+            },
             now,
         }
     }
@@ -44,20 +55,30 @@ impl Replay {
     pub(super) fn create(&mut self, entry: Entry) -> Result<(), Fault> {
         let action = needed(entry.action, "action")?;
         let challenge = needed(entry.challenge, "challenge")?;
-        let step = action.policy_step().filter(|_| judge::changes_policy(&action));
+        let step = action
+            .policy_step()
+            .filter(|_| judge::changes_policy(&action));
         let successor = step.map(|(_, to)| self.policy(to)).transpose()?;
-        let terms = judge::terms_for(&self.authority, &action, successor).map_err(Fault::NoTerms)?;
+        let terms =
+            judge::terms_for(&self.authority, &action, successor).map_err(Fault::NoTerms)?;
         // Reading the line has shown that this is the action's digest.
         let digest = needed(entry.digest, "digest")?;
-        let signed = SignedAction::with_digest(&action, digest, &challenge).map_err(|_| Fault::UnsignedAction)?;
-        require(entry.operation.as_ref() == Some(&action.operation), Fault::UnsignedAction)?;
+        let signed = SignedAction::with_digest(&action, digest, &challenge)
+            .map_err(|_| Fault::UnsignedAction)?;
+        require(
+            entry.operation.as_ref() == Some(&action.operation),
+            Fault::UnsignedAction,
+        )?;
         let fits = judge::check_challenge(&self.authority, &challenge, &terms).is_ok()
             && challenge.issued_at == entry.time.whole_seconds()
             && entry.sensitivity == Some(terms.sensitivity)
             && entry.terms.as_ref() == Some(&terms)
             && entry.request.as_ref() == Some(&challenge.request);
         require(fits, Fault::OtherTerms)?;
-        let shared = self.terms.entry(action.operation).or_insert_with(|| Arc::new(terms.clone()));
+        let shared = self
+            .terms
+            .entry(action.operation)
+            .or_insert_with(|| Arc::new(terms.clone()));
         if **shared != terms {
             *shared = Arc::new(terms);
         }
@@ -71,12 +92,22 @@ impl Replay {
             is_cancelled: false,
         };
         self.findings.requests += 1;
-        require(self.open.insert(challenge.request, open.into()).is_none(), Fault::Repeated)
+        require(
+            self.open.insert(challenge.request, open.into()).is_none(),
+            Fault::Repeated,
+        )
     }
 
     /// Takes an entry that moves an open request.
-    pub(super) fn follow(&mut self, entry: &Entry, signature: Option<&VerifiedSignature>) -> Result<(), Fault> {
-        let found = entry.request.as_ref().and_then(|id| self.open.remove_entry(id));
+    pub(super) fn follow(
+        &mut self,
+        entry: &Entry,
+        signature: Option<&VerifiedSignature>,
+    ) -> Result<(), Fault> {
+        let found = entry
+            .request
+            .as_ref()
+            .and_then(|id| self.open.remove_entry(id));
         let (id, mut open) = found.ok_or(Fault::NotOpen)?;
         let challenge = open.challenge.unpack(&id);
         let is_about_it = entry.digest == Some(challenge.digest)
@@ -90,8 +121,15 @@ impl Replay {
         }
         self.step(&mut open, &challenge, entry, signature)?;
         use LogEvent::{RequestCancelled, RequestClaimed, RequestExpired, RequestVoided};
-        let has_ended = matches!(entry.event, RequestClaimed | RequestCancelled | RequestExpired | RequestVoided);
-        let removal = if has_ended { None } else { self.removal(&open, &challenge) };
+        let has_ended = matches!(
+            entry.event,
+            RequestClaimed | RequestCancelled | RequestExpired | RequestVoided
+        );
+        let removal = if has_ended {
+            None
+        } else {
+            self.removal(&open, &challenge)
+        };
         self.removals.update(&id, removal);
         if !has_ended {
             self.open.insert(id, open);
@@ -108,15 +146,22 @@ impl Replay {
     ) -> Result<(), Fault> {
         let case = self.case(open, challenge, entry.time);
         match entry.event {
-            LogEvent::SignatureAccepted => {
-                self.accept(open, challenge, entry, signature.ok_or(Fault::BadSignature)?)?
-            }
+            LogEvent::SignatureAccepted => self.accept(
+                open,
+                challenge,
+                entry,
+                signature.ok_or(Fault::BadSignature)?,
+            )?,
             LogEvent::SignatureDropped => {
                 let is_named = |ballot: &Ballot| {
-                    entry.decision == Some(ballot.decision()) && entry.key == Some(ballot.certificate().key.pin)
+                    entry.decision == Some(ballot.decision())
+                        && entry.key == Some(ballot.certificate().key.pin)
                 };
                 let rejected = case.count().rejected;
-                if !rejected.iter().any(|(place, _)| open.ballots.get(*place).is_some_and(is_named)) {
+                if !rejected
+                    .iter()
+                    .any(|(place, _)| open.ballots.get(*place).is_some_and(is_named))
+                {
                     self.findings.note_unexplained(entry);
                 }
                 open.ballots.retain(|ballot| !is_named(ballot));
@@ -136,7 +181,8 @@ impl Replay {
                 require(entry.time >= deadline, Fault::ExpiredEarly(deadline))?;
             }
             LogEvent::RequestVoided => {
-                let has_lost_quorum = open.quorum_at.is_some() && matches!(case.decide(), Err(Lack::Quorum { .. }));
+                let has_lost_quorum =
+                    open.quorum_at.is_some() && matches!(case.decide(), Err(Lack::Quorum { .. }));
                 let was_restored = challenge.log.size < self.restored_at;
                 if case.check_standing().is_ok() && !has_lost_quorum && !was_restored {
                     self.findings.note_unexplained(entry);
@@ -149,7 +195,10 @@ impl Replay {
             LogEvent::RequestClaimed => {
                 case.decide().map_err(Fault::Released)?;
                 self.claimed.insert(claim_id(entry));
-                self.enacting = open.action.policy_step().map(|(_, to)| (challenge.operation.clone(), to));
+                self.enacting = open
+                    .action
+                    .policy_step()
+                    .map(|(_, to)| (challenge.operation.clone(), to));
                 self.findings.releases += 1;
             }
             _ => {}
@@ -171,7 +220,10 @@ impl Replay {
         let certificate = signature.certificate();
         let case = self.case(open, challenge, entry.time);
         case.check_standing().map_err(Fault::SignedLate)?;
-        let who = case.admit(certificate, decision).map_err(Fault::NotCounted)?.identity;
+        let who = case
+            .admit(certificate, decision)
+            .map_err(Fault::NotCounted)?
+            .identity;
         let is_named_rightly = entry.admin.as_ref() == Some(&who.name)
             && entry.role.as_deref() == Some(who.role())
             && entry.serial == who.serial
@@ -182,7 +234,11 @@ impl Replay {
             open.is_cancelled = true;
             return Ok(());
         }
-        ballot.share(self.certificates.entry(certificate.fingerprint).or_insert_with(|| certificate.clone()));
+        ballot.share(
+            self.certificates
+                .entry(certificate.fingerprint)
+                .or_insert_with(|| certificate.clone()),
+        );
         open.ballots.reserve_exact(1);
         open.ballots.push(ballot);
         let case = self.case(open, challenge, entry.time);
@@ -194,15 +250,23 @@ impl Replay {
 
     fn removal(&self, open: &Open, challenge: &Challenge) -> Option<Removal> {
         let quorum_at = open.quorum_at?;
-        let (_, to) = open.action.policy_step().filter(|(from, _)| *from == self.authority.digest())?;
+        let (_, to) = open
+            .action
+            .policy_step()
+            .filter(|(from, _)| *from == self.authority.digest())?;
         let kept = Removal::kept_entries(&open.terms, self.policy(to).ok()?);
         Removal::of(challenge, &open.terms, &kept, quorum_at, open.is_approved)
     }
 
-    /// Whether the judge would have taken the decision of the entry's certificate. `None` without a certificate.
+    /// Whether the judge would have taken the decision of the entry's certificate. `None` without a
+    /// certificate.
     fn would_have_counted(&self, entry: &Entry) -> Option<bool> {
         let certificate = entry.certificate.as_ref()?;
-        let Some((id, open)) = entry.request.as_ref().and_then(|id| self.open.get_key_value(id)) else {
+        let Some((id, open)) = entry
+            .request
+            .as_ref()
+            .and_then(|id| self.open.get_key_value(id))
+        else {
             return Some(false);
         };
         let challenge = open.challenge.unpack(id);
@@ -216,18 +280,27 @@ impl Replay {
         entry: &Entry,
         signature: Option<&VerifiedSignature>,
     ) -> Result<(), Fault> {
-        require(signature.is_none() || self.would_have_counted(entry) != Some(true), Fault::Suppressed)
+        require(
+            signature.is_none() || self.would_have_counted(entry) != Some(true),
+            Fault::Suppressed,
+        )
     }
 
     pub(super) fn check_refusal(&mut self, entry: &Entry) -> Result<(), Fault> {
         needed(entry.code, "code")?;
-        let is_open = entry.request.as_ref().is_some_and(|id| self.open.contains_key(id));
+        let is_open = entry
+            .request
+            .as_ref()
+            .is_some_and(|id| self.open.contains_key(id));
         if !is_open || entry.decision != Some(Decision::Cancel) || entry.admin.is_none() {
             return Ok(());
         }
         // Release 0.1 logged no certificate with a refusal.
         let should_have_certificate = self.authority.edition() >= Edition::Second;
-        if self.would_have_counted(entry).unwrap_or(should_have_certificate) {
+        if self
+            .would_have_counted(entry)
+            .unwrap_or(should_have_certificate)
+        {
             self.findings.note_unexplained(entry);
         }
         Ok(())

@@ -16,22 +16,28 @@ fn serials(listed: &[String]) -> impl Iterator<Item = Vec<u8>> {
 impl Replay {
     pub(super) fn learn(&mut self, mut entry: Entry) -> Result<(), Fault> {
         let data = serde_json::from_value::<RevocationData>(needed(entry.data.take(), "data")?);
-        let data = data.map_err(|_| Fault::Unreadable("its `data` is not that of its event".into()))?;
+        let data =
+            data.map_err(|_| Fault::Unreadable("its `data` is not that of its event".into()))?;
         match entry.event {
             LogEvent::KeyRevoked => return self.revoke_key(entry, data.crl),
             LogEvent::CertificatesRevoked => {
                 for issuer in self.issuers_named(data.issuer, entry.subject.as_deref()) {
-                    let revoked = serials(&data.certificate_serials).map(|serial| Revoked { issuer, serial });
+                    let revoked =
+                        serials(&data.certificate_serials).map(|serial| Revoked { issuer, serial });
                     self.authority.revocations_mut().remember(revoked);
                 }
             }
             LogEvent::CrlLoaded => {
                 if let Some(issuer) = data.issuer {
-                    self.authority.revocations_mut().state_holds(issuer, serials(&data.on_hold).collect());
+                    self.authority
+                        .revocations_mut()
+                        .state_holds(issuer, serials(&data.on_hold).collect());
                 }
             }
             // A hold lasts only while its CRL is kept.
-            _ if data.required == Some(false) => self.authority.revocations_mut().forget_stated_holds(),
+            _ if data.required == Some(false) => {
+                self.authority.revocations_mut().forget_stated_holds()
+            }
             _ => {}
         }
         Ok(())
@@ -40,7 +46,9 @@ impl Replay {
     /// Release 0.1 gave only the CA's name, which is enough unless two CAs share it.
     fn issuers_named(&self, id: Option<Digest>, subject: Option<&str>) -> BTreeSet<Digest> {
         let cas = self.authority.crl_issuers();
-        let named = cas.iter().filter(|ca| Some(ca.subject.to_string().as_str()) == subject);
+        let named = cas
+            .iter()
+            .filter(|ca| Some(ca.subject.to_string().as_str()) == subject);
         let mut issuers: BTreeSet<Digest> = named.map(Revoked::issuer_id).collect();
         if issuers.len() > 1 {
             issuers.clear();
@@ -54,10 +62,18 @@ impl Replay {
         if let Some(der) = entry.crl {
             self.last_crl = Crl::from_der(der.0).ok();
         }
-        let evidence = self.last_crl.as_ref().filter(|last| Some(last.digest) == crl);
+        let evidence = self
+            .last_crl
+            .as_ref()
+            .filter(|last| Some(last.digest) == crl);
         let is_proven = evidence.is_some_and(|crl| self.authority.revokes_key(crl, &certificate));
-        require(is_proven && entry.key == Some(certificate.key.pin), Fault::UnprovenRevocation)?;
-        self.authority.revocations_mut().revoke_key(&certificate.key);
+        require(
+            is_proven && entry.key == Some(certificate.key.pin),
+            Fault::UnprovenRevocation,
+        )?;
+        self.authority
+            .revocations_mut()
+            .revoke_key(&certificate.key);
         Ok(())
     }
 }

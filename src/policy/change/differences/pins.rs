@@ -1,5 +1,5 @@
-//! How the keys that people may sign with differ. An attestation pins an entry without a word in the roster, so
-//! deleting one changes who can sign while the roster reads the same.
+//! How the keys that people may sign with differ. An attestation pins an entry without a word in
+//! the roster, so deleting one changes who can sign while the roster reads the same.
 
 use std::collections::{HashMap, HashSet};
 
@@ -12,7 +12,8 @@ use crate::protocol::{Digest, text};
 const SERIAL_OID: &str = "1.3.6.1.4.1.41482.3.7";
 const POLICIES_OID: &str = "1.3.6.1.4.1.41482.3.8";
 
-/// What a policy's attestations claim. They are not verified here: a policy whose attestations do not verify is refused.
+/// What a policy's attestations claim. They are not verified here: a policy whose attestations do
+/// not verify is refused.
 #[derive(Default)]
 pub struct Pins {
     by_serial: HashMap<u32, Digest>,
@@ -22,9 +23,14 @@ pub struct Pins {
 impl Pins {
     pub fn of(policy: &Policy) -> Self {
         let mut pins = Self::default();
-        for slot in policy.attestations.iter().filter(|certificate| certificate.extension(POLICIES_OID).is_some()) {
+        for slot in policy
+            .attestations
+            .iter()
+            .filter(|certificate| certificate.extension(POLICIES_OID).is_some())
+        {
             pins.attested.insert(slot.key.pin);
-            if let Ok((_, serial)) = u32::from_der(&slot.extension(SERIAL_OID).unwrap_or_default()) {
+            if let Ok((_, serial)) = u32::from_der(&slot.extension(SERIAL_OID).unwrap_or_default())
+            {
                 pins.by_serial.insert(serial, slot.key.pin);
             }
         }
@@ -32,32 +38,61 @@ impl Pins {
     }
 
     pub fn key(&self, entry: &RosterEntry) -> Option<Digest> {
-        entry.key.or_else(|| self.by_serial.get(&entry.serial?).copied())
+        entry
+            .key
+            .or_else(|| self.by_serial.get(&entry.serial?).copied())
     }
 }
 
-/// The entries that stay on the roster, yet lose the key that an attestation pinned for them. Each comes with that key.
+/// The entries that stay on the roster, yet lose the key that an attestation pinned for them. Each
+/// comes with that key.
 pub fn unpinned_keys(from: &Policy, to: &Policy) -> Vec<RosterEntry> {
     let old_pins = Pins::of(from);
     let new_pins = Pins::of(to);
     let staying: HashSet<_> = to.roster.iter().map(identity).collect();
     let with_lost_key = |entry: &RosterEntry| {
-        let key = old_pins.key(entry).filter(|key| new_pins.key(entry) != Some(*key))?;
-        Some(RosterEntry { key: Some(key), ..entry.clone() })
+        let key = old_pins
+            .key(entry)
+            .filter(|key| new_pins.key(entry) != Some(*key))?;
+        Some(RosterEntry {
+            key: Some(key),
+            ..entry.clone()
+        })
     };
-    from.roster.iter().filter(|entry| staying.contains(&identity(entry))).filter_map(with_lost_key).collect()
+    from.roster
+        .iter()
+        .filter(|entry| staying.contains(&identity(entry)))
+        .filter_map(with_lost_key)
+        .collect()
 }
 
-pub fn between(from: &Policy, old_pins: &Pins, to: &Policy, new_pins: &Pins) -> Vec<(Effect, String)> {
+pub fn between(
+    from: &Policy,
+    old_pins: &Pins,
+    to: &Policy,
+    new_pins: &Pins,
+) -> Vec<(Effect, String)> {
     let old_entries: HashSet<_> = from.roster.iter().map(identity).collect();
-    let pinned_entries = from.roster.iter().filter(|entry| old_pins.key(entry).is_some());
-    let pinned_people: HashSet<String> = pinned_entries.map(|entry| text::fold(&entry.admin)).collect();
+    let pinned_entries = from
+        .roster
+        .iter()
+        .filter(|entry| old_pins.key(entry).is_some());
+    let pinned_people: HashSet<String> = pinned_entries
+        .map(|entry| text::fold(&entry.admin))
+        .collect();
     let mut found = Vec::new();
     for entry in &to.roster {
-        let who = format!("{} ({})", text::name_or_quoted(&entry.admin), text::word_or_quoted(&entry.role));
+        let who = format!(
+            "{} ({})",
+            text::name_or_quoted(&entry.admin),
+            text::word_or_quoted(&entry.role)
+        );
         let Some(key) = new_pins.key(entry) else {
             if pinned_people.contains(&text::fold(&entry.admin)) {
-                found.push((Effect::Looser, format!("unpins {who}: any key that is certified in that name can sign")));
+                found.push((
+                    Effect::Looser,
+                    format!("unpins {who}: any key that is certified in that name can sign"),
+                ));
             }
             continue;
         };
@@ -67,9 +102,18 @@ pub fn between(from: &Policy, old_pins: &Pins, to: &Policy, new_pins: &Pins) -> 
         }
         found.push(match old_pins.key(entry) {
             None => (Effect::Tighter, format!("pins {who} to key {key}")),
-            Some(old) if old != key => (Effect::Changed, format!("replaces the key of {who}: {old} → {key}")),
-            Some(_) => match (old_pins.attested.contains(&key), new_pins.attested.contains(&key)) {
-                (true, false) => (Effect::Changed, format!("the key of {who} is no longer attested")),
+            Some(old) if old != key => (
+                Effect::Changed,
+                format!("replaces the key of {who}: {old} → {key}"),
+            ),
+            Some(_) => match (
+                old_pins.attested.contains(&key),
+                new_pins.attested.contains(&key),
+            ) {
+                (true, false) => (
+                    Effect::Changed,
+                    format!("the key of {who} is no longer attested"),
+                ),
                 (false, true) => (Effect::Changed, format!("the key of {who} is now attested")),
                 _ => continue,
             },

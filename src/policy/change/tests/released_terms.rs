@@ -10,7 +10,13 @@ fn rule<'a>(policy: &'a mut Policy, name: &str) -> &'a mut Rule {
 }
 
 fn entry(admin: &str, key: Option<Digest>) -> RosterEntry {
-    RosterEntry { admin: admin.into(), role: "office-mgr".into(), serial: None, alias: None, key }
+    RosterEntry {
+        admin: admin.into(),
+        role: "office-mgr".into(),
+        serial: None,
+        alias: None,
+        key,
+    }
 }
 
 #[test]
@@ -37,7 +43,12 @@ fn the_terms_of_any_two_edits_are_those_of_the_first_release() {
         &|policy| policy.roster[0].alias = Some("spare".into()),
         &|policy| policy.roster[0].key = key,
         &|policy| policy.roster[0].serial = Some(7),
-        &|policy| policy.operators.push(OperatorEntry { name: "Olga".into(), key: None }),
+        &|policy| {
+            policy.operators.push(OperatorEntry {
+                name: "Olga".into(),
+                key: None,
+            })
+        },
         &|policy| policy.admin_ca.reverse(),
         &|policy| policy.admin_ca.push(stranger.clone()),
         &|policy| policy.operator_ca.push(stranger.clone()),
@@ -51,7 +62,12 @@ fn the_terms_of_any_two_edits_are_those_of_the_first_release() {
         let (_, once) = altered(&base, first);
         for second in edits {
             let (_, twice) = altered(&once, second);
-            for (from, to) in [(&base, &twice), (&twice, &base), (&once, &twice), (&twice, &once)] {
+            for (from, to) in [
+                (&base, &twice),
+                (&twice, &base),
+                (&once, &twice),
+                (&twice, &once),
+            ] {
                 all_terms.push(Change::new(from, to).terms(CHANGE_POLICY, true).ok());
             }
         }
