@@ -27,6 +27,8 @@ function accountRow({ id, name, kind, grants, expires_at, revoked_at, last_used_
   const path = `v1/auth/credentials/${id}`;
   const ended = revoked_at ? "revoked" : expires_at && secondsUntil(expires_at) <= 0 && "expired";
   const rotate = () => call("POST", `${path}/rotate`, { overlap: "1h" }).then((issued) => reveal(visit, issued));
+  const sessionEnd = visit.me.expires_at;
+  const endsWithSession = expires_at && sessionEnd && Date.parse(expires_at) <= Date.parse(sessionEnd);
   const consequence =
     kind === "bearer" ? "The old token works for one more hour." : "The old key ends when the new one is enrolled.";
   return [
@@ -39,7 +41,7 @@ function accountRow({ id, name, kind, grants, expires_at, revoked_at, last_used_
       h(
         "div",
         { class: "buttons" },
-        confirmed("Rotate", `Replace this credential's secret? ${consequence}`, rotate),
+        endsWithSession && confirmed("Rotate", `Replace this credential's secret? ${consequence}`, rotate),
         confirmed("Revoke", "Revoke this credential, at once and for good?", () => call("DELETE", path).then(visit.refresh)),
       ),
   ];
@@ -53,7 +55,7 @@ function newAccount(roles, visit) {
       .split(/[\s,]+/)
       .filter(Boolean);
     const grants = [{ role: values.get("role"), operations: operations.length > 0 ? operations : null }];
-    const body = { name: values.get("name"), kind: values.get("kind"), grants, expires_in: values.get("life") || null };
+    const body = { name: values.get("name"), kind: values.get("kind"), grants };
     await reveal(visit, await call("POST", "v1/auth/credentials", body));
   };
   /** @param {string} name @param {[string, string][]} choices */
@@ -76,17 +78,15 @@ function newAccount(roles, visit) {
         ["machine_key", "machine key"],
       ]),
     ),
-    field(
-      "Expires",
-      select("life", [
-        ["", "never"],
-        ["1d", "in a day"],
-        ["30d", "in 30 days"],
-        ["365d", "in a year"],
-      ]),
-    ),
   );
-  return h("details", { class: "card" }, h("summary", {}, "New credential"), form("Make the credential", create, fields));
+  const life = h(
+    "p",
+    {},
+    muted("A credential made here ends with this session. For one that lasts, run "),
+    h("code", {}, "countersign auth credential create"),
+    muted("."),
+  );
+  return h("details", { class: "card" }, h("summary", {}, "New credential"), life, form("Make the credential", create, fields));
 }
 
 /** @param {{name: string, description: string}[]} permissions @param {Visit} visit */

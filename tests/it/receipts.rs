@@ -412,9 +412,10 @@ fn the_example_executor_applies_only_what_its_own_policy_allows() {
         format!("{OPERATIONS}{ROSTER}").replace("John Doe", "Eve Adams"),
     );
     tenant.configure(&format!(
-        "actions: {{remote_wipe: {{command: [{executor:?}, {TENANT}, own, used]}}}}\n"
+        "actions: {{remote_wipe: {{command: [{executor:?}, {TENANT}, own, used, log.vkey]}}}}\n"
     ));
     let daemon = tenant.start();
+    tenant.write("log.vkey", daemon.text("/v1/audit/key"));
     for (person, outcome) in [(&tenant.marie, "applied"), (&tenant.john, "failed")] {
         let action = json!({"operation": "remote_wipe", "params": {"device": "LT-42"}});
         let request = daemon

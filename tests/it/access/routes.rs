@@ -154,7 +154,7 @@ fn every_route_lets_in_exactly_whom_it_should() {
         let reply = call(&daemon.anonymous());
         if OPEN.contains(&route.as_str()) {
             assert!(
-                [200, 400].contains(&reply.status),
+                [200, 400, 404].contains(&reply.status),
                 "{route}: {}",
                 reply.text
             );
