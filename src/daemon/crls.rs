@@ -129,7 +129,7 @@ impl Feed {
 }
 
 async fn fetch(url: &Endpoint) -> Result<Vec<u8>, String> {
-    let call = url.client(FETCH_TIME, MOST_REDIRECTS)?.get(url.url());
+    let call = url.client(FETCH_TIME, MOST_REDIRECTS, &[])?.get(url.url());
     let mut response = call.send().await.map_err(outbound::explain)?;
     if !response.status().is_success() {
         return Err(format!("it answered {}", response.status()));

@@ -33,7 +33,9 @@ fn key(secret: &str) -> Result<hmac::Key> {
 
 impl Webhook {
     pub fn new(url: Endpoint, secret: Option<&str>, timeout: Span) -> Result<Self> {
-        let client = url.client(timeout.into(), 0).map_err(anyhow::Error::msg)?;
+        let client = url
+            .client(timeout.into(), 0, &[])
+            .map_err(anyhow::Error::msg)?;
         Ok(Self {
             url,
             key: secret.map(key).transpose()?,

@@ -32,6 +32,7 @@ mod log;
 mod notices;
 mod openssl;
 mod operations;
+mod ordinary;
 mod outside;
 mod policy_changes;
 mod receipts;

@@ -1,0 +1,3 @@
+//! The files, values and environments that people really have.
+
+mod environment;
