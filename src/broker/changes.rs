@@ -149,6 +149,10 @@ impl Transaction {
         };
         self.apply(claimed.request, report, Some(&broker));
         tracing::info!(%policy, "a new policy takes force");
+        for ca in self.authority.unvouched_cas() {
+            let subject = &ca.subject;
+            tracing::warn!(%subject, "a rotation has added a CA with another's name; its CRL revokes none of that one's keys");
+        }
         self.learn_crls().await?;
         self.recheck_all().await?;
         Ok(true)

@@ -200,9 +200,10 @@ impl Transaction {
         let mut claim = None;
         let mut changed = false;
         for loggable in to_log {
-            // A recovery's cancel is taken with any certificate at all, which has then not counted
-            // for anything.
+            // Only a certificate that its holder has chosen may come to end their key. A recovery's
+            // cancel is taken with any at all, and anyone can send a dropped signature with another.
             if let Loggable::Accepted(vote) = &loggable
+                && !next.has_dropped(&vote.certificate)
                 && !self.counted.contains(&vote.certificate.fingerprint)
                 && judge::session_holder(&self.authority, &vote.certificate, self.now).is_ok()
             {
@@ -233,7 +234,7 @@ impl Transaction {
         }
     }
 
-    fn note_removal(&mut self, request: &Request) {
+    pub(super) fn note_removal(&mut self, request: &Request) {
         let removal = request.removal();
         let is_under_way = removal.is_some();
         if self.removals.update(request.id(), removal) {

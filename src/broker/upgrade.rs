@@ -2,7 +2,6 @@
 //! not keep, so they are gathered from its log, and then the log says that the rules bind.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use super::Transaction;
 use super::policy::Tenant;
@@ -142,17 +141,30 @@ impl Transaction {
             changes.extend(page);
         }
         changes.sort_by_key(|request| (request.quorum_at(), request.seq()));
+        // Every removal is noted before any request moves, as a replay knows them all by now.
+        let mut standing = Vec::new();
+        let mut refused = Vec::new();
         for request in changes {
             let successor = self
                 .stored_policy(request.action().policy_step().map(|(_, to)| to))
                 .await?;
-            let event = match judge::terms_for(&self.authority, request.action(), Some(&successor))
-            {
-                Ok(_) => Event::Recheck,
-                Err(refusal) => Event::Abandon(refusal.detail),
-            };
-            let request: Arc<Request> = self.keep(request.with_successor(&successor));
-            self.apply(request, event, None);
+            let terms = judge::terms_for(&self.authority, request.action(), Some(&successor));
+            let request = self.keep(request.with_successor(&successor));
+            self.note_removal(&request);
+            match terms {
+                Ok(terms) if terms == *request.terms() => standing.push(request),
+                Ok(_) => refused.push((
+                    request,
+                    "today's rules give it other terms; propose it again".into(),
+                )),
+                Err(refusal) => refused.push((request, refusal.detail)),
+            }
+        }
+        for (request, why) in refused {
+            self.apply(request, Event::Abandon(why), None);
+        }
+        for request in standing {
+            self.apply(request, Event::Recheck, None);
         }
         Ok(())
     }

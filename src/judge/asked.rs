@@ -32,7 +32,7 @@ pub fn terms_for(
     };
     if action.policy_step() != Some((authority.digest(), successor.digest())) {
         return Err(Code::InvalidParams
-            .because("it does not change the policy that was in force to the one given"));
+            .because("it starts from another policy than the one in force, or leads to another than the one given"));
     }
     authority.change_terms(successor, &action.operation)
 }

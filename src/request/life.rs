@@ -213,9 +213,7 @@ impl Life<'_> {
                     self.ballots.push(ballot);
                     verified.push(vote);
                 }
-                Err(objection) => self
-                    .to_log
-                    .push(Loggable::Dropped(vote, objection.refusal())),
+                Err(objection) => self.drop_vote(vote, &objection),
             }
         }
         let case = self.case()?;
@@ -228,8 +226,7 @@ impl Life<'_> {
                 .iter()
                 .find(|(rejected, _)| *rejected == place)
             {
-                self.to_log
-                    .push(Loggable::Dropped(vote, objection.refusal()));
+                self.drop_vote(vote, objection);
                 continue;
             }
             match ballot.decision() {
@@ -244,6 +241,14 @@ impl Life<'_> {
             .map(|approver| approver.identity)
             .collect();
         Ok(has_quorum)
+    }
+
+    fn drop_vote(&mut self, vote: Vote, objection: &Objection) {
+        self.request
+            .dropped_keys
+            .insert(vote.certificate.key.secret_id);
+        self.to_log
+            .push(Loggable::Dropped(vote, objection.refusal()));
     }
 
     fn release_or_wait(&mut self) -> Result<(), Lack> {

@@ -5,6 +5,7 @@ mod life;
 mod view;
 mod vote;
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
 pub use event::{Event, Loggable, Transition};
@@ -20,6 +21,7 @@ use crate::protocol::{
     Action, ActorKind, Challenge, Digest, LogHead, Refusal, Timestamp, actor_label, word_enum,
 };
 use crate::trust::Authority;
+use crate::x509::Certificate;
 
 word_enum! {
     State {
@@ -136,6 +138,9 @@ pub struct Request {
     /// For a change of policy: the entries that it puts in the place of those that it removes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     kept_entries: Vec<RosterEntry>,
+    /// The `secret_id` of each key whose signature on it has been dropped, and is thus public.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    dropped_keys: BTreeSet<Digest>,
     /// Checked once for each time that the request is loaded.
     #[serde(skip)]
     signed_action: Arc<OnceLock<Result<SignedAction, Lack>>>,
@@ -199,6 +204,7 @@ impl Request {
                 SignedAction::with_digest(&action, challenge.digest, &challenge).into(),
             ),
             kept_entries: Vec::new(),
+            dropped_keys: BTreeSet::new(),
             state: State::Collecting,
             action: action.into(),
             challenge: challenge.into(),
@@ -262,6 +268,11 @@ impl Request {
             quorum_at,
             self.state == State::Approved,
         )
+    }
+
+    /// Whether a signature by this certificate's key has been dropped from it.
+    pub fn has_dropped(&self, certificate: &Certificate) -> bool {
+        self.dropped_keys.contains(&certificate.key.secret_id)
     }
 
     pub fn quorum_at(&self) -> Option<Timestamp> {

@@ -45,6 +45,8 @@ enum Listing {
     OnHold,
     /// Another certificate has taken its place, and its key is still good.
     Superseded,
+    /// Its purpose or its CA has come to an end.
+    Retired,
     Revoked,
 }
 
@@ -100,6 +102,7 @@ fn read_listings(
             Some(ReasonCode::RemoveFromCRL) if is_delta => continue,
             Some(ReasonCode::CertificateHold) => Listing::OnHold,
             Some(ReasonCode::Superseded) => Listing::Superseded,
+            Some(ReasonCode::CessationOfOperation | ReasonCode::CACompromise) => Listing::Retired,
             _ => Listing::Revoked,
         };
         let known = listed.entry(entry.raw_serial().to_vec()).or_insert(listing);
@@ -179,7 +182,12 @@ impl Crl {
     /// Whether it revokes the certificate for a reason that casts doubt on its key.
     pub fn revokes_key_of(&self, certificate: &Certificate) -> bool {
         self.issuer.der == certificate.issuer.der
-            && self.listed.get(&certificate.serial) == Some(&Listing::Revoked)
+            && self.listed.get(&certificate.serial) > Some(&Listing::Superseded)
+    }
+
+    /// Whether its reason is one that a CA gives when it closes down.
+    pub fn retires(&self, certificate: &Certificate) -> bool {
+        self.listed.get(&certificate.serial) == Some(&Listing::Retired)
     }
 
     /// Whether this is a full CRL that has taken in all that `delta` says.

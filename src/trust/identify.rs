@@ -196,15 +196,10 @@ impl Authority {
             if !certificate.is_in_date(at) {
                 return Err(out_of_date(certificate, signed_at));
             }
-            // An issuer that has left the policy still revokes.
-            let known_issuer = issuer
-                .as_ref()
-                .or_else(|| self.earlier_issuer_of(certificate));
-            known_issuer.map_or(Ok(()), |issuer| self.check_unlisted(certificate, issuer))?;
-            let doubt = if issuer.is_some() {
-                Doubt::None
-            } else {
-                Doubt::UnknownIssuer
+            self.check_unlisted(certificate, issuer.as_ref())?;
+            let doubt = match issuer {
+                Some(issuer) if !self.revokers.is_rotated_in(issuer) => Doubt::None,
+                _ => Doubt::UnknownIssuer,
             };
             return Ok(Certified::new(identity?, certificate, doubt));
         }
@@ -219,13 +214,6 @@ impl Authority {
             Doubt::Chain(path)
         };
         Ok(Certified::new(identity?, certificate, doubt))
-    }
-
-    fn earlier_issuer_of(&self, certificate: &Certificate) -> Option<&Certificate> {
-        let matters = self.edition() >= super::Edition::Second && !self.revocations().is_empty();
-        matters
-            .then(|| self.revokers.issuer_of(certificate))
-            .flatten()
     }
 
     fn present_operator(
@@ -249,10 +237,8 @@ impl Authority {
     fn was_an_admins(&self, certificate: &Certificate, signed_at: Timestamp) -> bool {
         let Some(past) = self.past() else { return true };
         if past.brought.contains(certificate) {
-            let issuer = self.revokers.issuer_of(certificate);
             let has_started = certificate.not_before <= signed_at;
-            return has_started
-                && issuer.is_none_or(|issuer| self.check_unlisted(certificate, issuer).is_ok());
+            return has_started && self.check_unlisted(certificate, None).is_ok();
         }
         let fits_now = self.match_admin(certificate).is_ok();
         past.admins.iter().any(|admins| {
@@ -265,7 +251,7 @@ impl Authority {
         let was_brought = self
             .past()
             .is_some_and(|past| past.brought.contains(certificate));
-        let has_unknown_issuer = was_brought && self.revokers.issuer_of(certificate).is_none();
+        let has_unknown_issuer = was_brought && !self.revokers.knows_issuer_of(certificate);
         if has_unknown_issuer {
             Doubt::UnknownIssuer
         } else {

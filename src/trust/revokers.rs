@@ -11,6 +11,8 @@ use crate::policy::Policy;
 use crate::protocol::{Code, Digest, Refusal};
 use crate::x509::Certificate;
 
+const REMEMBERED_CERTIFICATES: usize = 4096;
+
 /// The certificates that the policy's files hold or have held.
 pub(super) struct Revokers {
     /// Those of admins' CAs, of operators' CAs, and the brought ones. A CA speaks for no namesake
@@ -19,7 +21,11 @@ pub(super) struct Revokers {
     rotated_in: BTreeSet<Digest>,
     /// The ids of the admin CAs in force.
     present: HashSet<Digest>,
+    /// The ids of all CAs in force, in any file.
+    in_force: HashSet<Digest>,
     namesakes: Mutex<HashMap<Digest, Arc<[Namesake]>>>,
+    /// What [`Self::of`] has found, by the certificate's fingerprint.
+    found: Mutex<HashMap<Digest, Arc<[Digest]>>>,
 }
 
 /// Another key under an issuer's name.
@@ -54,7 +60,13 @@ impl Revokers {
             ],
             rotated_in: past.rotated_in.clone(),
             present: policy.admin_ca.iter().map(Revoked::issuer_id).collect(),
+            in_force: [&policy.admin_ca, &policy.operator_ca, &policy.trusted_certs]
+                .into_iter()
+                .flatten()
+                .map(Revoked::issuer_id)
+                .collect(),
             namesakes: Mutex::default(),
+            found: Mutex::default(),
         }
     }
 
@@ -62,8 +74,53 @@ impl Revokers {
         self.files.iter().flatten()
     }
 
-    pub fn issuer_of(&self, certificate: &Certificate) -> Option<&Certificate> {
-        self.certificates().find(|ca| certificate.is_issued_by(ca))
+    pub fn is_rotated_in(&self, ca: &Certificate) -> bool {
+        self.rotated_in.contains(&Revoked::issuer_id(ca))
+    }
+
+    /// Whether more than a rotation shows who issued the certificate.
+    pub fn knows_issuer_of(&self, certificate: &Certificate) -> bool {
+        self.certificates()
+            .any(|ca| !self.is_rotated_in(ca) && certificate.is_issued_by(ca))
+    }
+
+    /// The ids of the CAs whose CRLs revoke a certificate. Every key under which it verifies counts as
+    /// its issuer: anyone can work out a second one from an ECDSA signature, and would otherwise add
+    /// that as a CA to stand in front of the real one.
+    fn of(&self, certificate: &Certificate) -> Arc<[Digest]> {
+        let mut found = self.found.lock().unwrap_or_else(PoisonError::into_inner);
+        if found.len() >= REMEMBERED_CERTIFICATES {
+            found.clear();
+        }
+        found
+            .entry(certificate.fingerprint)
+            .or_insert_with(|| self.find(certificate))
+            .clone()
+    }
+
+    fn find(&self, certificate: &Certificate) -> Arc<[Digest]> {
+        let [admins, operators, _] = &self.files;
+        let is_an_admins = admins
+            .iter()
+            .any(|ca| !self.is_rotated_in(ca) && certificate.is_issued_by(ca));
+        let mut ids = BTreeSet::new();
+        // The operators' file is easier to change than the admins', and has no say over them.
+        for file in self
+            .files
+            .iter()
+            .filter(|file| !(is_an_admins && std::ptr::eq(*file, operators)))
+        {
+            for issuer in file.iter().filter(|ca| certificate.is_issued_by(ca)) {
+                let namesakes = self.namesakes_in(file, issuer).into_iter();
+                ids.extend(
+                    namesakes
+                        .filter(|namesake| namesake.is_vouched_for)
+                        .map(|namesake| namesake.id),
+                );
+                ids.insert(Revoked::issuer_id(issuer));
+            }
+        }
+        ids.into_iter().collect()
     }
 
     fn namesakes_of(&self, issuer: &Certificate) -> Arc<[Namesake]> {
@@ -90,14 +147,14 @@ impl Revokers {
         if own.is_empty() || others.is_empty() {
             return Vec::new();
         }
-        let is_rotated_in = |ca: &Certificate| self.rotated_in.contains(&Revoked::issuer_id(ca));
         // Anyone can cross-certify a CA, so a parent that came by a rotation proves nothing.
-        let is_parent =
-            |ca: &&Certificate| !is_rotated_in(ca) && own.iter().any(|own| own.is_issued_by(ca));
+        let is_parent = |ca: &&Certificate| {
+            !self.is_rotated_in(ca) && own.iter().any(|own| own.is_issued_by(ca))
+        };
         let vouchers: Vec<&Certificate> = file.iter().filter(is_parent).chain([issuer]).collect();
         let describe = |other: &Certificate| Namesake {
             id: Revoked::issuer_id(other),
-            is_vouched_for: !is_rotated_in(other)
+            is_vouched_for: !self.is_rotated_in(other)
                 || vouchers.iter().any(|voucher| other.is_issued_by(voucher)),
         };
         others.into_iter().map(describe).collect()
@@ -105,53 +162,39 @@ impl Revokers {
 }
 
 impl Authority {
-    fn namesakes_of(&self, issuer: &Certificate) -> Arc<[Namesake]> {
-        match self.edition() {
-            Edition::First => Arc::new([]),
-            Edition::Second => self.revokers.namesakes_of(issuer),
-        }
-    }
-
-    /// The ids of the CAs whose CRLs revoke what `issuer` has issued.
-    fn revokers_for(&self, issuer: &Certificate) -> Vec<Digest> {
-        let namesakes = self.namesakes_of(issuer);
-        let vouched_for = namesakes
-            .iter()
-            .filter(|namesake| namesake.is_vouched_for)
-            .map(|namesake| namesake.id);
-        std::iter::once(Revoked::issuer_id(issuer))
-            .chain(vouched_for)
-            .collect()
-    }
-
+    /// Refuses a certificate that is revoked or on hold. Release 0.1 heard only the one `issuer` that
+    /// it had found.
     pub(super) fn check_unlisted(
         &self,
         certificate: &Certificate,
-        issuer: &Certificate,
+        issuer: Option<&Certificate>,
     ) -> Result<(), Refusal> {
         let revocations = self.revocations();
         if revocations.is_empty() {
             return Ok(());
         }
-        self.revokers_for(issuer)
-            .into_iter()
-            .try_for_each(|revoker| revocations.check(certificate, revoker))
+        let check = |revoker: &Digest| revocations.check(certificate, *revoker);
+        issuer.map(Revoked::issuer_id).iter().try_for_each(check)?;
+        if self.edition() >= Edition::Second {
+            self.revokers.of(certificate).iter().try_for_each(check)?;
+        }
+        Ok(())
     }
 
     /// The first of `paths` on which nothing is revoked.
     pub(super) fn unrevoked(&self, leaf: &Certificate, paths: Vec<Path>) -> Result<Path, Refusal> {
         first_that_holds(leaf, paths, |certificate, issuer| {
-            self.check_unlisted(certificate, issuer)
+            self.check_unlisted(certificate, Some(issuer))
         })
     }
 
     /// Refuses what is listed by a CA that has only its name to show that it is the issuer.
     pub(super) fn check_undisputed(&self, leaf: &Certificate, path: &Path) -> Result<(), Refusal> {
-        if self.revokers.rotated_in.is_empty() {
+        if self.edition() < Edition::Second || self.revokers.rotated_in.is_empty() {
             return Ok(());
         }
         for (certificate, issuer) in links(leaf, path) {
-            let namesakes = self.namesakes_of(issuer);
+            let namesakes = self.revokers.namesakes_of(issuer);
             let mut present = namesakes
                 .iter()
                 .filter(|namesake| self.revokers.present.contains(&namesake.id));
@@ -162,12 +205,21 @@ impl Authority {
 
     /// Whether the certificate itself is known to be revoked for good.
     pub fn is_revoked(&self, certificate: &Certificate) -> bool {
-        let Some(issuer) = self.revokers.issuer_of(certificate) else {
-            return false;
+        let has_revoked =
+            |revoker: &Digest| self.revocations().is_revoked(*revoker, &certificate.serial);
+        self.revokers.of(certificate).iter().any(has_revoked)
+    }
+
+    /// The admin CAs that have another's name, and whose CRLs do not fully speak for it.
+    pub fn unvouched_cas(&self) -> Vec<&Certificate> {
+        let [all, ..] = &self.revokers.files;
+        let is_unvouched = |ca: &&Certificate| {
+            let id = Revoked::issuer_id(ca);
+            let is_this = |namesake: &Namesake| namesake.id == id && !namesake.is_vouched_for;
+            all.iter()
+                .any(|other| self.revokers.namesakes_of(other).iter().any(is_this))
         };
-        self.revokers_for(issuer)
-            .into_iter()
-            .any(|revoker| self.revocations().is_revoked(revoker, &certificate.serial))
+        self.policy().admin_ca.iter().filter(is_unvouched).collect()
     }
 
     /// Whether `crl` revokes the key of a certificate that has counted. That it has counted is the
@@ -177,13 +229,15 @@ impl Authority {
         if !crl.revokes_key_of(counted) {
             return false;
         }
-        let Some(issuer) = self.revokers.issuer_of(counted) else {
-            return false;
-        };
-        let revokers = self.revokers_for(issuer);
-        self.revokers
-            .certificates()
-            .any(|ca| revokers.contains(&Revoked::issuer_id(ca)) && crl.is_issued_by(ca))
+        let revokers = self.revokers.of(counted);
+        // A CA that has been replaced often revokes all that it issued as it closes down. That says
+        // nothing against the keys, and must not lock out everyone who has moved to the new CA.
+        let is_closing_down =
+            |id: &Digest| !self.revokers.in_force.contains(id) && crl.retires(counted);
+        self.revokers.certificates().any(|ca| {
+            let id = Revoked::issuer_id(ca);
+            revokers.contains(&id) && !is_closing_down(&id) && crl.is_issued_by(ca)
+        })
     }
 }
 

@@ -56,6 +56,13 @@ pub fn run(args: &Args) -> Result<()> {
     .iter()
     .for_each(output::note);
     from.change_terms(to.policy(), operation)?;
+    for ca in from.followed_by(&to, operation, 0).unvouched_cas() {
+        output::warn(format!(
+            "the new CA ({}) has another's name, and neither that one nor its parent has certified it. Its CRL will \
+             not fully revoke what the other issued; for that, propose this as `change_policy`",
+            ca.subject
+        ));
+    }
     let request = match client.live_change(from.digest(), to.digest(), &[operation])? {
         Some(request) => {
             output::note("This very change has a live request already, so no other is opened.");

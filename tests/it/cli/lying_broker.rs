@@ -146,6 +146,11 @@ fn an_altered_request_or_policy_is_not_signed() {
             "expired",
         ),
         (
+            vec![("/signatures/0/role", json!("sysadmin"))],
+            "not theirs",
+        ),
+        (vec![("/signatures/0/serial", json!(7))], "not theirs"),
+        (
             vec![("/signatures/0/admin", json!("Anne Lefèvre"))],
             "not theirs",
         ),

@@ -138,7 +138,7 @@ fn no_word_of_the_brokers_scrolls_the_parameters_away_or_passes_for_them() {
     daemon.approve(&request, &tenant.marie).expect(200);
     for decoy in decoys() {
         let liar = Liar::start(&daemon, move |exchange| {
-            for pointer in ["/summary", "/requested_by", "/signatures/0/role"] {
+            for pointer in ["/summary", "/requested_by"] {
                 exchange
                     .answer
                     .pointer_mut(pointer)

@@ -265,7 +265,7 @@ fn an_entry_is_proved_and_a_false_proof_is_refused() {
         "there is no entry",
     );
     fails(
-        through_proxy(&daemon, "prove 2", "inclusion", |text| {
+        through_proxy(&daemon, "prove 3", "inclusion", |text| {
             text.replace("open_", "shut_")
         }),
         "does not hold",

@@ -156,3 +156,33 @@ fn pinning_the_key_that_somebody_has_bars_only_their_other_keys() {
         .refused(403, "role_not_allowed");
     passes(&tenant, &daemon);
 }
+
+#[test]
+fn a_role_that_comes_back_can_complete_a_quorum() {
+    let tenant = without_delay(pinned_tenant_with_crls());
+    let second_role = entry("Marie Schmidt", "sysadmin", &tenant.marie);
+    let zoe = tenant.admin("Zoe", "founder");
+    let three = "  three: {sensitivity: high, sigs_required: 3, roles: [founder, sysadmin, office-mgr]}\n  slow:";
+    tenant.set_policy(
+        &(edited(&tenant, "  slow:", three) + &second_role + &entry("Zoe", "founder", &zoe)),
+    );
+    let daemon = tenant.start();
+    let mut params = maries();
+    params
+        .distinguished_name
+        .remove(rcgen::DnType::OrganizationalUnitName);
+    let in_both_roles = recertify(&tenant, &tenant.admin_ca, &tenant.marie, params);
+    let request = daemon.ask_and_approve("three", &[&in_both_roles, &zoe]);
+    let removal = approve(
+        &daemon,
+        &removal(&daemon, &tenant, &second_role),
+        &[&tenant.john, &tenant.anne],
+    );
+    assert_eq!(
+        approve(&daemon, &request, &[&tenant.anne])["state"],
+        "collecting"
+    );
+    daemon.cancel(&removal, &tenant.john).expect(200);
+    daemon.claim(&request).expect(200);
+    passes(&tenant, &daemon);
+}

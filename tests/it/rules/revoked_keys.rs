@@ -170,6 +170,129 @@ fn a_ca_cannot_end_a_key_by_certifying_and_revoking_it() {
 }
 
 #[test]
+fn a_dropped_signature_that_is_sent_again_makes_no_certificate_count() {
+    let tenant = pinned_tenant_with_crls();
+    let daemon = tenant.start();
+    let johns_own = Ca::root("John's own");
+    let mut params = Ca::params("Acme Admins");
+    params.serial_number = Some(77.into());
+    let cross = params
+        .signed_by(tenant.admin_ca.0.key(), &johns_own.0)
+        .unwrap()
+        .pem();
+    enact(
+        &daemon,
+        &tenant,
+        "rotate_intermediate",
+        ADMIN_CA,
+        &(johns_own.pem() + &cross),
+        &[&tenant.john],
+    );
+    let request = daemon.ask("any_two");
+    let mut hers = submission(&request, "approve", &tenant.marie);
+    daemon.submit(&request, &hers).expect(200);
+    let mut crl = listing(1, &[&tenant.john]);
+    crl.revoked_certs[0].serial_number = 77.into();
+    publish(&tenant, &daemon, "others.crl", &johns_own, &crl);
+    let unasked = recertify(&tenant, &johns_own, &tenant.marie, maries());
+    hers["certificate"] = unasked.certificate.clone().into();
+    daemon.submit(&request, &hers).expect(200);
+
+    publish(
+        &tenant,
+        &daemon,
+        "others.crl",
+        &johns_own,
+        &listing(2, &[&unasked]),
+    );
+    daemon
+        .sign_in(&tenant.marie)
+        .cancel(&request, &tenant.marie)
+        .expect(200);
+    passes(&tenant, &daemon);
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn a_second_key_that_verifies_a_certificate_does_not_hide_its_issuer() {
+    let tenant = pinned_tenant_with_crls();
+    let daemon = tenant.start();
+    let honest = Ca::root("Next CA");
+    let johns_own = Ca::root("John's own");
+    let johns = || leaf("John Doe", "sysadmin", TENANT);
+    let john = recertify(&tenant, &honest, &tenant.john, johns());
+    let cas = file(&tenant, ADMIN_CA) + &honest.pem();
+    enact(
+        &daemon,
+        &tenant,
+        "rotate_intermediate",
+        ADMIN_CA,
+        &cas,
+        &[&tenant.marie],
+    );
+    daemon.sign_in(&john);
+    let honest_file = tenant.write("honest.pem", honest.pem());
+    let decoy = run(outside::python("decoy_ca.py")
+        .arg(&john.cert_file)
+        .arg(honest_file))
+    .exits(0)
+    .stdout;
+    tenant.write("decoy.pem", &decoy);
+    run(&mut tenant.cli(&["cert", "check", &john.cert_file, "--ca", "decoy.pem"])).exits(0);
+    enact(
+        &daemon,
+        &tenant,
+        "rotate_intermediate",
+        ADMIN_CA,
+        &(cas + &decoy + &johns_own.pem()),
+        &[&john],
+    );
+
+    let superseded = revoking(1, &john, RevocationReason::Superseded);
+    publish(&tenant, &daemon, "others.crl", &honest, &superseded);
+    try_sign_in(&daemon, &john).refused(403, "certificate_revoked");
+    publish(
+        &tenant,
+        &daemon,
+        "others.crl",
+        &honest,
+        &listing(2, &[&john]),
+    );
+    try_sign_in(&daemon, &recertify(&tenant, &johns_own, &john, johns()))
+        .refused(403, "certificate_revoked");
+    passes(&tenant, &daemon);
+}
+
+#[test]
+fn a_replaced_ca_that_closes_down_ends_no_key() {
+    let tenant = pinned_tenant_with_crls();
+    let daemon = tenant.start();
+    let next = Ca::root("Next CA");
+    enact(
+        &daemon,
+        &tenant,
+        "change_policy",
+        ADMIN_CA,
+        &next.pem(),
+        &[&tenant.marie, &tenant.john],
+    );
+    let moved = recertify(&tenant, &next, &tenant.marie, maries());
+    let closing = revoking(2, &tenant.marie, RevocationReason::CessationOfOperation);
+    publish(&tenant, &daemon, "admins.crl", &tenant.admin_ca, &closing);
+    try_sign_in(&daemon, &tenant.marie).expect(403);
+    daemon.sign_in(&moved);
+    publish(
+        &tenant,
+        &daemon,
+        "admins.crl",
+        &tenant.admin_ca,
+        &listing(3, &[&tenant.marie]),
+    );
+    try_sign_in(&daemon, &moved).refused(403, "certificate_revoked");
+    passes(&tenant, &daemon);
+}
+
+#[test]
 fn a_ca_that_has_changed_its_key_revokes_what_the_old_key_issued() {
     for by_rotation in [false, true] {
         let tenant = pinned_tenant_with_crls();
@@ -241,6 +364,7 @@ fn a_namesake_that_one_admin_added_holds_approvals_up_and_silences_nobody() {
         &(before.clone() + &namesake.pem()),
         &[&tenant.john],
     );
+    assert!(daemon.stderr().contains("a CA with another's name"));
     publish(
         &tenant,
         &daemon,

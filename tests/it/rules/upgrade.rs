@@ -6,10 +6,12 @@ use std::path::Path;
 use super::*;
 use crate::audit_verify::passes;
 
-fn stored_tenant() -> Tenant {
+fn stored_tenant(name: &str) -> Tenant {
     let tenant = Tenant::new();
     crate::released::copy(
-        &Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/histories/0.1"),
+        &Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("tests/histories")
+            .join(name),
         tenant.folder(),
     );
     tenant
@@ -27,7 +29,7 @@ fn person(tenant: &Tenant, key: &str, certificate: &str) -> Person {
 
 #[test]
 fn its_log_replays_under_the_rules_of_its_time() {
-    let tenant = stored_tenant();
+    let tenant = stored_tenant("0.1");
     let verify = [
         "audit",
         "verify",
@@ -51,7 +53,7 @@ fn its_log_replays_under_the_rules_of_its_time() {
 
 #[test]
 fn the_first_start_learns_from_the_log_what_the_new_rules_need() {
-    let tenant = stored_tenant();
+    let tenant = stored_tenant("0.1");
     run(&mut tenant.cli(&["restore", "backup", "--keep-requests"])).exits(0);
     tenant.configure("crls: [admins.crl]\n");
     let mut daemon = Daemon::start(&tenant, &[]);
@@ -90,5 +92,19 @@ fn the_first_start_learns_from_the_log_what_the_new_rules_need() {
     });
     try_sign_in(&api, &person(&tenant, "john", "john-renewed")).refused(403, "certificate_revoked");
     assert_eq!(count_events(&api, "revocation.key_revoked"), 1);
+    passes(&tenant, &api);
+}
+
+#[test]
+fn a_change_whose_delay_ended_during_the_upgrade_is_judged_by_the_new_rules_alone() {
+    let tenant = stored_tenant("0.1-in-delay");
+    run(&mut tenant.cli(&["restore", "backup", "--keep-requests"])).exits(0);
+    let daemon = Daemon::start(&tenant, &[]);
+    let api = daemon.with_token(tenant.read("admin.token").trim());
+    let waiting: Value = serde_json::from_str(&tenant.read("waiting.json")).unwrap();
+    for request in [&waiting["rotation"], &waiting["attestation"]] {
+        assert!(api.show(request)["ended_at"].is_string());
+        assert!(!api.events(request).contains(&"request.approved".into()));
+    }
     passes(&tenant, &api);
 }

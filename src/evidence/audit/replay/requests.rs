@@ -144,6 +144,12 @@ impl Replay {
         entry: &Entry,
         signature: Option<&VerifiedSignature>,
     ) -> Result<(), Fault> {
+        if matches!(
+            entry.event,
+            LogEvent::RequestScheduled | LogEvent::RequestApproved
+        ) {
+            self.note_quorum(open, challenge, entry.time);
+        }
         let case = self.case(open, challenge, entry.time);
         match entry.event {
             LogEvent::SignatureAccepted => self.accept(
@@ -241,11 +247,20 @@ impl Replay {
         );
         open.ballots.reserve_exact(1);
         open.ballots.push(ballot);
-        let case = self.case(open, challenge, entry.time);
-        if decision == Decision::Approve && case.has_quorum(&case.count()) {
-            open.quorum_at = Some(entry.time);
-        }
+        self.note_quorum(open, challenge, entry.time);
         Ok(())
+    }
+
+    /// A quorum mostly comes with a signature, but also when a signer gets back a role that a removal
+    /// had barred.
+    fn note_quorum(&self, open: &mut Open, challenge: &Challenge, now: Timestamp) {
+        let case = self.case(open, challenge, now);
+        if open.quorum_at.is_none()
+            && case.check_standing().is_ok()
+            && case.has_quorum(&case.count())
+        {
+            open.quorum_at = Some(now);
+        }
     }
 
     fn removal(&self, open: &Open, challenge: &Challenge) -> Option<Removal> {
