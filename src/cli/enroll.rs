@@ -10,8 +10,8 @@ use super::output::{self, shell_word};
 use super::usage;
 use crate::files::{self, Access};
 use crate::keys::ca::Holder;
-use crate::keys::token::{Algorithm, BareKey, Description};
-use crate::keys::{self, KeySource, enroll};
+use crate::keys::token::{Algorithm, BareKey, Description, Token};
+use crate::keys::{self, HIDDEN_SERIAL, KeySource, enroll};
 use crate::protocol::text;
 use crate::trust::UsePolicy;
 
@@ -100,7 +100,9 @@ fn start(args: &Args, holder: &Holder, out: &Path) -> Result<()> {
     let before = token.describe()?;
     let name = before.name.clone();
     let (key, done) = if args.existing_key {
-        (BareKey::open(token)?, "Used the key")
+        let key = BareKey::open(token)?;
+        offer_new_secrets(key.token())?;
+        (key, "Used the key")
     } else {
         let whose = before
             .certificate
@@ -111,6 +113,7 @@ fn start(args: &Args, holder: &Holder, out: &Path) -> Result<()> {
             "the slot on {name} is in use{whose}, and is left as it is; give --existing-key to \
              enrol that key, or --overwrite to destroy it"
         );
+        offer_new_secrets(token.as_ref())?;
         let public = token.generate(args.algorithm, args.pin_policy, args.touch_policy)?;
         (BareKey::new(token, name.clone(), public)?, "Made a key")
     };
@@ -118,6 +121,7 @@ fn start(args: &Args, holder: &Holder, out: &Path) -> Result<()> {
         format!("the key is on {name}, but its request is not written; go on with --existing-key")
     })?;
     let after = key.token().describe()?;
+    key.token().secrets()?.warn();
     let path = |file: &str| shell_word(out.join(file).display());
     output::note(format_args!(
         "{done} on {}, and wrote {}.",
@@ -143,6 +147,25 @@ fn start(args: &Args, holder: &Holder, out: &Path) -> Result<()> {
         path(REQUEST),
         shell_word(&after.source)
     ));
+    Ok(())
+}
+
+/// Without a terminal nothing is asked, and nothing is changed.
+fn offer_new_secrets(token: &dyn Token) -> Result<()> {
+    if !output::has_terminal() {
+        return Ok(());
+    }
+    let secrets = token.secrets()?;
+    let Some(factory) = secrets.factory_names().filter(|_| secrets.changeable) else {
+        return Ok(());
+    };
+    let question = format!(
+        "{} has the factory {factory}, which everybody knows. Change that now?",
+        secrets.device
+    );
+    if output::confirm(&question)? {
+        token.change_factory_secrets()?;
+    }
     Ok(())
 }
 
@@ -197,6 +220,8 @@ fn finish(source: &KeySource, path: &Path) -> Result<()> {
         "The certificate ({subject}) is now on {}.",
         text::escape(&description.name)
     ));
+    offer_new_secrets(token.as_ref())?;
+    token.secrets()?.warn();
     match admin.roster_entry() {
         Ok(entry) => print_entry(&entry)?,
         Err(why) => output::warn(format!("there is no roster entry to print: {why}")),
@@ -216,7 +241,7 @@ fn print_entry(entry: &str) -> Result<()> {
 /// A roster's `serial` is a YubiKey's, and no other token's.
 fn yubikey_serial(description: &Description) -> Option<u32> {
     match description.source.parse() {
-        Ok(KeySource::YubiKey(serial)) => serial,
+        Ok(KeySource::YubiKey(serial)) => serial.filter(|serial| *serial != HIDDEN_SERIAL),
         _ => None,
     }
 }

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::connection::Connection;
 use super::output;
 use crate::clock;
+use crate::keys::secrets::{SecretKind, SecretState, Secrets};
 use crate::keys::token::{BareKey, Description};
 use crate::keys::{self, Key, KeySource, enroll};
 use crate::protocol::text;
@@ -152,6 +153,11 @@ fn check_device(source: &KeySource, given: Option<Certificate>) -> Result<()> {
     } = token.describe()?;
     finding("Device", &name)?;
     finding("Firmware", firmware.as_deref().unwrap_or("unknown"))?;
+    let secrets = token.secrets()?;
+    if let Some(summary) = secrets.summary() {
+        finding("Secrets", &summary)?;
+    }
+    secrets.warn();
     let certificate = given.or(certificate);
     finding(
         "Certificate",
@@ -179,5 +185,11 @@ fn check_device(source: &KeySource, given: Option<Certificate>) -> Result<()> {
         }
         None => finding("Attestation", "none")?,
     }
-    check_signature(key.public(), |message| key.signature(message))
+    check_signature(key.public(), |message| key.signature(message))?;
+    // Where the device does not tell, the PIN that was just given does.
+    let has_factory_pin = |secrets: &Secrets| secrets.is(SecretKind::Pin, SecretState::Factory);
+    if !has_factory_pin(&secrets) && has_factory_pin(&key.token().secrets()?) {
+        secrets.warn_of(SecretKind::Pin);
+    }
+    Ok(())
 }

@@ -7,6 +7,7 @@ pub mod pin;
 #[cfg(feature = "yubikey")]
 mod piv;
 mod pkcs11;
+pub mod secrets;
 pub mod token;
 
 use std::cell::OnceCell;
@@ -21,6 +22,8 @@ use crate::protocol::{limits, string_form, text};
 use crate::x509::Certificate;
 
 const KINDS: &str = "ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519";
+/// What ykcs11 gives as the serial of a YubiKey that hides it.
+pub const HIDDEN_SERIAL: u32 = 0;
 
 /// A private key with its certificate, wherever the key is kept.
 pub trait SigningKey {
@@ -79,35 +82,51 @@ impl KeySource {
     }
 }
 
-/// Slot 9a of each PIV card that is plugged in, or of those with `serial`.
+/// Slot 9a of each PIV card that is plugged in, or of those with `serial`. One that is out of reach
+/// is an error, since it may be the one that is meant.
 fn yubikeys(serial: Option<u32>) -> Result<Vec<Box<dyn Token>>> {
-    #[cfg_attr(
-        feature = "yubikey",
-        expect(unused_variables, reason = "direct access takes its place")
-    )]
-    let find = pkcs11::yubikeys;
-    #[cfg(feature = "yubikey")]
-    let find = piv::yubikeys;
-    find(serial)
+    find_yubikeys(serial)?.into_iter().collect()
+}
+
+#[cfg(not(feature = "yubikey"))]
+fn find_yubikeys(serial: Option<u32>) -> Result<Vec<Result<Box<dyn Token>>>> {
+    Ok(pkcs11::yubikeys(serial)?.into_iter().map(Ok).collect())
+}
+
+/// The `yubikey` crate opens no card that hides its serial, so such a one is left to a module.
+#[cfg(feature = "yubikey")]
+fn find_yubikeys(serial: Option<u32>) -> Result<Vec<Result<Box<dyn Token>>>> {
+    let mut found: Vec<_> = piv::yubikeys(serial)?.into_iter().map(Ok).collect();
+    if serial.is_none_or(|serial| serial == HIDDEN_SERIAL) {
+        for reader in piv::readers_with_hidden_serial()? {
+            let card = pkcs11::card_in(&reader).with_context(|| {
+                format!(
+                    "the YubiKey in {} hides its serial, so it is reached only through PKCS#11 \
+                     (any other is `--key yubikey:SERIAL`)",
+                    text::quote(&reader)
+                )
+            });
+            found.push(card);
+        }
+    }
+    Ok(found)
 }
 
 /// Every key slot that is found. A way of reaching YubiKeys that fails goes to `warn`, and hides no
 /// other token.
 pub fn list(warn: impl Fn(anyhow::Error)) -> Result<Vec<Description>> {
-    let describe = |tokens: Vec<Box<dyn Token>>| {
-        tokens
-            .iter()
-            .map(|token| token.describe())
-            .collect::<Result<Vec<_>>>()
-    };
     let mut found = Vec::new();
     if pkcs11::chosen_module().is_none() {
-        found = yubikeys(None)
-            .and_then(describe)
-            .map_err(warn)
-            .unwrap_or_default();
+        for card in find_yubikeys(None).unwrap_or_else(|error| vec![Err(error)]) {
+            match card.and_then(|card| card.describe()) {
+                Ok(slot) => found.push(slot),
+                Err(error) => warn(error),
+            }
+        }
     }
-    found.extend(describe(pkcs11::all(found.is_empty(), true)?)?);
+    for token in pkcs11::all(found.is_empty(), true)? {
+        found.push(token.describe()?);
+    }
     Ok(found)
 }
 
@@ -145,10 +164,14 @@ pub fn plugged_in() -> Result<Option<KeySource>> {
 /// Several are refused, since a guess could spend another key's PIN tries.
 fn only(mut tokens: Vec<Box<dyn Token>>) -> Result<Option<Box<dyn Token>>> {
     if tokens.len() > 1 {
-        let sources = tokens
+        let mut sources = tokens
             .iter()
             .map(|token| Ok(token.describe()?.source))
             .collect::<Result<Vec<_>>>()?;
+        sources.dedup();
+        if sources.len() == 1 {
+            bail!("there are several keys that cannot be told apart; plug in only the one to use");
+        }
         bail!(
             "there are several keys; choose one with --key: {}",
             text::list(&sources, "or")
@@ -174,7 +197,9 @@ impl str::FromStr for KeySource {
         match lower.as_str() {
             "" => Err("name a key: yubikey, a pkcs11: URI or a file".into()),
             "yubikey" => Ok(Self::YubiKey(None)),
-            uri if uri.starts_with(pkcs11::SCHEME) => source.parse().map(Self::Pkcs11),
+            uri if uri.trim_start().starts_with(pkcs11::SCHEME) => {
+                source.trim_start().parse().map(Self::Pkcs11)
+            }
             // As a file's name, it would be shown in errors.
             other if other.contains("pin-value=") => Err("a URI must start with pkcs11:".into()),
             _ => Ok(Self::File(source.into())),

@@ -13,7 +13,7 @@ use crate::protocol::text;
 
 pub const PIN_VARIABLE: &str = "COUNTERSIGN_PIN";
 pub const MANAGEMENT_KEY_VARIABLE: &str = "COUNTERSIGN_MANAGEMENT_KEY";
-const FACTORY_PIN: &str = "123456";
+pub const FACTORY_PIN: &str = "123456";
 const SECRET_FILE_BYTES: usize = 4096;
 
 pub type Secret = Zeroizing<String>;
@@ -110,19 +110,16 @@ impl Pin {
         }
     }
 
-    /// Call it once the device has taken the PIN, when enrolling.
-    pub fn warn_if_factory(&self, name: &str) {
-        if self
-            .known
-            .borrow()
-            .as_ref()
-            .is_some_and(|pin| pin.as_str() == FACTORY_PIN)
-        {
-            tell(format_args!(
-                "warning: {name} has the factory PIN, which everybody knows; change it, and the \
-                 PUK too (on a YubiKey: `ykman piv access change-pin` and `change-puk`)"
-            ));
-        }
+    /// Whether the PIN in use is the factory's. `None` until one is known.
+    pub fn is_factory(&self) -> Option<bool> {
+        let known = self.known.borrow();
+        known.as_ref().map(|pin| pin.as_str() == FACTORY_PIN)
+    }
+
+    /// Takes `pin` as the device's for the rest of the run.
+    #[cfg(feature = "yubikey")]
+    pub fn set(&self, pin: Secret) {
+        self.known.replace(Some(pin));
     }
 }
 
@@ -167,9 +164,12 @@ pub fn ask(question: &str, variable: &str) -> Result<Secret> {
         io::stderr().is_terminal() || io::stdin().is_terminal(),
         remedy()
     );
-    rpassword::prompt_password(format!("{}: ", text::escape(question)))
-        .map(Zeroizing::new)
-        .with_context(remedy)
+    prompt(question).with_context(remedy)
+}
+
+/// Asks on the terminal, without echo.
+pub fn prompt(question: &str) -> io::Result<Secret> {
+    rpassword::prompt_password(format!("{}: ", text::escape(question))).map(Zeroizing::new)
 }
 
 /// Call it just before an operation that waits for a touch. `certain` is false if the key's policy

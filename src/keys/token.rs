@@ -5,7 +5,8 @@ use std::cell::Cell;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::SigningKey;
-use crate::protocol::word_enum;
+use super::secrets::Secrets;
+use crate::protocol::{text, word_enum};
 use crate::trust::UsePolicy;
 use crate::x509::{Certificate, KeyKind, PublicKey};
 
@@ -35,6 +36,23 @@ pub struct Description {
     pub key: Option<PublicKey>,
     /// Whether the slot shows a key or a certificate.
     pub used: bool,
+    /// For a slot that shows nothing, the `--key` of each key that its token does show.
+    pub others: Vec<String>,
+}
+
+impl Description {
+    fn no_key(&self) -> anyhow::Error {
+        let name = &self.name;
+        if self.others.is_empty() {
+            return anyhow!(
+                "the slot on {name} is empty; make a key there with `countersign enroll`"
+            );
+        }
+        anyhow!(
+            "no key on {name} matches --key; choose {}, or make a key with `countersign enroll`",
+            text::list(&self.others, "or")
+        )
+    }
 }
 
 /// A slot's attestation, and the device's f9 certificate that signed it.
@@ -51,6 +69,14 @@ pub trait Token {
     /// Whether generating would destroy something. Some devices show a key only after the PIN.
     fn is_used(&self) -> Result<bool> {
         Ok(self.describe()?.used)
+    }
+
+    /// What can be told of the device's secrets without using up a try.
+    fn secrets(&self) -> Result<Secrets>;
+
+    /// Asks the holder for new secrets in place of those known to be the factory's.
+    fn change_factory_secrets(&self) -> Result<()> {
+        bail!("this device's secrets are changed with its own tool")
     }
 
     /// Makes a new key in place of whatever the slot holds.
@@ -94,23 +120,23 @@ impl BareKey {
     /// The key that is in the slot now. A certificate may be left from an earlier key, so it is
     /// believed last.
     pub fn open(token: Box<dyn Token>) -> Result<Self> {
-        let Description {
-            name,
-            key,
-            certificate,
-            ..
-        } = token.describe()?;
-        let key = match key {
-            Some(key) => Some(key),
+        let slot = token.describe()?;
+        let key = match &slot.key {
+            Some(key) => Some(key.clone()),
             None => token
                 .attest()?
                 .map(|attested| attested.slot)
-                .or(certificate)
+                .or(slot.certificate.clone())
                 .map(|found| found.key.clone()),
         };
-        let key = key
-            .with_context(|| format!("{name} shows no key; make one with `countersign enroll`"))?;
-        Self::new(token, name, key)
+        let name = slot.name.clone();
+        match key {
+            Some(key) => Self::new(token, name, key),
+            None if slot.others.is_empty() => {
+                bail!("{name} shows no key; make one with `countersign enroll`")
+            }
+            None => Err(slot.no_key()),
+        }
     }
 
     /// Makes a key that needs the PIN, in a slot that must be empty.
@@ -121,6 +147,7 @@ impl BareKey {
             "{name} holds a key there already, which is left as it is; name another object"
         );
         let public = token.generate(algorithm, UsePolicy::Once, UsePolicy::Always)?;
+        token.secrets()?.warn();
         Self::new(token, name, public)
     }
 
@@ -184,22 +211,21 @@ pub struct TokenKey {
 impl TokenKey {
     /// Without `certificate`, the token must hold that too.
     pub fn open(token: Box<dyn Token>, certificate: Option<Certificate>) -> Result<Self> {
+        let slot = token.describe()?;
         let Description {
             name,
             key,
             certificate: stored,
             used,
             ..
-        } = token.describe()?;
+        } = slot.clone();
         let certificate = match certificate.or(stored) {
             Some(certificate) => certificate,
             None if used => bail!(
                 "{name} has a key but no certificate; add it with `countersign enroll \
                  --certificate FILE`, or give --cert"
             ),
-            None => {
-                bail!("the slot on {name} is empty; make a key there with `countersign enroll`")
-            }
+            None => return Err(slot.no_key()),
         };
         ensure!(
             key.is_none_or(|key| key.bits == certificate.key.bits),

@@ -297,6 +297,106 @@ fn an_empty_slot_a_factory_pin_and_a_missing_certificate_are_explained() {
     refused(desk.run(&login), "no certificate");
 }
 
+impl Desk {
+    fn pkcs11_tool(&self, words: &str) {
+        let login = format!("--module {} --login --pin {PIN}", module());
+        self.tool("pkcs11-tool", &format!("{login} {words}"));
+    }
+
+    /// Makes a key with another tool, and gives its public key's digest.
+    fn foreign_key(&self, id: &str, label: &str) -> String {
+        self.pkcs11_tool(&format!(
+            "--keypairgen --key-type EC:prime256v1 --id {id} --label {label}"
+        ));
+        self.pkcs11_tool(&format!(
+            "--read-object --type pubkey --id {id} -o public.der"
+        ));
+        crate::harness::digest(&std::fs::read(self.0.path("public.der")).unwrap())
+    }
+
+    #[track_caller]
+    fn signs_with(&self, uri: &str, key: &str) {
+        let checked = run(self.cli("key check --key").arg(uri)).exits(0).stdout;
+        assert!(
+            checked.contains(key) && checked.contains("verified"),
+            "{uri}: {checked}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs SoftHSM2, openssl and pkcs11-tool"]
+fn an_id_without_percent_signs_is_hex_unless_a_key_has_that_very_id() {
+    let desk = Desk::new();
+    let short = desk.foreign_key("01", "short");
+    let long = desk.foreign_key("abcd02", "long");
+    for id in ["01", "1", "0x01", "%01"] {
+        desk.signs_with(&format!("pkcs11:token=desk;id={id}"), &short);
+    }
+    for id in ["abcd02", "AB:CD:02", "%abcd02", "%ab%CD%02"] {
+        desk.signs_with(&format!("pkcs11:token=desk;id={id}"), &long);
+    }
+    let before = desk.keys();
+    refused(
+        run(&mut desk.enroll_command("pkcs11:token=desk;id=01", "--out new --overwrite")),
+        "id=%01",
+    );
+    assert_eq!(desk.keys(), before);
+    refused(
+        desk.run("key check --key pkcs11:token=desk;id=03"),
+        "id=%AB%CD%02",
+    );
+
+    let literal = desk.foreign_key("3031", "literal");
+    desk.signs_with("pkcs11:token=desk;id=01", &literal);
+}
+
+#[test]
+#[ignore = "needs SoftHSM2, openssl, pkcs11-tool and p11tool"]
+fn every_uri_that_p11tool_prints_for_a_key_signs() {
+    let desk = Desk::new();
+    desk.foreign_key("02", "other");
+    let key = desk.foreign_key("01", "Schlüssel;(1)&?");
+    let p11tool = |words: &str| {
+        let login = format!("--provider {} --login --set-pin {PIN}", module());
+        desk.tool("p11tool", &format!("{login} {words}")).stdout
+    };
+    // Cards often label a key's halves differently, and show the private one only after the PIN.
+    p11tool("--set-label secret-half pkcs11:token=desk;id=%01;type=private");
+    let printed = p11tool("--list-all --only-urls pkcs11:token=desk;id=%01");
+    assert!(
+        printed.contains("secret-half") && printed.lines().count() == 2,
+        "{printed}"
+    );
+    for uri in printed.lines() {
+        desk.signs_with(uri, &key);
+    }
+    desk.signs_with("pkcs11:token=desk;object=secret-half", &key);
+    desk.signs_with(
+        " pkcs11:token=desk%00%00;\n  id=%01;object-type=private\n",
+        &key,
+    );
+}
+
+#[test]
+fn a_uri_that_cannot_sign_is_refused_by_name() {
+    let tenant = Tenant::new();
+    for (uri, code, words) in [
+        ("pkcs11:object=a;type=secret-key", 1, "`secret-key`"),
+        (
+            "pkcs11:object=a?pin-source=|/bin/askpass",
+            1,
+            "names a program",
+        ),
+        ("pkcs11:object=a;x-vendor=1", 2, "`x-vendor`"),
+    ] {
+        let told = run(&mut tenant.cli(&["key", "check", "--key", uri]))
+            .exits(code)
+            .stderr;
+        assert!(told.contains(words), "{told}");
+    }
+}
+
 #[test]
 fn a_missing_module_is_named() {
     let tenant = Tenant::new();

@@ -1,21 +1,30 @@
 //! Finding YubiKeys through PC/SC, and saying why one is out of reach.
 
 use anyhow::{Result, anyhow, bail};
-use yubikey::{Context, Error, YubiKey};
+use yubikey::piv::{self, SlotId, SlotMetadata};
+use yubikey::{Buffer, Context, Error, ObjectId, YubiKey};
 
+use super::probe;
 use crate::protocol::text;
 
 const HELD: &str = "another program holds the card for itself (0x8010000B). That is often GnuPG's \
                     scdaemon: run `gpgconf --kill scdaemon`, or put `pcsc-shared` in \
                     scdaemon.conf; or close the other program";
 
-/// The YubiKeys with `serial`, or all of them.
-fn connect_all(serial: Option<u32>) -> Result<Vec<YubiKey>> {
-    let mut context = match Context::open() {
+/// `None` if there is no reader.
+fn context() -> Result<Option<Context>> {
+    match Context::open() {
         Err(Error::PcscError {
             inner: Some(pcsc::Error::NoReadersAvailable),
-        }) => return Ok(vec![]),
-        context => context.map_err(explain)?,
+        }) => Ok(None),
+        context => context.map(Some).map_err(explain),
+    }
+}
+
+/// The YubiKeys with `serial`, or all that tell theirs.
+fn connect_all(serial: Option<u32>) -> Result<Vec<YubiKey>> {
+    let Some(mut context) = context()? else {
+        return Ok(vec![]);
     };
     let mut found = vec![];
     let mut held = false;
@@ -63,6 +72,23 @@ pub fn serials(serial: Option<u32>) -> Result<Vec<u32>> {
     Ok(serials)
 }
 
+/// The readers that hold a YubiKey which does not tell its serial.
+pub fn readers_with_hidden_serial() -> Result<Vec<String>> {
+    let Some(mut context) = context()? else {
+        return Ok(vec![]);
+    };
+    let mut readers = vec![];
+    for reader in context.iter().map_err(explain)? {
+        match reader.open() {
+            Ok(card) => leave(card),
+            Err(Error::PcscError { .. }) => {}
+            Err(_) => readers.push(reader.name().into_owned()),
+        }
+    }
+    readers.retain(|reader| probe::is_yubikey(reader));
+    Ok(readers)
+}
+
 /// Dropping the connection resets the card, which then forgets the PIN and the management key.
 pub fn connect(serial: u32) -> Result<YubiKey> {
     let mut cards = connect_all(Some(serial))?;
@@ -84,6 +110,26 @@ pub fn read<T>(serial: u32, reading: impl FnOnce(&mut YubiKey) -> Result<T>) -> 
 
 fn leave(card: YubiKey) {
     let _ = card.disconnect(pcsc::Disposition::LeaveCard);
+}
+
+/// `None` for an empty slot, before firmware 5.3, and for what the crate cannot parse, such as a
+/// fingerprint policy.
+pub fn metadata(card: &mut YubiKey, slot: SlotId) -> Result<Option<SlotMetadata>> {
+    match piv::metadata(card, slot) {
+        Ok(about) => Ok(Some(about)),
+        Err(Error::NotFound | Error::NotSupported | Error::GenericError | Error::ParseError) => {
+            Ok(None)
+        }
+        Err(error) => Err(explain(error)),
+    }
+}
+
+pub fn object(card: &mut YubiKey, id: ObjectId) -> Result<Option<Buffer>> {
+    match card.fetch_object(id) {
+        Ok(content) => Ok(Some(content).filter(|content| !content.is_empty())),
+        Err(Error::NotFound) => Ok(None),
+        Err(error) => Err(explain(error)),
+    }
 }
 
 pub fn explain(error: Error) -> anyhow::Error {

@@ -21,6 +21,34 @@ const ED25519_MESSAGE_BYTES: usize = 1014;
 const SHA256_INFO: &[u8] =
     b"\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20";
 
+/// A value under a tag of one byte.
+pub struct Field<'a> {
+    pub tag: u8,
+    pub value: &'a [u8],
+    /// Where the value starts.
+    pub offset: usize,
+}
+
+/// `None` unless `data` is a row of whole fields. PIV's tags are not BER's, so no ASN.1 reader fits.
+pub fn fields(data: &[u8]) -> Option<Vec<Field<'_>>> {
+    let mut fields = Vec::new();
+    let mut left = data;
+    while !left.is_empty() {
+        let (tag, length, rest) = match *left {
+            [tag, 0x82, high, low, ref rest @ ..] => (tag, u16::from_be_bytes([high, low]), rest),
+            [tag, 0x81, length, ref rest @ ..] | [tag, length @ ..=0x7f, ref rest @ ..] => {
+                (tag, length.into(), rest)
+            }
+            _ => return None,
+        };
+        let offset = data.len() - rest.len();
+        let (value, rest) = rest.split_at_checked(length.into())?;
+        fields.push(Field { tag, value, offset });
+        left = rest;
+    }
+    Some(fields)
+}
+
 pub fn read_certificate(object: &[u8]) -> Result<Certificate> {
     let content = match *object {
         [CERTIFICATE_TAG, 0x82, high, low, ref rest @ ..] => {

@@ -3,18 +3,24 @@
 
 mod card;
 mod encoding;
+mod factory;
+mod identity;
+mod probe;
+
+use std::cell::Cell;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use der::Encode;
-use yubikey::piv::{self, AlgorithmId, ManagementSlotId, SlotAlgorithmId, SlotId, SlotMetadata};
+use yubikey::piv::{self, AlgorithmId, ManagementSlotId, SlotAlgorithmId, SlotId};
 use yubikey::{
-    Buffer, Error, MgmAlgorithmId, MgmKey, MgmType, ObjectId, PinPolicy, TouchPolicy, Version,
-    YubiKey,
+    Error, MgmAlgorithmId, MgmKey, MgmType, ObjectId, PinPolicy, TouchPolicy, Version, YubiKey,
 };
 use zeroize::Zeroizing;
 
-use self::card::explain;
+pub use self::card::readers_with_hidden_serial;
+use self::card::{explain, metadata, object};
 use super::pin::{self, MANAGEMENT_KEY_VARIABLE, Pin, Tries};
+use super::secrets::Secrets;
 use super::token::{Algorithm, Attested, Description, Token};
 use crate::trust::UsePolicy;
 use crate::x509::{Certificate, PublicKey};
@@ -31,6 +37,7 @@ pub fn yubikeys(serial: Option<u32>) -> Result<Vec<Box<dyn Token>>> {
             serial,
             name: format!("YubiKey {serial}"),
             pin: Pin::default(),
+            takes_factory_key: Cell::new(None),
         }) as _
     };
     Ok(card::serials(serial)?.into_iter().map(slot).collect())
@@ -40,6 +47,22 @@ struct Slot {
     serial: u32,
     name: String,
     pin: Pin,
+    /// What trying the factory management key showed, on firmware that does not tell.
+    takes_factory_key: Cell<Option<bool>>,
+}
+
+/// What a card tells of its management key.
+struct Management {
+    algorithm: MgmAlgorithmId,
+    needs_touch: bool,
+    kept: MgmType,
+}
+
+impl Management {
+    fn parse(&self, digits: &str) -> Option<MgmKey> {
+        let bytes = Zeroizing::new(hex::decode(digits.trim()).ok()?);
+        MgmKey::from_bytes(bytes, Some(self.algorithm)).ok()
+    }
 }
 
 impl Slot {
@@ -66,9 +89,7 @@ impl Slot {
         }
     }
 
-    /// A connection that may change the slot. Wrong management keys are not counted, so the
-    /// factory's can be tried.
-    fn manage(&self) -> Result<YubiKey> {
+    fn management(&self) -> Result<Management> {
         let (about, kept) = card::read(self.serial, |card| {
             let about = metadata(card, SlotId::Management(ManagementSlotId::Management))?;
             Ok((about, card.config().map_err(explain)?.mgm_type))
@@ -82,27 +103,40 @@ impl Slot {
             about.and_then(|about| about.policy),
             Some((_, TouchPolicy::Always | TouchPolicy::Cached))
         );
-        let enter = |mut card: YubiKey, key: MgmKey| {
-            if needs_touch {
-                pin::ask_for_touch(&self.name, true);
-            }
-            match card.authenticate(&key) {
-                Ok(()) => Ok(Some(card)),
-                Err(Error::AuthenticationError) => Ok(None),
-                Err(error) => Err(explain(error)),
-            }
-        };
-        let parse = |text: &str| {
-            MgmKey::from_bytes(
-                Zeroizing::new(hex::decode(text.trim()).ok()?),
-                Some(algorithm),
-            )
-            .ok()
-        };
+        Ok(Management {
+            algorithm,
+            needs_touch,
+            kept,
+        })
+    }
+
+    /// `None` if `key` is not the card's management key.
+    fn enter(
+        &self,
+        mut card: YubiKey,
+        key: &MgmKey,
+        management: &Management,
+    ) -> Result<Option<YubiKey>> {
+        if management.needs_touch {
+            pin::ask_for_touch(&self.name, true);
+        }
+        match card.authenticate(key) {
+            Ok(()) => Ok(Some(card)),
+            Err(Error::AuthenticationError) => Ok(None),
+            Err(error) => Err(explain(error)),
+        }
+    }
+
+    /// A connection that may change the slot. Wrong management keys are not counted, so the
+    /// factory's can be tried.
+    fn manage(&self) -> Result<YubiKey> {
+        let management = self.management()?;
+        let enter = |card, key| self.enter(card, &key, &management);
+        let parse = |digits: &str| management.parse(digits);
         let given = match pin::variable(MANAGEMENT_KEY_VARIABLE) {
             Some(given) => given,
             None => {
-                let entered = if kept == MgmType::Protected {
+                let entered = if management.kept == MgmType::Protected {
                     let mut card = self.unlock()?;
                     MgmKey::get_protected(&mut card)
                         .ok()
@@ -119,7 +153,7 @@ impl Slot {
                 )?
             }
         };
-        let digits = match algorithm {
+        let digits = match management.algorithm {
             MgmAlgorithmId::Aes128 => 32,
             MgmAlgorithmId::ThreeDes | MgmAlgorithmId::Aes192 => 48,
             MgmAlgorithmId::Aes256 => 64,
@@ -136,6 +170,17 @@ impl Slot {
                 self.name
             )
         })
+    }
+
+    /// Signing here needs no CHUID, so a failure is only a warning.
+    fn renew_identity(&self, card: &mut YubiKey) {
+        if let Err(why) = identity::renew(card) {
+            pin::tell(format_args!(
+                "warning: Windows and macOS may not see the certificate on {} ({why:#}); run \
+                 `ykman piv objects generate chuid`, and the same for ccc",
+                self.name
+            ));
+        }
     }
 }
 
@@ -164,8 +209,17 @@ impl Token for Slot {
                 certificate: stored
                     .and_then(|stored| encoding::read_certificate(&stored).map_err(warn).ok()),
                 key,
+                others: Vec::new(),
             })
         })
+    }
+
+    fn secrets(&self) -> Result<Secrets> {
+        self.read_secrets()
+    }
+
+    fn change_factory_secrets(&self) -> Result<()> {
+        self.replace_factory_secrets()
     }
 
     fn generate(
@@ -175,6 +229,7 @@ impl Token for Slot {
         touch: UsePolicy,
     ) -> Result<PublicKey> {
         let name = &self.name;
+        self.check_fips_rules(pin)?;
         let pin = match pin {
             UsePolicy::Never => PinPolicy::Never,
             UsePolicy::Once => PinPolicy::Once,
@@ -205,7 +260,6 @@ impl Token for Slot {
         );
         // The PIN comes first, so that a wrong one leaves the old key in place.
         self.unlock()?;
-        self.pin.warn_if_factory(name);
         let mut card = self.manage()?;
         let key = piv::generate(&mut card, SLOT, id, pin, touch).map_err(explain);
         let key = public_key(&key.with_context(|| format!("{name} made no {algorithm} key"))?)?;
@@ -213,6 +267,7 @@ impl Token for Slot {
             card.save_object(SLOT_CERTIFICATE, &mut [])
                 .map_err(explain)
                 .context("the old certificate is left")?;
+            self.renew_identity(&mut card);
         }
         Ok(key)
     }
@@ -266,31 +321,12 @@ impl Token for Slot {
 
     fn put_certificate(&self, certificate: &Certificate) -> Result<()> {
         let mut object = encoding::certificate_object(&certificate.der)?;
-        let saved = self
-            .manage()?
-            .save_object(SLOT_CERTIFICATE, &mut object)
-            .map_err(explain);
-        saved.with_context(|| format!("{} did not store the certificate", self.name))
-    }
-}
-
-/// `None` for an empty slot, before firmware 5.3, and for what the crate cannot parse, such as a
-/// fingerprint policy.
-fn metadata(card: &mut YubiKey, slot: SlotId) -> Result<Option<SlotMetadata>> {
-    match piv::metadata(card, slot) {
-        Ok(about) => Ok(Some(about)),
-        Err(Error::NotFound | Error::NotSupported | Error::GenericError | Error::ParseError) => {
-            Ok(None)
-        }
-        Err(error) => Err(explain(error)),
-    }
-}
-
-fn object(card: &mut YubiKey, id: ObjectId) -> Result<Option<Buffer>> {
-    match card.fetch_object(id) {
-        Ok(content) => Ok(Some(content).filter(|content| !content.is_empty())),
-        Err(Error::NotFound) => Ok(None),
-        Err(error) => Err(explain(error)),
+        let mut card = self.manage()?;
+        card.save_object(SLOT_CERTIFICATE, &mut object)
+            .map_err(explain)
+            .with_context(|| format!("{} did not store the certificate", self.name))?;
+        self.renew_identity(&mut card);
+        Ok(())
     }
 }
 

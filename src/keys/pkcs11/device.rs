@@ -1,10 +1,11 @@
 //! A session with one token, and its PIN.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::path::Path;
+use std::rc::Rc;
 
-use anyhow::{Result, anyhow, ensure};
-use cryptoki::context::Pkcs11;
+use anyhow::{Context, Result, anyhow, ensure};
+use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
 use cryptoki::error::{Error, RvError};
 use cryptoki::mechanism::MechanismType;
 use cryptoki::session::{Session, UserType};
@@ -12,6 +13,7 @@ use cryptoki::slot::{Slot, TokenInfo};
 use cryptoki::types::AuthPin;
 
 use super::Uri;
+use crate::keys::HIDDEN_SERIAL;
 use crate::keys::pin::{self, Pin, Tries};
 use crate::protocol::text;
 
@@ -20,11 +22,16 @@ pub struct Device {
     /// Selects this token, and no object on it.
     pub uri: Uri,
     pub info: TokenInfo,
-    pub session: Session,
+    /// The reader's name, as far as the module tells it.
+    pub reader: String,
     pub pin: Pin,
     module: Pkcs11,
-    slot: Slot,
+    slot: Cell<Slot>,
+    /// `None` while the module is finalised.
+    session: RefCell<Option<Rc<Session>>>,
     logged_in: Cell<bool>,
+    /// Whether the token was sent a PIN since the module was last initialised.
+    was_unlocked: Cell<bool>,
 }
 
 impl Device {
@@ -50,19 +57,16 @@ impl Device {
                 &format!("{}.{}", version.major(), version.minor()),
             ),
         ];
-        let differs =
-            |(name, fact): &(&str, &str)| wanted.text(name).is_some_and(|value| value != *fact);
-        if !info.token_initialized() || facts.iter().any(differs) {
+        if !info.token_initialized() || !facts.iter().all(|(name, fact)| wanted.allows(name, fact))
+        {
             return Ok(None);
         }
         let name = match yubikey_serial(&info) {
+            Some(HIDDEN_SERIAL) => "the YubiKey with a hidden serial".into(),
             Some(serial) => format!("YubiKey {serial}"),
             None => format!("the token {}", text::quote(info.label())),
         };
-        let session = module
-            .open_rw_session(slot)
-            .or_else(|_| module.open_ro_session(slot));
-        let session = session.map_err(|error| failed(&name, &error))?;
+        let session = open_session(module, slot).map_err(|error| failed(&name, &error))?;
         let uri = Uri::default()
             .with("token", info.label())
             .with("serial", info.serial_number());
@@ -73,16 +77,87 @@ impl Device {
             name,
             uri,
             info,
-            session,
+            reader: reader.slot_description().into(),
             pin,
             module,
-            slot,
+            slot: Cell::new(slot),
+            session: RefCell::new(Some(session)),
             logged_in: Cell::new(false),
+            was_unlocked: Cell::new(false),
         }))
     }
 
+    /// Starts the module again if `lock` has finalised it.
+    pub fn session(&self) -> Result<Rc<Session>> {
+        if let Some(session) = self.session.borrow().clone() {
+            return Ok(session);
+        }
+        self.check(initialize(&self.module))?;
+        // The PIN must not go to a token that has taken this one's place meanwhile.
+        let is_same = |slot: &Slot| {
+            let same_token = self.module.get_token_info(*slot).is_ok_and(|info| {
+                info.label() == self.info.label()
+                    && info.serial_number() == self.info.serial_number()
+            });
+            let reader = self.module.get_slot_info(*slot);
+            same_token && reader.is_ok_and(|reader| reader.slot_description() == self.reader)
+        };
+        let slots = self.check(self.module.get_slots_with_token())?;
+        let slot = slots.into_iter().find(is_same).with_context(|| {
+            format!(
+                "{} is no longer plugged in; plug it in, and try again",
+                self.name
+            )
+        })?;
+        let session = self.check(open_session(&self.module, slot))?;
+        self.slot.set(slot);
+        self.session.replace(Some(session.clone()));
+        Ok(session)
+    }
+
+    /// Makes the token forget the PIN, so that no other program signs with it while this one waits
+    /// or runs a command. A PIN from a keypad cannot be given again, so it lasts to the end.
+    pub fn lock(&self) {
+        if self.uses_keypad() {
+            return;
+        }
+        self.log_out();
+        // A logout does not reach a PIV card. ykcs11 resets the card when it is finalised, and so
+        // does OpenSC if its `disconnect_action` says so.
+        if self.is_piv() {
+            self.finalize();
+        }
+    }
+
+    fn log_out(&self) {
+        if let Some(session) = self.session.borrow().as_ref()
+            && self.logged_in.take()
+        {
+            let _ = session.logout();
+        }
+    }
+
+    /// A module that saw no PIN is left alone, which spares other programs a reset of their cards.
+    fn finalize(&self) {
+        if self.was_unlocked.take() {
+            self.session.take();
+            let _ = self.module.clone().finalize();
+        }
+    }
+
+    fn uses_keypad(&self) -> bool {
+        self.info.protected_authentication_path() && !self.pin.is_given()
+    }
+
+    /// What ykcs11 gives as the serial.
     pub fn yubikey_serial(&self) -> Option<u32> {
         yubikey_serial(&self.info)
+    }
+
+    /// The YubiKey's serial, unless it is hidden.
+    pub fn shown_serial(&self) -> Option<u32> {
+        self.yubikey_serial()
+            .filter(|serial| *serial != HIDDEN_SERIAL)
     }
 
     /// Whether it is a PIV card, as ykcs11 or OpenSC shows one.
@@ -105,11 +180,16 @@ impl Device {
     }
 
     pub fn has(&self, mechanism: MechanismType) -> bool {
-        self.module.get_mechanism_info(self.slot, mechanism).is_ok()
+        let slot = self.slot.get();
+        self.module.get_mechanism_info(slot, mechanism).is_ok()
     }
 
     pub fn check<T>(&self, outcome: Result<T, Error>) -> Result<T> {
         outcome.map_err(|error| failed(&self.name, &error))
+    }
+
+    pub fn is_logged_in(&self) -> bool {
+        self.logged_in.get()
     }
 
     pub fn log_in(&self) -> Result<()> {
@@ -122,11 +202,12 @@ impl Device {
 
     pub fn present_pin(&self, user: UserType) -> Result<()> {
         let name = &self.name;
+        let session = self.session()?;
         let tries = self.tries();
         if tries == Tries::Left(0) {
             return Err(pin::blocked(name));
         }
-        let secret = if self.info.protected_authentication_path() && !self.pin.is_given() {
+        let secret = if self.uses_keypad() {
             pin::tell(format_args!(
                 "Enter the PIN for {name} on its own keypad{}.",
                 tries.remark()
@@ -143,7 +224,8 @@ impl Device {
             );
             Some(AuthPin::from(secret.as_str()))
         };
-        match self.session.login(user, secret.as_ref()) {
+        self.was_unlocked.set(true);
+        match session.login(user, secret.as_ref()) {
             Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
             Err(Error::Pkcs11(
                 RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange,
@@ -164,13 +246,34 @@ impl Device {
     }
 
     fn tries(&self) -> Tries {
-        match self.module.get_token_info(self.slot) {
+        match self.module.get_token_info(self.slot.get()) {
             Ok(info) if info.user_pin_locked() => Tries::Left(0),
             Ok(info) if info.user_pin_final_try() => Tries::Left(1),
             Ok(info) if info.user_pin_count_low() => Tries::Low,
             _ => Tries::Unknown,
         }
     }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        self.log_out();
+        self.finalize();
+    }
+}
+
+pub fn initialize(module: &Pkcs11) -> Result<(), Error> {
+    match module.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK)) {
+        Err(Error::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+fn open_session(module: &Pkcs11, slot: Slot) -> Result<Rc<Session>, Error> {
+    let session = module.open_rw_session(slot);
+    session
+        .or_else(|_| module.open_ro_session(slot))
+        .map(Rc::new)
 }
 
 fn yubikey_serial(info: &TokenInfo) -> Option<u32> {

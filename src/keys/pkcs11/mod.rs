@@ -4,13 +4,13 @@ mod device;
 mod objects;
 mod slot;
 mod uri;
+mod ykman;
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
-use cryptoki::error::{Error, RvError};
+use cryptoki::context::Pkcs11;
 pub use uri::{SCHEME, Uri};
 
 use self::device::Device;
@@ -75,13 +75,9 @@ fn load(path: &Path) -> Result<Pkcs11> {
     })?;
     // Modules leave threads and exit handlers behind, so none is ever unloaded.
     std::mem::forget(module.clone());
-    match module.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK)) {
-        Ok(()) | Err(Error::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => Ok(module),
-        Err(error) => Err(device::failed(
-            &format!("the PKCS#11 module {name}"),
-            &error,
-        )),
-    }
+    device::initialize(&module)
+        .map_err(|error| device::failed(&format!("the PKCS#11 module {name}"), &error))?;
+    Ok(module)
 }
 
 /// The tokens that match `uri`. One that cannot be read is an error only if no other is found.
@@ -135,14 +131,18 @@ fn first_devices(
 }
 
 pub fn open(uri: &Uri) -> Result<Box<dyn Token>> {
+    uri.check_names_a_key()?;
     let paths = match (uri.text("module-path"), uri.text("module-name")) {
         (Some(path), _) => vec![path.into()],
-        (None, Some(name)) => vec![installed(&name).with_context(|| {
-            format!(
-                "no PKCS#11 module called {} is installed; give its file as module-path",
-                text::quote(&name)
-            )
-        })?],
+        (None, Some(name)) => {
+            let path = installed(&name).or_else(|| installed(&name.to_lowercase()));
+            vec![path.with_context(|| {
+                format!(
+                    "no PKCS#11 module called {} is installed; give its file as module-path",
+                    text::quote(&name)
+                )
+            })?]
+        }
         (None, None) => modules(true),
     };
     ensure!(
@@ -150,7 +150,10 @@ pub fn open(uri: &Uri) -> Result<Box<dyn Token>> {
         "no PKCS#11 module is installed; name your token's in {MODULE_VARIABLE}, or {INSTALL}"
     );
     match first_devices(&paths, uri, |_| true)?.as_slice() {
-        [] => bail!("no token matches {uri}; plug it in, and see `countersign key list`"),
+        [] => bail!(
+            "no token matches {uri}; plug it in, and see `countersign key list`. A token with a \
+             module of its own needs ?module-path=FILE"
+        ),
         [device] => Ok(Box::new(KeySlot::new(
             device.clone(),
             uri.bytes("id").map(Vec::from),
@@ -189,6 +192,17 @@ pub fn yubikeys(serial: Option<u32>) -> Result<Vec<Box<dyn Token>>> {
     Ok(wanted
         .map(|card| Box::new(KeySlot::new(card, None, None)) as _)
         .collect())
+}
+
+/// Slot 9a of the PIV card in `reader`.
+#[cfg(feature = "yubikey")]
+pub fn card_in(reader: &str) -> Result<Box<dyn Token>> {
+    // A module cuts a reader's name to 64 bytes, and may mark the cut with dots.
+    let is_there =
+        |card: &Device| card.is_piv() && reader.starts_with(card.reader.trim_end_matches('.'));
+    let card = first_devices(&modules(false), &Uri::default(), is_there)?.pop();
+    let card = card.with_context(|| format!("no module shows it; {INSTALL}"))?;
+    Ok(Box::new(KeySlot::new(card, None, None)))
 }
 
 /// Every key that shows without a PIN, and each token that has none.

@@ -68,7 +68,7 @@ impl Device {
             ObjectClass::PUBLIC_KEY,
             ObjectClass::CERTIFICATE,
         ] {
-            for handle in self.check(self.session.find_objects(&[Attribute::Class(class)]))? {
+            for handle in self.check(self.session()?.find_objects(&[Attribute::Class(class)]))? {
                 let id = self.bytes(handle, AttributeType::Id)?;
                 let label = String::from_utf8_lossy(&self.bytes(handle, AttributeType::Label)?)
                     .into_owned();
@@ -89,7 +89,7 @@ impl Device {
         kind: AttributeType,
     ) -> Result<Option<Attribute>> {
         Ok(self
-            .check(self.session.get_attributes(object, &[kind]))?
+            .check(self.session()?.get_attributes(object, &[kind]))?
             .pop())
     }
 

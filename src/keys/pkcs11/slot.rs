@@ -11,7 +11,10 @@ use cryptoki::session::UserType;
 
 use super::device::Device;
 use super::objects::{self, Object};
+use super::uri::id_as_hex;
+use super::ykman::Ykman;
 use crate::keys::pin;
+use crate::keys::secrets::{SecretKind, SecretState, Secrets};
 use crate::keys::token::{Algorithm, Attested, Description, Token};
 use crate::protocol::{random, text};
 use crate::trust::UsePolicy;
@@ -35,6 +38,12 @@ impl KeySlot {
     /// With neither id nor label, it is a PIV card's slot 9a, or any other token's only key.
     pub fn new(device: Rc<Device>, id: Option<Vec<u8>>, label: Option<String>) -> Self {
         let id = id.or_else(|| (device.is_piv() && label.is_none()).then(|| SLOT_9A.to_vec()));
+        // A PIV slot's id is one small byte, so there `01` can only be hex.
+        let meant = id
+            .as_deref()
+            .filter(|_| device.is_piv())
+            .and_then(id_as_hex);
+        let id = meant.or(id);
         Self { device, id, label }
     }
 
@@ -56,11 +65,22 @@ impl KeySlot {
         })
     }
 
+    /// The id as the RFC reads it, unless only its reading as hex names an object.
+    fn id_among(&self, objects: &[Object]) -> Option<Vec<u8>> {
+        let id = self.id.clone()?;
+        let exists = |id: &Vec<u8>| objects.iter().any(|object| object.id == *id);
+        if exists(&id) {
+            return Some(id);
+        }
+        id_as_hex(&id).filter(exists).or(Some(id))
+    }
+
     /// One object of each key that fits.
     fn matching<'a>(&self, objects: &'a [Object]) -> Vec<&'a Object> {
+        let id = self.id_among(objects);
         let mut keys: Vec<&Object> = Vec::new();
         for object in objects {
-            let fits = self.id.as_ref().is_none_or(|id| *id == object.id)
+            let fits = id.as_ref().is_none_or(|id| *id == object.id)
                 && self
                     .label
                     .as_ref()
@@ -80,7 +100,16 @@ impl KeySlot {
 
     /// The objects of the one key that this names.
     fn objects(&self) -> Result<Vec<Object>> {
-        let objects = self.device.objects()?;
+        let mut objects = self.device.objects()?;
+        // The label may be the private key's alone, which shows only after the PIN.
+        if self.label.is_some() && self.matching(&objects).is_empty() {
+            let id = self.id_among(&objects);
+            let may_belong = |object: &Object| id.as_ref().is_none_or(|id| *id == object.id);
+            if objects.iter().any(may_belong) {
+                self.device.log_in()?;
+                objects = self.device.objects()?;
+            }
+        }
         let belongs: Vec<bool> = match self.matching(&objects).as_slice() {
             [] => return Ok(Vec::new()),
             [key] => objects.iter().map(|object| key.goes_with(object)).collect(),
@@ -118,10 +147,85 @@ impl KeySlot {
     }
 
     fn destroy<'a>(&self, objects: impl IntoIterator<Item = &'a Object>) -> Result<()> {
-        objects.into_iter().try_for_each(|old| {
-            self.device
-                .check(self.device.session.destroy_object(old.handle))
+        let session = self.device.session()?;
+        objects
+            .into_iter()
+            .try_for_each(|old| self.device.check(session.destroy_object(old.handle)))
+    }
+
+    fn read_description(&self) -> Result<Description> {
+        let device = &self.device;
+        let objects = self.objects()?;
+        let key = of_class(&objects, ObjectClass::PUBLIC_KEY)
+            .find_map(|key| device.public_key(key.handle).ok());
+        let certificates = of_class(&objects, ObjectClass::CERTIFICATE)
+            .filter_map(|found| device.certificate(found));
+        let fits = |found: &Certificate| key.as_ref().is_some_and(|key| key.bits == found.key.bits);
+        let hides_serial = device.yubikey_serial() != device.shown_serial();
+        Ok(Description {
+            name: device.name.clone(),
+            source: self.source(objects.first()),
+            serial: Some(device.info.serial_number().to_owned())
+                .filter(|serial| !serial.is_empty() && !hides_serial),
+            firmware: Some(device.firmware()),
+            certificate: certificates.max_by_key(|found| (fits(found), found.not_after)),
+            key,
+            used: !objects.is_empty(),
+            others: match objects.is_empty() {
+                true => self.others()?,
+                false => Vec::new(),
+            },
         })
+    }
+
+    /// The `--key` of each key on the token. A PIV card's other slots serve other ends.
+    fn others(&self) -> Result<Vec<String>> {
+        if self.device.is_piv() {
+            return Ok(Vec::new());
+        }
+        let whole = Self::new(self.device.clone(), None, None);
+        let objects = self.device.objects()?;
+        let keys = whole.matching(&objects);
+        Ok(keys.into_iter().map(|key| self.source(Some(key))).collect())
+    }
+
+    fn ykman(&self) -> Result<Ykman<'_>> {
+        let found = self.objects()?.into_iter().next().map(|key| key.id);
+        Ykman::new(&self.device, found.as_deref().or(self.id.as_deref()))
+    }
+
+    fn unlock_and_sign(&self, key: &PublicKey, message: &[u8]) -> Result<Vec<u8>> {
+        let device = &self.device;
+        let name = &self.device.name;
+        let session = self.device.session()?;
+        let (mechanism, input) =
+            self.mechanism(key.kind.context("this kind of key cannot sign")?, message);
+        device.log_in()?;
+        let private = of_class(&self.objects()?, ObjectClass::PRIVATE_KEY)
+            .next()
+            .map(|key| key.handle);
+        let private = private.with_context(|| {
+            format!("{name} has no private key there; see `countersign key list`")
+        })?;
+        let prompt = || device.is_piv().then(|| pin::ask_for_touch(name, false));
+        if device.attribute(private, AttributeType::AlwaysAuthenticate)?
+            != Some(Attribute::AlwaysAuthenticate(true))
+        {
+            prompt();
+            return device.check(session.sign(&mechanism, private, &input));
+        }
+        // The PIN must come after the operation starts, which cryptoki allows only for a signature
+        // made in parts.
+        device.check(session.sign_init(&mechanism, private))?;
+        device.present_pin(UserType::ContextSpecific)?;
+        session.sign_update(&input).ok().with_context(|| {
+            format!(
+                "{name} wants the PIN for each signature but cannot sign in parts; use \
+                 `countersign statement`"
+            )
+        })?;
+        prompt();
+        device.check(session.sign_final())
     }
 
     /// The mechanism, and its input. A mechanism that hashes by itself is used where the token has
@@ -159,22 +263,32 @@ fn of_class(objects: &[Object], class: ObjectClass) -> impl Iterator<Item = &Obj
 
 impl Token for KeySlot {
     fn describe(&self) -> Result<Description> {
+        let was_logged_in = self.device.is_logged_in();
+        let description = self.read_description();
+        // Finding the key may have taken the PIN, and a long wait may follow.
+        if !was_logged_in {
+            self.device.lock();
+        }
+        description
+    }
+
+    /// PKCS#11 tells nothing of them, so only a PIN that the holder has given is known.
+    fn secrets(&self) -> Result<Secrets> {
         let device = &self.device;
-        let objects = self.objects()?;
-        let key = of_class(&objects, ObjectClass::PUBLIC_KEY)
-            .find_map(|key| device.public_key(key.handle).ok());
-        let certificates = of_class(&objects, ObjectClass::CERTIFICATE)
-            .filter_map(|found| device.certificate(found));
-        let fits = |found: &Certificate| key.as_ref().is_some_and(|key| key.bits == found.key.bits);
-        Ok(Description {
-            name: device.name.clone(),
-            source: self.source(objects.first()),
-            serial: Some(device.info.serial_number().to_owned())
-                .filter(|serial| !serial.is_empty()),
-            firmware: Some(device.firmware()),
-            certificate: certificates.max_by_key(|found| (fits(found), found.not_after)),
-            key,
-            used: !objects.is_empty(),
+        let pin = (SecretKind::Pin, SecretState::of(device.pin.is_factory()));
+        let states = match pin {
+            _ if device.is_piv() => vec![
+                pin,
+                (SecretKind::Puk, SecretState::Unknown),
+                (SecretKind::ManagementKey, SecretState::Unknown),
+            ],
+            (_, SecretState::Factory) => vec![pin],
+            _ => Vec::new(),
+        };
+        Ok(Secrets {
+            device: device.name.clone(),
+            states,
+            changeable: false,
         })
     }
 
@@ -193,17 +307,16 @@ impl Token for KeySlot {
     ) -> Result<PublicKey> {
         let device = &self.device;
         let name = &self.device.name;
-        ensure!(
-            !device.is_piv(),
-            "a key's PIN and touch policy cannot be relied on when {name} is reached through \
-             PKCS#11. Use a build with `--features yubikey`; or run `ykman piv keys generate \
-             --algorithm ECCP256 --pin-policy {pin} --touch-policy {touch} 9a -`, and then this \
-             command with --existing-key"
-        );
+        if device.is_piv() {
+            return Err(self
+                .ykman()?
+                .generate(algorithm, pin, touch, self.is_used()?));
+        }
         ensure!(
             pin != UsePolicy::Never,
             "a key on {name} always needs the PIN; leave out --pin-policy"
         );
+        let session = device.session()?;
         let signs_in_parts = match algorithm {
             Algorithm::P256 => device.has(MechanismType::ECDSA_SHA256),
             Algorithm::P384 => device.has(MechanismType::ECDSA_SHA384),
@@ -216,8 +329,16 @@ impl Token for KeySlot {
              once, or an RSA key"
         );
         device.log_in()?;
-        device.pin.warn_if_factory(name);
         let old = self.objects()?;
+        // An id that was only taken for hex is good enough to sign with, but not to destroy by.
+        if let (Some(id), Some(key)) = (&self.id, old.first()) {
+            ensure!(
+                *id == key.id,
+                "nothing was destroyed, since the id is not written as the key's is; if that key \
+                 is meant, give {}",
+                self.source(Some(key))
+            );
+        }
         let id = self
             .id
             .clone()
@@ -257,11 +378,7 @@ impl Token for KeySlot {
             both.into_iter()
                 .chain((pin == UsePolicy::Always).then_some(Attribute::AlwaysAuthenticate(true))),
         );
-        let (public, _) = device.check(
-            device
-                .session
-                .generate_key_pair(&mechanism, &public, &private),
-        )?;
+        let (public, _) = device.check(session.generate_key_pair(&mechanism, &public, &private))?;
         // Only now, so that a token which cannot make the new key keeps the old one.
         self.destroy(&old)?;
         if touch != UsePolicy::Never {
@@ -289,47 +406,17 @@ impl Token for KeySlot {
     }
 
     fn sign(&self, key: &PublicKey, message: &[u8]) -> Result<Vec<u8>> {
-        let device = &self.device;
-        let name = &self.device.name;
-        let session = &self.device.session;
-        let (mechanism, input) =
-            self.mechanism(key.kind.context("this kind of key cannot sign")?, message);
-        device.log_in()?;
-        let private = of_class(&self.objects()?, ObjectClass::PRIVATE_KEY)
-            .next()
-            .map(|key| key.handle);
-        let private = private.with_context(|| {
-            format!("{name} has no private key there; see `countersign key list`")
-        })?;
-        let prompt = || device.is_piv().then(|| pin::ask_for_touch(name, false));
-        if device.attribute(private, AttributeType::AlwaysAuthenticate)?
-            != Some(Attribute::AlwaysAuthenticate(true))
-        {
-            prompt();
-            return device.check(session.sign(&mechanism, private, &input));
-        }
-        // The PIN must come after the operation starts, which cryptoki allows only for a signature
-        // made in parts.
-        device.check(session.sign_init(&mechanism, private))?;
-        device.present_pin(UserType::ContextSpecific)?;
-        session.sign_update(&input).ok().with_context(|| {
-            format!(
-                "{name} wants the PIN for each signature but cannot sign in parts; use \
-                 `countersign statement`"
-            )
-        })?;
-        prompt();
-        device.check(session.sign_final())
+        let signature = self.unlock_and_sign(key, message);
+        self.device.lock();
+        signature
     }
 
     fn put_certificate(&self, certificate: &Certificate) -> Result<()> {
         let device = &self.device;
         let name = &self.device.name;
-        ensure!(
-            !device.is_piv(),
-            "the certificate fits, but cannot be written to {name} through PKCS#11. Use a build \
-             with `--features yubikey`, or run `ykman piv certificates import 9a FILE`"
-        );
+        if device.is_piv() {
+            return Err(self.ykman()?.import_certificate());
+        }
         device.log_in()?;
         let objects = self.objects()?;
         let key = objects
@@ -337,7 +424,7 @@ impl Token for KeySlot {
             .with_context(|| format!("{name} has no key there"))?;
         let serial =
             yasna::construct_der(|writer| writer.write_bigint_bytes(&certificate.serial, true));
-        device.check(device.session.create_object(&[
+        device.check(device.session()?.create_object(&[
             Attribute::Class(ObjectClass::CERTIFICATE),
             Attribute::CertificateType(CertificateType::X_509),
             Attribute::Token(true),

@@ -9,15 +9,20 @@ use super::slot::{NEVER, PIN_ALWAYS, PIN_ONCE, Slot};
 use crate::harness::Ca;
 
 pub const FACTORY_PIN: &str = "123456";
+pub const FACTORY_PUK: &str = "12345678";
+pub const CHUID: &[u8] = &[0x5f, 0xc1, 0x02];
+pub const CCC: &[u8] = &[0x5f, 0xc1, 0x07];
 pub const CERTIFICATE: &[u8] = &[0x5f, 0xc1, 0x05];
-const PRINTED: &[u8] = &[0x5f, 0xc1, 0x09];
+pub const PRINTED: &[u8] = &[0x5f, 0xc1, 0x09];
 const ADMIN_DATA: &[u8] = &[0x5f, 0xff, 0x00];
 const F9_CERTIFICATE: &[u8] = &[0x5f, 0xff, 0x01];
 const PIV: &[u8] = &[0xa0, 0, 0, 3, 8];
+const MANAGEMENT: &[u8] = &[0xa0, 0, 0, 5, 0x27, 0x47, 0x11, 0x17];
 const AES_192_ID: u8 = 0x0a;
 
 const NOT_ALLOWED: u16 = 0x6982;
 const BLOCKED: u16 = 0x6983;
+const CONDITIONS_UNMET: u16 = 0x6985;
 const BAD_DATA: u16 = 0x6a80;
 const NO_OBJECT: u16 = 0x6a82;
 const BAD_PARAMETER: u16 = 0x6a86;
@@ -29,8 +34,15 @@ type Reply = Result<Vec<u8>, u16>;
 pub struct Applet {
     pub serial: u32,
     pub firmware: [u8; 3],
-    pub pin: &'static str,
+    pub hides_serial: bool,
+    /// Whether it follows the rules of a FIPS 140-3 key.
+    pub fips: bool,
+    pub pin: String,
     pub tries_left: u8,
+    pub puk: String,
+    pub puk_tries_left: u8,
+    /// How many PUKs the card was sent, right or wrong.
+    pub puks_seen: usize,
     pub management_key: Vec<u8>,
     pub slot: Option<Slot>,
     pub objects: HashMap<Vec<u8>, Vec<u8>>,
@@ -47,6 +59,7 @@ pub struct Applet {
 #[derive(Default)]
 struct Session {
     selected: bool,
+    in_management: bool,
     verified: bool,
     just_verified: bool,
     managing: bool,
@@ -55,7 +68,7 @@ struct Session {
     outgoing: Vec<u8>,
 }
 
-fn factory_management_key() -> Vec<u8> {
+pub fn factory_management_key() -> Vec<u8> {
     [1, 2, 3, 4, 5, 6, 7, 8].repeat(3)
 }
 
@@ -66,7 +79,12 @@ impl Applet {
         Self {
             serial,
             firmware: [5, 7, 4],
-            pin: FACTORY_PIN,
+            hides_serial: false,
+            fips: false,
+            pin: FACTORY_PIN.into(),
+            puk: FACTORY_PUK.into(),
+            puk_tries_left: 3,
+            puks_seen: 0,
             tries_left: 3,
             management_key: factory_management_key(),
             slot: None,
@@ -90,6 +108,13 @@ impl Applet {
             .insert(PRINTED.into(), tlv(0x88, &tlv(0x89, &self.management_key)));
         self.objects
             .insert(ADMIN_DATA.into(), tlv(0x80, &tlv(0x81, &[2])));
+    }
+
+    fn awaits_approval(&self) -> bool {
+        let has_factory_secret = self.pin == FACTORY_PIN
+            || self.puk == FACTORY_PUK
+            || self.management_key == factory_management_key();
+        self.fips && has_factory_secret
     }
 
     pub fn is_unlocked(&self) -> bool {
@@ -134,20 +159,38 @@ impl Applet {
         match (instruction, p1, p2) {
             (0xa4, 4, _) if data.starts_with(PIV) => {
                 self.session.selected = true;
+                self.session.in_management = false;
                 Ok(tlv(0x61, &tlv(0x4f, &[0, 0, 0x10, 0, 1, 0])))
             }
+            (0xa4, 4, _) if data == MANAGEMENT => {
+                self.reset();
+                self.session.in_management = true;
+                let [major, minor, patch] = self.firmware;
+                Ok(format!("Virtual mgr - FW version {major}.{minor}.{patch}").into())
+            }
             (0xa4, ..) => Err(NO_OBJECT),
+            (0x1d, page, 0) if self.session.in_management => self.device_info(page),
             _ if !self.session.selected => Err(UNKNOWN_COMMAND),
             (0xfd, ..) => Ok(self.firmware.into()),
+            (0xf8, ..) if self.hides_serial => Err(CONDITIONS_UNMET),
             (0xf8, ..) => Ok(self.serial.to_be_bytes().into()),
             (0xf7, 0, slot) if self.firmware >= [5, 3, 0] => self.metadata(slot),
             (0x20, 0, 0x80) => self.verify(data),
+            (0x24, 0, secret @ (0x80 | 0x81)) => self.change(secret == 0x81, data),
             (0x87, AES_192_ID, 0x9b) => self.authenticate(field(data, 0x7c)?),
             (0x87, algorithm, 0x9a) => {
                 self.sign(algorithm, field(field(data, 0x7c)?, 0x81)?, just_verified)
             }
             (0x87, ..) => Err(BAD_PARAMETER),
-            (0x47 | 0xdb, ..) if !self.session.managing => Err(NOT_ALLOWED),
+            (0x47 | 0xdb | 0xff, ..) if !self.session.managing => Err(NOT_ALLOWED),
+            (0xff, 0xff, 0xff) => {
+                self.management_key = field(&data[1..], 0x9b)?.into();
+                Ok(vec![])
+            }
+            (0x47, ..) if self.awaits_approval() => Err(CONDITIONS_UNMET),
+            (0xcb | 0xdb, ..) if self.awaits_approval() && field(data, 0x5c)? == PRINTED => {
+                Err(CONDITIONS_UNMET)
+            }
             (0x47, 0, 0x9a) => self.generate(field(data, 0xac)?),
             (0xf9, 0x9a, 0) => {
                 Ok(self
@@ -171,6 +214,54 @@ impl Applet {
         }
     }
 
+    /// In two pages, with the FIPS fields on the second.
+    fn device_info(&self, page: u8) -> Reply {
+        let piv_bit = |set: bool| [0, if set { 0b10 } else { 0 }];
+        let fields = match page {
+            0 => vec![
+                tlv(0x01, &[0, 0x10]),
+                tlv(0x02, &self.serial.to_be_bytes()),
+                tlv(0x03, &[0, 0x10]),
+                tlv(0x05, &self.firmware),
+                tlv(0x10, &[1]),
+            ],
+            1 => vec![
+                tlv(0x14, &piv_bit(self.fips)),
+                tlv(0x15, &piv_bit(self.fips && !self.awaits_approval())),
+            ],
+            _ => return Err(BAD_PARAMETER),
+        };
+        Ok(tlv(0, &fields.concat())[1..].into())
+    }
+
+    /// The old and the new value, each padded to 8 bytes.
+    fn change(&mut self, is_puk: bool, data: &[u8]) -> Reply {
+        let text = |padded: &[u8]| -> String {
+            let bytes = padded.iter().take_while(|byte| **byte != 0xff);
+            bytes.map(|byte| char::from(*byte)).collect()
+        };
+        let (old, new) = data.split_at_checked(8).ok_or(BAD_DATA)?;
+        let new = text(new);
+        let (secret, tries_left, seen) = match is_puk {
+            true => (&mut self.puk, &mut self.puk_tries_left, &mut self.puks_seen),
+            false => (&mut self.pin, &mut self.tries_left, &mut self.pins_seen),
+        };
+        *seen += 1;
+        if *tries_left == 0 {
+            return Err(BLOCKED);
+        }
+        if text(old) != *secret {
+            *tries_left -= 1;
+            return Err(0x63c0 | u16::from(*tries_left));
+        }
+        if self.fips && (new.len() < 8 || new == "11111111") {
+            return Err(CONDITIONS_UNMET);
+        }
+        *secret = new;
+        *tries_left = 3;
+        Ok(vec![])
+    }
+
     fn metadata(&self, slot: u8) -> Reply {
         let fields = match (slot, &self.slot) {
             (0x80, _) => {
@@ -178,6 +269,13 @@ impl Applet {
                     tlv(1, &[0xff]),
                     tlv(5, &[(self.pin == FACTORY_PIN).into()]),
                     tlv(6, &[3, self.tries_left]),
+                ]
+            }
+            (0x81, _) => {
+                vec![
+                    tlv(1, &[0xff]),
+                    tlv(5, &[(self.puk == FACTORY_PUK).into()]),
+                    tlv(6, &[3, self.puk_tries_left]),
                 ]
             }
             (0x9b, _) => {
@@ -297,7 +395,7 @@ pub fn tlv(tag: u8, value: &[u8]) -> Vec<u8> {
     [&header, value].concat()
 }
 
-fn field(mut data: &[u8], wanted: u8) -> Result<&[u8], u16> {
+pub fn field(mut data: &[u8], wanted: u8) -> Result<&[u8], u16> {
     loop {
         let (tag, length, rest) = match *data {
             [tag, 0x82, high, low, ref rest @ ..] => (tag, u16::from_be_bytes([high, low]), rest),

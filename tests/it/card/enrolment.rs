@@ -5,13 +5,14 @@ use std::process::Command;
 
 use rcgen::CertificateSigningRequestParams;
 
-use super::applet::{Applet, CERTIFICATE, FACTORY_PIN};
+use super::applet::{Applet, CCC, CERTIFICATE, CHUID, FACTORY_PIN, field, tlv};
 use super::reader::{Pcscd, isolated, within};
 use super::slot::{PIN_ONCE, TOUCH_ALWAYS};
+use super::terminal::Terminal;
 use super::{PIN, SERIAL, approval, approves, blank, fails_with, issued};
 use crate::harness::{Ca, Ran, TENANT, Tenant, digest, run};
 
-fn first_step(tenant: &Tenant, pin: &str, flags: &[&str]) -> Command {
+pub fn first_step(tenant: &Tenant, pin: &str, flags: &[&str]) -> Command {
     let _ = std::fs::remove_dir_all(tenant.path("john"));
     let mut command = tenant.cli(&[
         "enroll", "--key", "yubikey", "--name", "John Doe", "--role", "sysadmin",
@@ -24,7 +25,7 @@ fn first_step(tenant: &Tenant, pin: &str, flags: &[&str]) -> Command {
 }
 
 /// Has the tenant's CA answer the request, whose signature rcgen checks.
-fn second_step(tenant: &Tenant, pin: &str) -> Command {
+pub fn second_step(tenant: &Tenant, pin: &str) -> Command {
     let request =
         CertificateSigningRequestParams::from_pem(&tenant.read("john/request.csr")).unwrap();
     tenant.write(
@@ -37,7 +38,7 @@ fn second_step(tenant: &Tenant, pin: &str) -> Command {
 }
 
 /// Gives the first step's output.
-fn enrol(tenant: &Tenant, pin: &str, flags: &[&str]) -> Ran {
+pub fn enrol(tenant: &Tenant, pin: &str, flags: &[&str]) -> Ran {
     let first = run(&mut first_step(tenant, pin, flags)).exits(0);
     run(&mut second_step(tenant, pin)).exits(0);
     first
@@ -189,6 +190,37 @@ fn a_changed_management_key_is_asked_for_unless_the_pin_protects_it() {
     });
 }
 
+#[test]
+#[ignore = "needs pcscd"]
+fn each_new_certificate_gets_a_new_chuid_unless_an_issuer_signed_the_old() {
+    isolated(|| {
+        let tenant = Tenant::new();
+        let pcscd = Pcscd::start();
+        let card = pcscd.insert(0, blank(SERIAL));
+        let object = |name: &[u8]| card.state().objects[name].clone();
+        enrol(&tenant, FACTORY_PIN, &[]);
+        let first = object(CHUID);
+        let ccc = object(CCC);
+        for (tag, length) in [(0x30, 25), (0x34, 16), (0x35, 8), (0x3e, 0), (0xfe, 0)] {
+            assert_eq!(field(&first, tag).unwrap().len(), length);
+        }
+        assert_eq!(field(&ccc, 0xf5).unwrap(), [0x10]);
+
+        run(&mut second_step(&tenant, FACTORY_PIN)).exits(0);
+        let second = object(CHUID);
+        assert_ne!(field(&second, 0x34), field(&first, 0x34));
+        assert_eq!(field(&second, 0x30), field(&first, 0x30));
+        assert_eq!(object(CCC), ccc);
+
+        let signed = [tlv(0x34, &[7; 16]), tlv(0x3e, &[9; 300])].concat();
+        for theirs in [signed, b"not a CHUID".to_vec()] {
+            card.state().objects.insert(CHUID.into(), theirs.clone());
+            run(&mut second_step(&tenant, FACTORY_PIN)).exits(0);
+            assert_eq!(object(CHUID), theirs);
+        }
+    });
+}
+
 /// Nitrokey's applet, which has a 3DES management key and neither metadata nor attestation.
 #[test]
 #[ignore = "needs pcscd, OpenSC, ykcs11 and ../shared/virtual-card"]
@@ -208,5 +240,26 @@ fn shared_data_applet_enrols_and_approves_directly_and_through_pkcs11() {
             approves(&mut approval(&daemon, &key, FACTORY_PIN));
         }
         fails_with(&mut approval(&daemon, "yubikey", "000000"), "2 tries left");
+    });
+}
+
+/// Without metadata, the management key can be tried and the PIN is seen, but the PUK is unknown.
+/// This applet has data of its own where a new management key would be kept.
+#[test]
+#[ignore = "needs pcscd, OpenSC and ../shared/virtual-card"]
+fn shared_data_applet_has_its_factory_pin_changed_and_keeps_its_printed_data() {
+    let with_card = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/virtual-card/with-card");
+    within(&mut Command::new(with_card), || {
+        let tenant = Tenant::new();
+        let mut terminal = Terminal::enroll(&tenant);
+        terminal.answer("factory management key, which everybody knows", "y");
+        terminal.answer("left): ", FACTORY_PIN);
+        terminal.choose("PIN", PIN);
+        let (enrolled, shown) = terminal.finish();
+        assert!(enrolled && shown.contains("cannot be seen here"), "{shown}");
+        assert!(shown.contains("without --protect"), "{shown}");
+        let told = run(&mut second_step(&tenant, PIN)).exits(0).stderr;
+        assert!(!told.contains("Windows"), "{told}");
+        approves(&mut approval(&tenant.start(), "yubikey", PIN));
     });
 }

@@ -4,8 +4,10 @@ mod applet;
 mod enrolment;
 mod modules;
 mod reader;
+mod secrets;
 mod signing;
 mod slot;
+mod terminal;
 
 use std::process::Command;
 
@@ -31,7 +33,8 @@ fn issued_with(tenant: &Tenant, slot: Slot) -> Applet {
         CERTIFICATE.into(),
         certificate_object(certificate.der(), false),
     );
-    (applet.slot, applet.pin) = (Some(slot), PIN);
+    applet.slot = Some(slot);
+    applet.pin = PIN.into();
     applet
 }
 

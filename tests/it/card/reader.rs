@@ -11,8 +11,9 @@ use super::applet::Applet;
 use crate::harness::{OWN_PCSCD, run, wait_for, wait_until};
 
 const FIRST_PORT: u16 = 35963;
-/// T=1, with no historical bytes.
-const ANSWER_TO_RESET: [u8; 5] = [0x3b, 0x80, 0x80, 0x01, 0x01];
+/// A YubiKey 5's, by which OpenSC knows what the card can do.
+const ANSWER_TO_RESET: &[u8] =
+    b"\x3b\xfd\x13\0\0\x81\x31\xfe\x15\x80\x73\xc0\x21\xc0\x57YubiKey\x40";
 
 /// Runs the calling test again under `wrapper`, and `body` only there.
 pub fn within(wrapper: &mut Command, body: impl FnOnce()) {
@@ -65,7 +66,7 @@ impl Pcscd {
         );
         let driver = "/usr/lib/pcsc/drivers/serial/libifdvpcd.so";
         let reader = format!(
-            "FRIENDLYNAME \"Yubico YubiKey Simulated\"\nDEVICENAME \
+            "FRIENDLYNAME \"Yubico YubiKey CCID Simulated\"\nDEVICENAME \
              /dev/null:{FIRST_PORT}\nLIBPATH {driver}\n"
         );
         std::fs::create_dir("/run/readers").unwrap();

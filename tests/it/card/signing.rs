@@ -1,11 +1,11 @@
 //! Approving with a card that holds a key, and all that can stand in the way.
 
-use std::io::{Read, Write};
-use std::process::Stdio;
+use std::io::Write;
 
 use super::applet::{CERTIFICATE, certificate_object};
 use super::reader::{Pcscd, isolated};
 use super::slot::{NEVER, PIN_ALWAYS, Slot, TOUCH_ALWAYS};
+use super::terminal::Terminal;
 use super::{PIN, SERIAL, approval, approves, blank, fails_with, issued, issued_with};
 use crate::harness::{Daemon, Tenant, id, run};
 
@@ -18,46 +18,17 @@ fn at_a_terminal(
     answer: impl FnOnce() -> &'static str,
 ) -> (bool, String) {
     let request = daemon.ask("open_ticket");
-    let mut script = tenant.command("timeout");
-    script.args([
-        "60",
-        "script",
-        "--quiet",
-        "--return",
-        "/dev/null",
-        "--command",
-    ]);
-    script.arg(format!(
-        r#""$BINARY" approve {} --yes --key yubikey"#,
-        id(&request)
-    ));
-    script
-        .env("BINARY", env!("CARGO_BIN_EXE_countersign"))
-        .env("COUNTERSIGN_URL", &daemon.url);
-    let mut child = script
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .spawn()
-        .unwrap();
-    let mut keyboard = child.stdin.take().unwrap();
-    let mut screen = child.stdout.take().unwrap();
-    let mut shown = vec![];
-    while !shown.ends_with(b"left): ") {
-        let mut byte = [0];
-        assert_eq!(
-            screen.read(&mut byte).unwrap(),
-            1,
-            "{}",
-            String::from_utf8_lossy(&shown)
-        );
-        shown.extend(byte);
-    }
-    writeln!(keyboard, "{}", answer()).unwrap();
-    screen.read_to_end(&mut shown).unwrap();
-    (
-        child.wait().unwrap().success(),
-        String::from_utf8(shown).unwrap(),
-    )
+    let mut terminal = Terminal::start(
+        tenant,
+        &format!(
+            "approve {} --yes --key yubikey --url {}",
+            id(&request),
+            daemon.url
+        ),
+    );
+    terminal.wait_for("left): ");
+    terminal.type_line(answer());
+    terminal.finish()
 }
 
 #[test]
