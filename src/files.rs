@@ -70,6 +70,43 @@ pub fn read_text(path: &Path, most: usize) -> Result<String, FileError> {
     text::decode(&read(path, most)?).map_err(|message| FileError::new(&show(path), message))
 }
 
+/// A path from the config, which starts from `base` unless it is absolute.
+pub fn resolve(base: &Path, path: &Path) -> Result<PathBuf, FileError> {
+    Ok(base.join(expand_home(base, path)?))
+}
+
+/// Reads a leading `~` as a shell would, for paths that no shell has seen. What else a shell
+/// would expand there is refused, so that no folder is made with that for its name.
+pub fn expand_home(base: &Path, path: &Path) -> Result<PathBuf, FileError> {
+    let name = show(path);
+    let refusal = |why: String| Err(FileError::new(&name, why));
+    let Some(first) = path.iter().next() else {
+        return Ok(path.into());
+    };
+    if !matches!(first.as_encoded_bytes(), [b'~' | b'$', ..]) {
+        return Ok(path.into());
+    }
+    let is_there = base.join(path).exists();
+    let Ok(rest) = path.strip_prefix("~") else {
+        if is_there {
+            return Ok(path.into());
+        }
+        return refusal("variables and `~user` are not expanded here; write the path out, or start it with `~/`".into());
+    };
+    // A data folder of that name may be in use. An empty one in its place would adopt the policy
+    // folder with nobody's signature.
+    if is_there {
+        return refusal(format!(
+            "`~` means the home folder, but this also exists under a folder named `~`; write \
+             `./{name}` to use that one, or move it away"
+        ));
+    }
+    match std::env::var_os("HOME").map(PathBuf::from) {
+        Some(home) if home.is_absolute() => Ok(home.join(rest)),
+        _ => refusal("`~` needs HOME, which is not set; write the path out".into()),
+    }
+}
+
 /// Finds a program as a shell would: a name with a slash is a path, and any other is looked for in
 /// the folders of `search_path`. Relative paths start from `base`.
 pub fn find_executable(name: &OsStr, base: &Path, search_path: &OsStr) -> Option<PathBuf> {

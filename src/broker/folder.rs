@@ -30,6 +30,9 @@ impl Folder {
         if let Some(last) = last.filter(|last| last.files == files) {
             return last.clone();
         }
+        for warning in files.iter().flat_map(PolicyFiles::warnings) {
+            tracing::warn!("{warning}");
+        }
         let authority = files
             .as_ref()
             .map_err(Clone::clone)

@@ -241,7 +241,7 @@ pub fn read_certificate(pem: &str) -> Result<Certificate, Refusal> {
     if let Some(known) = parsed.get(&hash) {
         return Ok(known.clone());
     }
-    let certificate = Certificate::read(pem.as_bytes())
+    let certificate = crate::x509::read_submitted(pem)
         .map_err(|why| Code::InvalidRequest.because(format!("`certificate`: {why}")))?;
     if parsed.len() >= REMEMBERED {
         parsed.clear();

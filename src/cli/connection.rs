@@ -10,6 +10,7 @@ use std::sync::Once;
 
 use anyhow::{Result, bail};
 
+use super::arguments::expand_home;
 use super::profile::{self, Profile};
 use super::{output, usage};
 use crate::client::{BrokerUrl, Client, ClientOptions, MachineKey};
@@ -129,13 +130,21 @@ fn flag_or_variable<T: FromStr<Err: Display> + Clone>(
         .map_or_else(|| variable(name), |value| Ok(Some(value)))
 }
 
+fn path_or_variable(flag: &Option<PathBuf>, name: &str) -> Result<Option<PathBuf>> {
+    let path = flag_or_variable(flag, name)?;
+    path.map(expand_home).transpose().map_err(usage)
+}
+
 impl Connection {
     /// The settings in effect, with `saved` for whatever is not given.
     pub fn over(&self, saved: Profile) -> Result<Profile> {
-        let key = flag_or_variable(&self.key, KEY_VARIABLE)?;
+        let key = match flag_or_variable(&self.key, KEY_VARIABLE)? {
+            Some(KeySource::File(path)) => Some(KeySource::File(expand_home(path).map_err(usage)?)),
+            other => other,
+        };
         // The saved certificate belongs to the saved key.
         let saved_cert = saved.cert.filter(|_| key.is_none() || key == saved.key);
-        let machine_key = flag_or_variable(&self.machine_key, MACHINE_KEY_VARIABLE)?;
+        let machine_key = path_or_variable(&self.machine_key, MACHINE_KEY_VARIABLE)?;
         let has_token = variable::<String>(TOKEN_VARIABLE)?.is_some();
         if has_token && machine_key.is_some() && self.machine_key.is_none() {
             return Err(usage(format!(
@@ -152,9 +161,9 @@ impl Connection {
             url,
             machine_key: machine_key
                 .or(saved.machine_key.filter(|_| is_saved_broker && !has_token)),
-            ca_file: flag_or_variable(&self.ca_file, "COUNTERSIGN_CA_FILE")?
+            ca_file: path_or_variable(&self.ca_file, "COUNTERSIGN_CA_FILE")?
                 .or(saved.ca_file.filter(|_| is_saved_broker)),
-            cert: flag_or_variable(&self.cert, "COUNTERSIGN_CERT")?.or(saved_cert),
+            cert: path_or_variable(&self.cert, "COUNTERSIGN_CERT")?.or(saved_cert),
             tenant: flag_or_variable(&self.tenant, "COUNTERSIGN_TENANT")?.or(saved.tenant),
             key: key.or(saved.key),
         })

@@ -1,5 +1,6 @@
 //! The command line. Standard output is for results, standard error for people.
 
+mod arguments;
 mod attest;
 mod audit;
 mod auth;
@@ -163,7 +164,7 @@ fn usage(message: impl Into<String>) -> anyhow::Error {
 }
 
 pub fn run() -> ExitCode {
-    match Cli::parse().command.run() {
+    match arguments::parse::<Cli>().command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             output::note(format_args!(

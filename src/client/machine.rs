@@ -11,7 +11,7 @@ use super::BrokerUrl;
 use crate::access::machine::{Enrolment, LONGEST_LIFE, enrolment_bytes};
 use crate::protocol::base64::Bytes;
 use crate::protocol::{limits, random_id};
-use crate::x509::pem;
+use crate::x509::{Kind, pem};
 use crate::{clock, files};
 
 const LABEL: &str = "PRIVATE KEY";
@@ -55,8 +55,7 @@ impl MachineKey {
                 .find(|(label, _)| label.trim().eq_ignore_ascii_case(name))
                 .map(|(_, value)| value.trim().to_owned())
         };
-        let blocks =
-            Zeroizing::new(pem::read(content.as_bytes(), &[LABEL]).map_err(anyhow::Error::msg)?);
+        let blocks = Zeroizing::new(pem::read(content.as_bytes(), Kind::PrivateKey)?);
         let pair = Ed25519KeyPair::from_pkcs8(blocks.first().context("it is empty")?);
         Ok(Self {
             pair: pair.map_err(|_| anyhow!("its key is not Ed25519"))?,

@@ -6,6 +6,7 @@ mod machine;
 mod policy;
 mod review;
 mod session;
+mod tls;
 mod transport;
 mod veto;
 

@@ -6,15 +6,15 @@ use std::path::Path;
 use std::time::Duration;
 use std::{fmt, str};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use reqwest::blocking::{RequestBuilder, Response};
-use reqwest::{Certificate, Method, StatusCode, Url, header, redirect};
+use reqwest::{Method, StatusCode, Url, header, redirect};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::files;
+use super::tls;
+use crate::outbound;
 use crate::protocol::{Code, Refusal, Span, json, limits, string_form, text};
-use crate::x509::pem;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -115,23 +115,6 @@ fn asked_wait(answer: &Response) -> Span {
     Span::seconds(seconds.unwrap_or(1).clamp(1, Span::days(1).as_seconds()))
 }
 
-fn read_cas(path: &Path) -> Result<Vec<Certificate>> {
-    let name = files::show(path);
-    let blocks = pem::read(
-        &files::read(path, limits::POLICY_FILE_BYTES)?,
-        &["CERTIFICATE"],
-    );
-    let blocks = blocks.map_err(|why| anyhow!("{name}: {why}"))?;
-    ensure!(
-        !blocks.is_empty(),
-        "{name} holds no certificate; give the CA that issued the broker's"
-    );
-    blocks
-        .iter()
-        .map(|der| Certificate::from_der(der).context(name.clone()))
-        .collect()
-}
-
 pub struct Transport {
     pub url: BrokerUrl,
     http: reqwest::blocking::Client,
@@ -148,7 +131,10 @@ impl Transport {
             // Plain HTTP needs no system CAs, and a proxy would see the token.
             builder = builder.tls_certs_only([]).no_proxy();
         } else if let Some(path) = ca_file {
-            builder = builder.tls_certs_only(read_cas(path)?);
+            builder = builder.tls_backend_preconfigured(tls::trusting(path)?);
+        }
+        if Url::parse(&url.0).is_ok_and(|url| outbound::is_this_machine(&url)) {
+            builder = builder.no_proxy();
         }
         let remedy = if ca_file.is_some() {
             "check --ca-file"

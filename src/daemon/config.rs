@@ -113,16 +113,14 @@ impl Config {
                 None
             }
         });
-        let tls_files = config
-            .tls
-            .iter_mut()
-            .flat_map(|tls| [&mut tls.certificate, &mut tls.key]);
+        let tls_files = config.tls.iter_mut().flat_map(TlsFiles::paths_mut);
         for relative in [&mut config.policy, &mut config.data]
             .into_iter()
             .chain(crl_files)
             .chain(tls_files)
         {
-            *relative = folder.join(&relative);
+            *relative = files::resolve(&folder, relative)
+                .map_err(|why| FileError::new(&name, why.to_string()))?;
         }
         Ok(Self { folder, ..config })
     }

@@ -28,7 +28,7 @@ use crate::http;
 use crate::metrics::Metrics;
 use crate::protocol::limits;
 use crate::store::{SQLITE_FILE, Store};
-use crate::x509::pem;
+use crate::x509::{Kind, pem};
 
 const LOG_KEY_FILE: &str = "log.key";
 /// How soon a replica notices the timers and the work of one that has gone.
@@ -177,7 +177,7 @@ fn log_key(path: &Path, log_is_new: bool) -> anyhow::Result<Vec<u8>> {
     }
     let content = files::read(path, limits::KIB * 16)
         .context("the log's key is needed; copy it from a replica or a backup")?;
-    let key = pem::read(&content, &[LABEL])
+    let key = pem::read(&content, Kind::PrivateKey)
         .ok()
         .and_then(|blocks| blocks.into_iter().next());
     key.ok_or_else(|| {

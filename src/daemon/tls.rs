@@ -3,67 +3,96 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 use serde::Deserialize;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::{ServerConfig, crypto};
 
 use crate::files::{self, Stamp};
-use crate::protocol::limits;
-use crate::x509::pem;
+use crate::keys::file::{Content, Passphrase};
+use crate::protocol::yaml;
+use crate::x509::{Certificate, Kind};
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TlsFiles {
-    /// The daemon's certificate, then its chain.
-    pub certificate: PathBuf,
+    /// The daemon's certificate and its chain, unless they are in the key's file.
+    #[serde(default, deserialize_with = "yaml::present")]
+    pub certificate: Option<PathBuf>,
     pub key: PathBuf,
+    /// Holds the passphrase of an encrypted key or a PKCS#12 archive.
+    #[serde(default, deserialize_with = "yaml::present")]
+    pub password_file: Option<PathBuf>,
 }
 
 pub struct Tls {
     files: TlsFiles,
-    stamps: [Option<Stamp>; 2],
+    stamps: Vec<Option<Stamp>>,
     acceptor: TlsAcceptor,
 }
 
 impl TlsFiles {
-    fn stamps(&self) -> [Option<Stamp>; 2] {
-        [files::stamp(&self.certificate), files::stamp(&self.key)]
+    pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let optional = self.certificate.iter_mut().chain(&mut self.password_file);
+        optional.chain([&mut self.key])
+    }
+
+    fn stamps(&self) -> Vec<Option<Stamp>> {
+        let optional = self.certificate.iter().chain(&self.password_file);
+        optional
+            .chain([&self.key])
+            .map(|path| files::stamp(path))
+            .collect()
+    }
+
+    /// The key, and the certificates in the order of their file.
+    fn read(&self) -> Result<(PrivateKeyDer<'static>, Vec<Vec<u8>>)> {
+        let passphrase = match &self.password_file {
+            Some(path) => Passphrase::File(path),
+            None => Passphrase::Missing(
+                "name a file with its passphrase as `password_file` under `tls`",
+            ),
+        };
+        let read_chain = |path: &PathBuf| Content::read(path, Kind::Certificate, passphrase);
+        let named = self.certificate.as_ref().map(read_chain).transpose()?;
+        let content = Content::read(&self.key, Kind::PrivateKey, passphrase)?;
+        let name = files::show(&self.key);
+        let key = content
+            .keys
+            .first()
+            .and_then(|der| PrivateKeyDer::try_from(der.to_vec()).ok());
+        let key = key.with_context(|| format!("{name} holds no private key that TLS can use"))?;
+        let certificates = named.unwrap_or(content).certificates;
+        ensure!(
+            !certificates.is_empty(),
+            "{name} holds no certificate; name one as `certificate` under `tls`"
+        );
+        Ok((key, certificates))
     }
 
     fn load(&self) -> Result<TlsAcceptor> {
-        let blocks = |path: &PathBuf, labels: &[&str]| {
-            let found = pem::read(&files::read(path, limits::MIB)?, labels)
-                .map_err(|why| anyhow!("{}: {why}", files::show(path)))?;
-            ensure!(!found.is_empty(), "{} is empty", files::show(path));
-            Ok(found)
+        let (key, mut chain) = self.read()?;
+        let provider = crypto::aws_lc_rs::default_provider();
+        let signer = provider.key_provider.load_private_key(key.clone_key());
+        let signer = signer
+            .with_context(|| format!("{}: TLS cannot use this key", files::show(&self.key)))?;
+        // TLS wants the server's own certificate first, and a bundle has no order.
+        let is_own = |der: &Vec<u8>| {
+            let both = Certificate::from_der(der).ok().zip(signer.public_key());
+            both.is_some_and(|(certificate, public)| certificate.key.spki == public.as_ref())
         };
-        let chain = blocks(&self.certificate, &["CERTIFICATE"])?
-            .into_iter()
-            .map(CertificateDer::from)
-            .collect();
-        let key = blocks(
-            &self.key,
-            &["PRIVATE KEY", "EC PRIVATE KEY", "RSA PRIVATE KEY"],
-        )?
-        .into_iter()
-        .next();
-        let key = key.and_then(|der| PrivateKeyDer::try_from(der).ok());
-        let key = key.with_context(|| {
-            format!(
-                "{} holds no unencrypted private key",
-                files::show(&self.key)
-            )
-        })?;
-        let builder =
-            ServerConfig::builder_with_provider(crypto::aws_lc_rs::default_provider().into());
-        let config = builder
+        if let Some(position) = chain.iter().position(is_own) {
+            let own = chain.remove(position);
+            chain.insert(0, own);
+        }
+        let chain = chain.into_iter().map(CertificateDer::from).collect();
+        let config = ServerConfig::builder_with_provider(provider.into())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_single_cert(chain, key);
         let mut config =
-            config.context("`tls`: the key must belong to the first certificate in the file")?;
+            config.context("`tls`: the key must belong to a certificate in the file")?;
         config.alpn_protocols = vec![b"http/1.1".into()];
         Ok(Arc::new(config).into())
     }
@@ -81,7 +110,8 @@ impl Tls {
     /// Files that are broken or half replaced leave the last good pair in use.
     pub fn acceptor(&mut self) -> TlsAcceptor {
         let stamps = self.files.stamps();
-        if std::mem::replace(&mut self.stamps, stamps) != stamps {
+        if self.stamps != stamps {
+            self.stamps = stamps;
             match self.files.load() {
                 Ok(acceptor) => {
                     self.acceptor = acceptor;

@@ -33,7 +33,8 @@ impl Program {
         let (name, arguments) = words
             .split_first()
             .context("`command` is empty; write it as [program, argument, …]")?;
-        let path = files::find_executable(name.as_ref(), folder, PATH.as_ref());
+        let program = files::expand_home(folder, name.as_ref())?;
+        let path = files::find_executable(program.as_ref(), folder, PATH.as_ref());
         let remedy = if name.contains(' ') {
             "no shell splits it, so write it as [program, argument, …]"
         } else {

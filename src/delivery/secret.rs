@@ -8,7 +8,9 @@ use crate::files;
 use crate::protocol::limits;
 
 pub fn read_secret(folder: &Path, file: &Path) -> Result<String> {
-    Ok(files::read_text(&folder.join(file), 4 * limits::KIB)?
-        .trim()
-        .into())
+    Ok(
+        files::read_text(&files::resolve(folder, file)?, 4 * limits::KIB)?
+            .trim()
+            .into(),
+    )
 }

@@ -9,6 +9,7 @@ use super::route::Requirement::Needs;
 use super::route::{Answer, Call, Route};
 use crate::access::Permission::{AuditExport, AuditRead};
 use crate::evidence::{AuditPage, LogProof};
+use crate::protocol::Code;
 use crate::protocol::wire::{
     AuditQuery, ConsistencyProof, ConsistencyQuery, ExportFormat, ExportQuery, InclusionQuery,
 };
@@ -61,13 +62,21 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
+fn check_filters(query: &AuditQuery) -> Answer<()> {
+    query
+        .check_filters("")
+        .map_err(|why| Code::InvalidRequest.because(why))
+}
+
 async fn read_log(call: Call, Query(query): Query<AuditQuery>) -> Answer<Json<AuditPage>> {
+    check_filters(&query)?;
     let operations = call.caller.visible(AuditRead, query.operation.clone())?;
     let size = page_size(query.limit)?;
     call.broker.audit(&query, &operations, size).await.map(Json)
 }
 
 async fn export_log(call: Call, Query(query): Query<ExportQuery>) -> Answer<Export> {
+    check_filters(&AuditQuery::filtered_as(query.clone()))?;
     let operations = call.caller.visible(AuditExport, query.operation.clone())?;
     let format = query.format.unwrap_or(ExportFormat::JsonLines);
     let lines = call.broker.export(query, operations).await?;

@@ -1,5 +1,6 @@
 //! What a handler takes: nothing, a JSON body or a query.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axum::body::Body;
@@ -7,7 +8,8 @@ use axum::http::Uri;
 use futures_util::StreamExt;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
-
+use serde_json::Value;
+use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 
 use super::operation::Operation;
@@ -48,16 +50,47 @@ impl<T: DeserializeOwned + JsonSchema + Send + 'static> Input for Json<T> {
             ))
         };
         let bytes = read_body(body, body_limit).await?;
+        if matches!(
+            bytes.as_slice(),
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..]
+        ) {
+            return Err(wrong("it is UTF-16 or UTF-32; send it as UTF-8".into()));
+        }
         // serde would also read a struct from an array.
         if bytes.trim_ascii_start().starts_with(b"[") {
             return Err(wrong("it must be an object".into()));
         }
-        json::parse(&bytes).map(Self).map_err(wrong)
+        let parsed = json::parse(&bytes).or_else(|why| match without_nulls::<T>(&bytes) {
+            Some(rest) => json::parse(&rest),
+            None => Err(why),
+        });
+        parsed.map(Self).map_err(wrong)
     }
 
     fn describe(operation: &mut Operation<'_>) {
         operation.body::<T>();
     }
+}
+
+/// The body without the optional fields of `T` that are null, if it has any: that is how Go, Python
+/// and PowerShell write a field that was not set. It is done here and not in the types, which also
+/// read receipts.
+fn without_nulls<T: JsonSchema>(body: &[u8]) -> Option<Vec<u8>> {
+    let mut fields: BTreeMap<String, Box<RawValue>> = json::parse(body).ok()?;
+    let schema = schemars::schema_for!(T);
+    let required = schema.get("required").and_then(Value::as_array);
+    let is_optional = |name: &str| {
+        let is_known = schema
+            .get("properties")
+            .is_some_and(|known| known.get(name).is_some());
+        is_known && !required.is_some_and(|names| names.contains(&name.into()))
+    };
+    let count = fields.len();
+    fields.retain(|name, value| value.get() != "null" || !is_optional(name));
+    if fields.len() == count {
+        return None;
+    }
+    serde_json::to_vec(&fields).ok()
 }
 
 pub struct Query<T>(pub T);

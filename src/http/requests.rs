@@ -130,6 +130,11 @@ async fn create_request(call: Call, Json(action): Json<Action>) -> Answer<Create
 
 async fn list_requests(call: Call, Query(query): Query<RequestQuery>) -> Answer<Json<RequestPage>> {
     let size = page_size(query.limit)?;
+    if query.operation.as_deref() == Some("") {
+        return Err(
+            Code::InvalidRequest.because("`operation` is empty; give it a value, or leave it out")
+        );
+    }
     let filter = RequestFilter {
         states: states(query.state.as_deref())?,
         operations: call.caller.visible(RequestRead, query.operation)?,

@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 
 use self::key::CaKey;
 use crate::protocol::{Span, Timestamp};
-use crate::x509::{Certificate, PublicKey, SignedData, pem};
+use crate::x509::{Certificate, Kind, PublicKey, SignedData, pem};
 
 /// Whom a certificate is for.
 pub struct Holder<'a> {
@@ -30,8 +30,7 @@ pub struct RequestedKey(PublicKey);
 
 impl RequestedKey {
     pub fn read(bytes: &[u8]) -> Result<Self> {
-        let blocks = pem::read(bytes, &["CERTIFICATE REQUEST", "NEW CERTIFICATE REQUEST"])
-            .map_err(|why| anyhow!(why))?;
+        let blocks = pem::read(bytes, Kind::Request)?;
         let [der] = blocks.as_slice() else {
             return Err(anyhow!("it must hold exactly one certificate request"));
         };

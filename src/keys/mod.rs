@@ -2,7 +2,7 @@
 
 pub mod ca;
 pub mod enroll;
-mod file;
+pub mod file;
 pub mod pin;
 #[cfg(feature = "yubikey")]
 mod piv;
@@ -18,7 +18,7 @@ use anyhow::{Context, Result, anyhow, bail};
 
 use self::token::{Description, Token, TokenKey};
 use crate::files;
-use crate::protocol::{limits, string_form, text};
+use crate::protocol::{string_form, text};
 use crate::x509::Certificate;
 
 const KINDS: &str = "ECDSA P-256 or P-384, RSA of 2048 to 4096 bits, or Ed25519";
@@ -253,16 +253,7 @@ impl Key {
 
 /// Every certificate in a file, which must hold at least one.
 pub fn read_certificates(path: &Path) -> Result<Vec<Certificate>> {
-    let found = Certificate::read_all(&files::read(path, limits::POLICY_FILE_BYTES)?);
-    found
-        .and_then(|found| {
-            if found.is_empty() {
-                Err("it holds no certificate".into())
-            } else {
-                Ok(found)
-            }
-        })
-        .map_err(|why| anyhow!("{}: {why}", files::show(path)))
+    file::read_certificates(path)
 }
 
 /// A person's certificate, from a file that may also hold its chain in any order.

@@ -1,9 +1,9 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Policy, source};
 use crate::protocol::yaml::FileError;
 use crate::protocol::{limits, text};
-use crate::x509::Certificate;
+use crate::x509::{Certificate, Kind, pem};
 
 pub const AUTHORIZATION: &str = "authorization.yaml";
 
@@ -108,6 +108,28 @@ impl PolicyFiles {
             Ok((name.into(), text))
         };
         self.0.iter().map(as_text).collect()
+    }
+
+    /// What a reader of the certificate files might take wrongly: things that are no part of the
+    /// policy, and certificates that are easy to overlook.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (name, content) in self.0.iter().filter(|(name, _)| **name != AUTHORIZATION) {
+            let items = pem::items(content, Kind::Certificate).unwrap_or_default();
+            let kinds: BTreeSet<Kind> = items.iter().map(|item| item.kind).collect();
+            warnings.extend(kinds.into_iter().filter_map(|kind| match kind {
+                Kind::Certificate | Kind::Parameters => None,
+                Kind::Bundle if pem::count_blocks(content) < 2 => None,
+                Kind::Bundle => Some(format!(
+                    "{name} holds a PKCS#7 block beside other blocks. Its certificates count, \
+                     though openssl and release 0.1 pass over them; remove the block, or write \
+                     them out with `openssl pkcs7 -print_certs`"
+                )),
+                Kind::Crl => Some(format!("{name} holds a CRL, which has no effect there; name it under `crls` in the config")),
+                other => Some(format!("the {other} in {name} is no part of the policy; remove it")),
+            }));
+        }
+        warnings
     }
 
     fn certificates(&self, name: &str, most: usize) -> Result<Vec<Certificate>, FileError> {

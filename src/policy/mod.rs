@@ -3,6 +3,7 @@
 mod change;
 mod check;
 mod files;
+mod lists;
 mod quorum;
 mod rule;
 mod source;

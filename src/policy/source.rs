@@ -7,15 +7,16 @@ use schemars::generate::SchemaSettings;
 use schemars::transform::RecursiveTransform;
 use schemars::{JsonSchema, Schema};
 use serde::Deserialize;
-use serde::de::{Deserializer, MapAccess, Visitor};
+use serde::de::{Deserializer, Error, MapAccess, Visitor};
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
 use super::check::{self, Part};
+use super::lists;
 use super::{
     AUTHORIZATION, KeyRules, OperatorEntry, Policy, Quorum, RosterEntry, Rule, Sensitivity, Who,
 };
-use crate::protocol::yaml::{self, FileError, present};
+use crate::protocol::yaml::{self, FileError, Number, present};
 use crate::protocol::{Digest, Span, text};
 
 /// Where `authorization.yaml` tells editors to look for its schema.
@@ -56,11 +57,12 @@ struct Source {
 struct RuleSource {
     sensitivity: Sensitivity,
     /// How many different people must sign.
-    #[schemars(range(min = 1, max = 64))]
-    sigs_required: u32,
+    #[schemars(with = "u32", range(min = 1, max = 64), transform = allow_quotes)]
+    sigs_required: Number,
     /// Each signer holds this role or a higher one; `any` is anyone on the roster.
     #[serde(default, deserialize_with = "present")]
-    role: Option<Name>,
+    #[schemars(with = "Option<Name>")]
+    role: Option<OneRole>,
     /// Seats, matched exactly and in any order.
     #[serde(default, deserialize_with = "present")]
     roles: Option<Vec<Name>>,
@@ -94,10 +96,14 @@ struct EntrySource {
     /// The CN of the person's certificate.
     admin: Name,
     /// One of the OUs of the person's certificate.
-    role: Name,
+    // Through `deserialize_with`, serde itself reports the key as missing.
+    #[serde(deserialize_with = "OneRole::deserialize")]
+    #[schemars(with = "Name")]
+    role: OneRole,
     /// The YubiKey's device serial.
     #[serde(default, deserialize_with = "present")]
-    serial: Option<u32>,
+    #[schemars(with = "Option<u32>", transform = allow_quotes)]
+    serial: Option<Number>,
     /// A label for this key, such as "backup".
     alias: Option<Name>,
     /// The SHA-256 of the SubjectPublicKeyInfo. The entry takes this key alone.
@@ -134,6 +140,18 @@ impl Name {
     }
 }
 
+/// The value of `role`, folded.
+struct OneRole(String);
+
+impl<'de> Deserialize<'de> for OneRole {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let written =
+            String::deserialize(deserializer).map_err(|_| D::Error::custom(lists::ONE_ROLE))?;
+        let name = Name::try_from(written).map_err(D::Error::custom)?;
+        Ok(Self(name.role()))
+    }
+}
+
 /// Keeps the place of each name, for errors that concern a whole operation.
 fn operations<'de, D: Deserializer<'de>>(
     deserializer: D,
@@ -164,7 +182,7 @@ fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
 impl RuleSource {
     fn into_rule(self) -> Result<Rule, &'static str> {
         let who = match (self.role, self.roles) {
-            (Some(role), None) => Who::Role(role.role()),
+            (Some(role), None) => Who::Role(role.0),
             (None, Some(roles)) => Who::Roles(sorted(roles.into_iter().map(Name::role))),
             (Some(_), Some(_)) => return Err("it has both `role` and `roles`; keep one"),
             (None, None) => return Err("it does not say who signs; add `role` or `roles`"),
@@ -179,7 +197,7 @@ impl RuleSource {
         Ok(Rule {
             sensitivity: self.sensitivity,
             quorum: Quorum {
-                sigs_required: self.sigs_required as usize,
+                sigs_required: self.sigs_required.0 as usize,
                 who,
             },
             window,
@@ -204,6 +222,11 @@ pub fn schema() -> String {
         "{:#}\n",
         generator.into_root_schema_for::<Source>().as_value()
     )
+}
+
+fn allow_quotes(schema: &mut Schema) {
+    schema.insert("type".into(), serde_json::json!(["integer", "string"]));
+    schema.insert("pattern".into(), "^[0-9]+$".into());
 }
 
 /// An optional key may be left out, but not left empty.
@@ -252,8 +275,8 @@ pub fn parse(bytes: &[u8]) -> Result<Policy, FileError> {
             } = value;
             let entry = RosterEntry {
                 admin: admin.0,
-                role: role.role(),
-                serial,
+                role: role.0,
+                serial: serial.map(|number| number.0),
                 alias: alias.map(|name| name.0),
                 key,
             };
@@ -308,7 +331,8 @@ pub fn parse(bytes: &[u8]) -> Result<Policy, FileError> {
         attestations: Vec::new(),
         attestation_ca: Vec::new(),
     };
-    check::check(&policy).map_err(|flaw| match places.get(&flaw.part) {
+    let checked = lists::check(&policy, bytes).and_then(|()| check::check(&policy));
+    checked.map_err(|flaw| match places.get(&flaw.part) {
         Some(place) => FileError::at(AUTHORIZATION, *place, flaw.message),
         None => FileError::new(AUTHORIZATION, flaw.message),
     })?;

@@ -3,6 +3,8 @@
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 
+const NOT_BASE64: &str = "a value that must be base64 is not";
+
 pub fn encode(bytes: impl AsRef<[u8]>) -> String {
     STANDARD.encode(bytes)
 }
@@ -23,6 +25,26 @@ pub fn decode(text: &str) -> Option<Vec<u8>> {
     })
 }
 
+/// As [`decode`], for text that was escaped once too often on its way, so that its line breaks
+/// are a backslash and a letter. Evidence is never read so.
+pub fn decode_pasted(text: &str) -> Option<Vec<u8>> {
+    if !text.contains('\\') {
+        return decode(text);
+    }
+    let unescaped = text
+        .replace("\\r", "")
+        .replace("\\n", "")
+        .replace("\\/", "/");
+    decode(&unescaped)
+}
+
+/// For a field that a caller fills from another tool's output.
+pub fn pasted<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
+    let text = <String as serde::Deserialize>::deserialize(deserializer)?;
+    let bytes = decode_pasted(&text).ok_or_else(|| serde::de::Error::custom(NOT_BASE64))?;
+    Ok(Bytes(bytes))
+}
+
 /// Bytes that are base64 in JSON.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bytes(pub Vec<u8>);
@@ -37,9 +59,7 @@ impl std::str::FromStr for Bytes {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        decode(text)
-            .map(Self)
-            .ok_or("a value that must be base64 is not")
+        decode(text).map(Self).ok_or(NOT_BASE64)
     }
 }
 

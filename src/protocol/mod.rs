@@ -11,6 +11,7 @@ mod refusal;
 mod statement;
 pub mod text;
 mod time;
+mod typed_time;
 pub mod wire;
 pub mod yaml;
 

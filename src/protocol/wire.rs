@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::base64::Bytes;
-use super::{Code, Decision, Digest, Refusal, SignInChallenge, Timestamp, limits, word_enum};
+use super::{Code, Decision, Digest, Refusal, SignInChallenge, Span, Timestamp, limits, word_enum};
 
 /// An RFC 9457 problem.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -46,8 +46,9 @@ pub struct ChallengeQuery {
 #[serde(deny_unknown_fields)]
 pub struct SignIn {
     pub challenge: SignInChallenge,
-    /// PEM. Any certificate after the first is ignored.
+    /// PEM, or base64 DER. Any certificate after the first is ignored.
     pub certificate: String,
+    #[serde(deserialize_with = "super::base64::pasted")]
     pub signature: Bytes,
 }
 
@@ -87,8 +88,9 @@ pub struct Me {
 #[serde(deny_unknown_fields)]
 pub struct SignatureSubmission {
     pub decision: Decision,
-    /// PEM. Any certificate after the first is ignored.
+    /// PEM, or base64 DER. Any certificate after the first is ignored.
     pub certificate: String,
+    #[serde(deserialize_with = "super::base64::pasted")]
     pub signature: Bytes,
 }
 
@@ -252,16 +254,66 @@ macro_rules! log_queries {
     };
 }
 
+/// An id is in lower case, however it was copied.
+fn request_id<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<String>, D::Error> {
+    let id = String::deserialize(deserializer)?;
+    Ok(Some(id.trim().to_ascii_lowercase()))
+}
+
 log_queries! {
     category: Category,
+    #[serde(default, deserialize_with = "request_id")]
     request: String,
     operation: String,
     /// An admin's or operator's name, in any letter case.
     admin: String,
     /// From this time on.
+    #[serde(default, deserialize_with = "super::typed_time::in_query")]
     since: Timestamp,
-    /// Before this time.
+    /// Before this time. A date alone is the start of that day, in UTC.
+    #[serde(default, deserialize_with = "super::typed_time::in_query")]
     until: Timestamp,
+}
+
+impl AuditQuery {
+    /// Refuses filters that nothing can match, since an empty answer would say that nothing
+    /// happened. `prefix` goes before a filter's name in the message.
+    pub fn check_filters(&self, prefix: &str) -> Result<(), String> {
+        let texts = [
+            ("request", &self.request),
+            ("operation", &self.operation),
+            ("admin", &self.admin),
+        ];
+        if let Some((name, _)) = texts.iter().find(|(_, text)| text.as_deref() == Some("")) {
+            return Err(format!(
+                "`{prefix}{name}` is empty; give it a value, or leave it out"
+            ));
+        }
+        let Some((since, until)) = self.since.zip(self.until) else {
+            return Ok(());
+        };
+        let day = Span::days(1);
+        if since == until
+            && since
+                .millis()
+                .unsigned_abs()
+                .is_multiple_of(day.as_seconds() * 1000)
+        {
+            return Err(format!(
+                "`{prefix}until` is the first moment that is left out, and a date alone is the \
+                 start of that day; for the whole day, give {}",
+                until + day
+            ));
+        }
+        if since > until {
+            return Err(format!(
+                "`{prefix}until` is before `{prefix}since`; swap them"
+            ));
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -1,9 +1,11 @@
 //! Strict YAML, for the policy and the config: errors carry their place and the nearest valid key.
 
+use std::collections::HashSet;
 use std::fmt;
 
 use serde::de::DeserializeOwned;
-use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle};
+use serde_json::Value;
+use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle, Span};
 use serde_saphyr::{Error, Location, MessageFormatter, UserMessageFormatter};
 
 use super::{limits, text};
@@ -33,6 +35,13 @@ impl FileError {
             ..Self::new(file, message)
         }
     }
+
+    fn at_span(file: &str, span: Span, message: impl Into<String>) -> Self {
+        Self {
+            place: Some((span.start.line() as u64, span.start.col() as u64 + 1)),
+            ..Self::new(file, message)
+        }
+    }
 }
 
 impl fmt::Display for FileError {
@@ -52,17 +61,15 @@ impl std::error::Error for FileError {}
 
 pub fn parse<T: DeserializeOwned>(file: &str, bytes: &[u8]) -> Result<T, FileError> {
     let source = text::decode(bytes).map_err(|message| FileError::new(file, message))?;
-    if source
-        .lines()
-        .map(str::trim)
-        .all(|line| line.is_empty() || line.starts_with('#'))
-    {
+    let source = without_empty_documents(&source);
+    if source.lines().all(is_blank) {
         return Err(FileError::new(
             file,
             "the file is empty, or holds only comments; restore its content",
         ));
     }
     refuse_curly_quotes(file, &source)?;
+    refuse_repeated_merges(file, &source)?;
     let options = serde_saphyr::options! {
         budget: serde_saphyr::budget! {
             max_nodes: limits::YAML_NODES,
@@ -93,16 +100,112 @@ pub fn parse<T: DeserializeOwned>(file: &str, bytes: &[u8]) -> Result<T, FileErr
     })
 }
 
+fn is_blank(line: &str) -> bool {
+    let line = line.trim();
+    line.is_empty() || line.starts_with('#')
+}
+
+/// Drops the `---` and `...` lines that have only comments before or after them, as templates and
+/// joined files leave them. Every other line keeps its number.
+fn without_empty_documents(source: &str) -> String {
+    let is_marker = |line: &str| {
+        let rest = line.strip_prefix("---").or(line.strip_prefix("..."));
+        rest.is_some_and(|rest| !rest.starts_with('#') && is_blank(rest))
+    };
+    let has_content = |line: &&str| !is_blank(line) && !is_marker(line);
+    let lines: Vec<&str> = source.split_inclusive('\n').collect();
+    let first = lines.iter().position(has_content).unwrap_or(lines.len());
+    let last = lines.iter().rposition(has_content).unwrap_or(lines.len());
+    let mut kept = String::with_capacity(source.len());
+    for (index, line) in lines.into_iter().enumerate() {
+        match is_marker(line) {
+            true if index < first => kept.push('\n'),
+            true if index > last => break,
+            _ => kept.push_str(line),
+        }
+    }
+    kept
+}
+
+/// The events before the first error, which the real parse then reports.
+fn events(source: &str) -> impl Iterator<Item = (Event<'_>, Span)> {
+    let parser = Parser::new_from_str(source);
+    parser.take(3 * limits::YAML_NODES).map_while(Result::ok)
+}
+
+/// The scalars of a file that are written without quotes.
+pub fn unquoted_values(bytes: &[u8]) -> Vec<String> {
+    let source = text::decode(bytes).unwrap_or_default();
+    let unquoted = events(&source).filter_map(|(event, _)| match event {
+        Event::Scalar {
+            style: ScalarStyle::SingleQuoted { .. } | ScalarStyle::DoubleQuoted { .. },
+            ..
+        } => None,
+        Event::Scalar { value, .. } => Some(value.into_owned()),
+        _ => None,
+    });
+    unquoted.collect()
+}
+
+/// With two `<<` in one mapping, some parsers let the first win and others the last, so a reviewer
+/// and the broker could read different rules.
+fn refuse_repeated_merges(file: &str, source: &str) -> Result<(), FileError> {
+    /// A mapping or a sequence that has begun.
+    struct Open {
+        is_mapping: bool,
+        nodes: usize,
+        has_merge: bool,
+    }
+    if !source.contains("<<") {
+        return Ok(());
+    }
+    let mut open: Vec<Open> = Vec::new();
+    let mut merge_anchors = HashSet::new();
+    for (event, span) in events(source) {
+        let is_merge = match &event {
+            Event::Scalar {
+                value, anchor_id, ..
+            } if value == "<<" => {
+                merge_anchors.insert(*anchor_id);
+                true
+            }
+            Event::Alias { anchor_id, .. } => merge_anchors.contains(anchor_id),
+            Event::Scalar { .. } | Event::MappingStart { .. } | Event::SequenceStart { .. } => {
+                false
+            }
+            Event::MappingEnd { .. } | Event::SequenceEnd { .. } => {
+                open.pop();
+                continue;
+            }
+            _ => continue,
+        };
+        if let Some(parent) = open.last_mut() {
+            let is_key = parent.is_mapping && parent.nodes % 2 == 0;
+            parent.nodes += 1;
+            if is_key && is_merge && std::mem::replace(&mut parent.has_merge, true) {
+                let message = "the key `<<` is repeated; keep one, as in `<<: [*a, *b]`, where the first wins";
+                return Err(FileError::at_span(file, span, message));
+            }
+        }
+        let is_mapping = matches!(event, Event::MappingStart { .. });
+        if is_mapping || matches!(event, Event::SequenceStart { .. }) {
+            open.push(Open {
+                is_mapping,
+                nodes: 0,
+                has_merge: false,
+            });
+        }
+    }
+    Ok(())
+}
+
 /// YAML takes curly quotes for part of the text, so `admin: “John Doe”` would name somebody else.
 fn refuse_curly_quotes(file: &str, source: &str) -> Result<(), FileError> {
     const CURLY: [char; 8] = ['“', '”', '„', '‘', '’', '‚', '«', '»'];
     if !source.contains(CURLY) {
         return Ok(());
     }
-    for (event, span) in Parser::new_from_str(source)
-        .take(3 * limits::YAML_NODES)
-        .map_while(Result::ok)
-    {
+    for (event, span) in events(source) {
         if let Event::Scalar {
             value,
             style: ScalarStyle::Plain { .. },
@@ -115,11 +218,7 @@ fn refuse_curly_quotes(file: &str, source: &str) -> Result<(), FileError> {
                 "{} is in curly quotes; use straight ones",
                 text::quote(&value)
             );
-            let place = Some((span.start.line() as u64, span.start.col() as u64 + 1));
-            return Err(FileError {
-                place,
-                ..FileError::new(file, message)
-            });
+            return Err(FileError::at_span(file, span, message));
         }
     }
     Ok(())
@@ -146,6 +245,13 @@ fn pasting_hint(source: &str, location: Location) -> String {
             )
         }
         None if line.trim_start_matches(' ').starts_with('\t') => "; indent with spaces".into(),
+        None if line.contains(':')
+            && !line.contains(": ")
+            && !line.trim_end().ends_with(':')
+            && !line.contains("://") =>
+        {
+            "; a key needs a space after its `:`".into()
+        }
         None => String::new(),
     }
 }
@@ -205,12 +311,20 @@ fn explain(error: &Error) -> String {
         Error::InvalidScalar {
             ty: "boolean" | "bool",
             ..
-        } => "this must be true or false".into(),
+        } => "this must be true or false, with no quotes".into(),
         Error::InvalidScalar { ty, .. } if ty.starts_with(['u', 'i']) => {
             "this must be a whole number in plain digits, with no quotes, minus sign or leading \
              zero"
                 .into()
         }
+        Error::Unexpected {
+            expected: "sequence start",
+            ..
+        } => "this must be a list; write it as [a, b]".into(),
+        Error::Unexpected {
+            expected: "mapping start",
+            ..
+        } => "this must be keys with their values; write each as `key: value`, with a space".into(),
         Error::Budget { .. }
         | Error::AliasReplayLimitExceeded { .. }
         | Error::AliasReplayStackDepthExceeded { .. } => {
@@ -235,4 +349,22 @@ where
     value.map(Some).ok_or_else(|| {
         serde::de::Error::custom("this key has no value; give it one, or remove the key")
     })
+}
+
+/// A whole number, which may stand in quotes, as templates and spreadsheets write it.
+#[derive(Clone, Copy)]
+pub struct Number(pub u32);
+
+impl<'de> serde::Deserialize<'de> for Number {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let number = match Value::deserialize(deserializer)? {
+            Value::String(digits) => digits.trim().parse().ok(),
+            other => other.as_u64().and_then(|number| number.try_into().ok()),
+        };
+        number.map(Self).ok_or_else(|| {
+            serde::de::Error::custom(
+                "this must be a whole number below 2^32, in plain digits with no leading zero",
+            )
+        })
+    }
 }

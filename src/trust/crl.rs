@@ -113,7 +113,8 @@ fn read_listings(
 
 impl Crl {
     pub fn read_all(bytes: &[u8]) -> Result<Vec<Self>, CrlError> {
-        let documents = pem::read(bytes, &["X509 CRL", "CRL"]).map_err(CrlError::Container)?;
+        let documents = pem::read(bytes, crate::x509::Kind::Crl)
+            .map_err(|why| CrlError::Container(why.into()))?;
         if documents.is_empty() {
             return Err(CrlError::Empty);
         }

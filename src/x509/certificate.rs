@@ -115,8 +115,6 @@ fn attribute_text(attribute: &AttributeTypeAndValue<'_>) -> String {
 }
 
 impl Certificate {
-    const LABELS: &[&str] = &["CERTIFICATE", "X509 CERTIFICATE"];
-
     pub fn from_der(der: &[u8]) -> Result<Self, String> {
         if der.len() > limits::CERTIFICATE_BYTES {
             return Err(format!(
@@ -171,16 +169,16 @@ impl Certificate {
 
     /// Every certificate in a file.
     pub fn read_all(bytes: &[u8]) -> Result<Vec<Self>, String> {
-        pem::read(bytes, Self::LABELS)?
+        pem::read(bytes, super::Kind::Certificate)?
             .iter()
             .map(|der| Self::from_der(der))
             .collect()
     }
 
-    /// The first certificate in a file.
+    /// The first certificate in a text that is evidence, such as a receipt's.
     pub fn read(bytes: &[u8]) -> Result<Self, String> {
         Self::from_der(
-            pem::read(bytes, Self::LABELS)?
+            pem::read_plain(bytes, super::Kind::Certificate)?
                 .first()
                 .ok_or("it holds no certificate")?,
         )

@@ -1,13 +1,18 @@
 //! Certificates and public keys as data. Whether one is trusted is for `trust` to say.
 
 mod certificate;
+mod der;
 mod key;
 pub mod pem;
+mod pkcs7;
 mod signed;
+mod submitted;
 
 pub use certificate::{Certificate, Subject};
+pub use der::{Element, Kind};
 pub use key::{KeyKind, PublicKey};
 pub use signed::{ALGORITHMS, SignedData};
+pub use submitted::read_submitted;
 use x509_parser::prelude::{DistributionPointName, GeneralName};
 
 /// The names of a CRL distribution point, for comparing. Some CAs split their CRLs by directory

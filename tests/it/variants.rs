@@ -119,9 +119,9 @@ fn a_policy_that_cannot_be_read_says_why() {
     refused(clean.replace("\n  ", "\n\t").into(), "indent with spaces");
     refused(
         clean
-            .replace("sigs_required: 1", "sigs_required: \"1\"")
+            .replace("sigs_required: 1", "sigs_required: one")
             .into(),
-        "no quotes",
+        "whole number",
     );
     refused(clean.replace("John Doe", "").into(), "has no value");
     refused(Vec::new(), "the file is empty");

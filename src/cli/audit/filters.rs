@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 
+use crate::cli::usage;
 use crate::client::Client;
 use crate::protocol::wire::{AuditQuery, Category};
 use crate::protocol::{Timestamp, text};
@@ -20,13 +21,13 @@ pub struct Filters {
     /// Only this admin or operator
     #[arg(long, value_name = "NAME")]
     admin: Option<String>,
-    /// Only request, policy, auth or revocation entries
+    /// Only request, policy, auth, revocation or store entries
     #[arg(long)]
     category: Option<Category>,
     /// From this time on, such as 2027-01-31 or 2027-01-31T09:00:00Z
     #[arg(long, value_name = "TIME")]
     since: Option<Timestamp>,
-    /// Before this time
+    /// Before this time. A date alone is the start of that day, in UTC
     #[arg(long, value_name = "TIME")]
     until: Option<Timestamp>,
 }
@@ -42,7 +43,7 @@ impl Filters {
             until,
         } = self;
         let request = request.map(|given| whole_id(client, &given)).transpose()?;
-        Ok(AuditQuery {
+        let query = AuditQuery {
             category,
             request,
             operation,
@@ -50,7 +51,9 @@ impl Filters {
             since,
             until,
             ..AuditQuery::default()
-        })
+        };
+        query.check_filters("--").map_err(usage)?;
+        Ok(query)
     }
 }
 

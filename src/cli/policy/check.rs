@@ -7,10 +7,10 @@ use anyhow::Result;
 use serde_json::json;
 
 use crate::cli::output;
-use crate::clock;
-use crate::policy::names;
+use crate::policy::{PolicyFiles, names};
 use crate::protocol::text;
 use crate::trust::Authority;
+use crate::{clock, files};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,6 +37,11 @@ pub fn warn(authority: &Authority, path: &Path) -> Vec<String> {
     if path.is_dir() {
         warnings.extend(authority.trust_warnings(clock::now()));
         warnings.extend(misnamed_files(path));
+        warnings.extend(
+            files::read_policy_folder(path)
+                .iter()
+                .flat_map(PolicyFiles::warnings),
+        );
     }
     warnings.iter().for_each(output::warn);
     warnings

@@ -346,15 +346,7 @@ impl CaFolder {
                 let public = found.key.unwrap_or_else(|| self.certificate.key.clone());
                 CaKey::Token(BareKey::new(token, found.name, public)?.into())
             }
-            None => {
-                let path = self.path.join(KEY);
-                let content = Zeroizing::new(files::read(&path, limits::MIB)?);
-                CaKey::Software(
-                    file::read_pair(&content)
-                        .with_context(|| files::show(&path))?
-                        .into(),
-                )
-            }
+            None => CaKey::Software(file::read_pair(&self.path.join(KEY))?.into()),
         };
         ensure!(
             key.der_bytes() == self.certificate.key.bits,

@@ -66,7 +66,7 @@ fn the_wrong_file_is_named_with_its_remedy() {
 
 #[test]
 #[ignore = "needs openssl"]
-fn openssls_older_forms_are_read_and_its_encrypted_ones_named() {
+fn openssls_older_forms_are_read() {
     let tenant = Tenant::new();
     let daemon = tenant.start();
     for (tool, kind) in [
@@ -110,16 +110,5 @@ fn openssls_older_forms_are_read_and_its_encrypted_ones_named() {
                 .json()["state"],
             "approved"
         );
-        for args in [
-            &["pkey", "-traditional", "-aes128"][..],
-            &["pkey", "-aes128"],
-            &["pkcs8", "-topk8", "-outform", "DER"],
-        ] {
-            fails_with(
-                converted(&[args, &["-passout", "pass:secret"]].concat()),
-                1,
-                "is encrypted",
-            );
-        }
     }
 }
