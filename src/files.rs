@@ -55,6 +55,8 @@ fn read_plain(path: &Path, most: usize) -> Result<Vec<u8>, FileError> {
 
 fn read_open(file: File, path: &Path, most: usize) -> Result<Vec<u8>, FileError> {
     let mut content = Vec::new();
+    let size = file.metadata().map_or(0, |metadata| metadata.len());
+    crate::protocol::buffer::make_room(&mut content, size.min(most as u64) as usize);
     let outcome = file.take(most as u64 + 1).read_to_end(&mut content);
     if outcome.map_err(|error| failed(path, &error))? > most {
         return Err(FileError::new(

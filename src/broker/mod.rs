@@ -16,6 +16,7 @@ mod requests;
 mod restore;
 mod revocation;
 mod shared;
+mod stored_crls;
 mod timers;
 mod transaction;
 mod upgrade;
@@ -28,6 +29,7 @@ use std::time::Duration;
 
 use folder::Folder;
 pub use notes::{LastCertificate, UnknownOutcome};
+pub use policy::policy_at_start;
 pub use quota::Requester;
 pub use requests::read_certificate;
 pub use restore::{Purpose, copy};
@@ -75,6 +77,7 @@ impl Broker {
             store: store.clone(),
             policy_folder: settings.policy_folder,
             offers: settings.crls.into(),
+            read_before: Default::default(),
             queues: settings.queues,
             cache: settings.cache,
             commits: CommitCounts::default(),

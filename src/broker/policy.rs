@@ -1,15 +1,17 @@
 //! The policy in force, which lives in the database.
 
+use std::path::Path;
+
 use anyhow::{bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::folder::Folder;
-use crate::clock;
 use crate::evidence::{Entry, LogEvent, VerifierKey};
 use crate::policy::Policy;
 use crate::protocol::{Digest, text};
 use crate::store::{self, Ledger, Record, Store, StoreError};
 use crate::trust::{Authority, Edition, Past};
+use crate::{clock, files};
 
 /// Whose database this is.
 #[derive(Serialize, Deserialize)]
@@ -66,6 +68,16 @@ impl Tenant {
             .record("")
             .await?
             .ok_or_else(|| StoreError::Damaged("it names no policy in force".into()))
+    }
+}
+
+/// The policy that a broker will start with, unless none can be read: the stored one, or on the first
+/// start the folder's.
+pub async fn policy_at_start(store: &Store, folder: &Path) -> store::Result<Option<Policy>> {
+    let mut db = store.read().await?;
+    match db.record::<Tenant>("").await? {
+        Some(tenant) => db.record(&tenant.policy.to_string()).await,
+        None => Ok(files::read_policy(folder).and_then(|it| it.parse()).ok()),
     }
 }
 

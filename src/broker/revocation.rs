@@ -1,21 +1,26 @@
 //! What is known of revocation, kept in the database so that neither a restart nor an old CRL
 //! undoes it.
 
-use std::sync::Arc;
+use std::collections::HashSet;
+use std::sync::{Arc, MutexGuard, PoisonError, Weak};
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Broker, Transaction};
+use super::shared::Shared;
+use super::{Broker, Transaction, stored_crls};
+use crate::blocking::aside;
 use crate::clock;
 use crate::evidence::revocation::Watched;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::base64::Bytes;
 use crate::protocol::wire::CrlStatus;
 use crate::protocol::{Digest, Refusal};
-use crate::store::{self, Ledger, Record, StoreError};
-use crate::trust::{Crl, Revocations, Revoked};
+use crate::store::{self, Ledger, Record};
+use crate::trust::{Crl, Revocations, Revoked, Serials};
 use crate::x509::Certificate;
+
+const SERIALS_PER_RECORD: usize = 8192;
 
 /// A certificate that has counted for somebody, under its fingerprint. Revoking one of these
 /// revokes its key.
@@ -35,7 +40,7 @@ impl Record for RevokedKey {
     const IS_TRUST: bool = true;
 }
 
-/// The revocations that one issuer's CRL was the first to show.
+/// Revocations that one issuer's CRL was the first to show. It is never altered or deleted.
 #[derive(Serialize, Deserialize)]
 struct Learned {
     issuer: Digest,
@@ -44,15 +49,6 @@ struct Learned {
 
 impl Record for Learned {
     const KIND: &'static str = "revoked";
-    const IS_TRUST: bool = true;
-}
-
-/// The last good copy of a CRL, under its digest.
-#[derive(Serialize, Deserialize)]
-struct KeptCrl(Bytes);
-
-impl Record for KeptCrl {
-    const KIND: &'static str = "crl";
     const IS_TRUST: bool = true;
 }
 
@@ -65,15 +61,43 @@ impl Record for CrlsRequired {
     const IS_TRUST: bool = true;
 }
 
-async fn remembered(ledger: &mut Ledger) -> store::Result<Vec<Revoked>> {
-    let learned = ledger.db().await?.records::<Learned>().await?;
-    let each = |(_, Learned { issuer, serials })| {
-        serials.into_iter().map(move |serial: Bytes| Revoked {
-            issuer,
-            serial: serial.0,
-        })
-    };
-    Ok(learned.into_iter().flat_map(each).collect())
+/// What this process has read of the stored revocations. A replica reads them again whenever another
+/// has changed so much as a credential, and must not go through a large CRL each time.
+#[derive(Default)]
+pub struct ReadBefore {
+    /// The ids of the [`Learned`] records that `revoked` holds.
+    ids: HashSet<String>,
+    revoked: Revocations,
+    crls: Vec<Weak<Crl>>,
+}
+
+impl ReadBefore {
+    /// Nothing that it reads may be uncommitted.
+    async fn catch_up(&mut self, ledger: &mut Ledger) -> store::Result<()> {
+        for id in ledger.db().await?.record_ids::<Learned>().await? {
+            if self.ids.contains(&id) {
+                continue;
+            }
+            if let Some(Learned { issuer, serials }) = ledger.record(&id).await? {
+                let serials = Serials::new(serials.iter().map(|serial| serial.0.as_slice()));
+                let serials = Arc::new(serials);
+                self.revoked.remember(Revoked { issuer, serials });
+                self.ids.insert(id);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Shared {
+    fn read_before(&self) -> MutexGuard<'_, ReadBefore> {
+        let lock = self.read_before.lock();
+        lock.unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn offered_crls(&self) -> Vec<Arc<Crl>> {
+        self.offers().values().flatten().cloned().collect()
+    }
 }
 
 impl Transaction {
@@ -87,9 +111,7 @@ impl Transaction {
             self.ledger.put("", &CrlsRequired);
         } else {
             self.ledger.delete::<CrlsRequired>("");
-            for (id, KeptCrl(_)) in self.ledger.db().await?.records().await? {
-                self.ledger.delete::<KeptCrl>(&id);
-            }
+            stored_crls::delete_all(&mut self.ledger).await?;
         }
         self.log(
             Entry {
@@ -107,16 +129,17 @@ impl Transaction {
         // While replicas' configs differ, the stricter holds.
         let required = self.ledger.record::<CrlsRequired>("").await?.is_some()
             || !self.shared.offers().is_empty();
-        let mut known = Revocations::new(required, remembered(&mut self.ledger).await?);
+        let mut read = std::mem::take(&mut *self.shared.read_before());
+        read.catch_up(&mut self.ledger).await?;
+        let mut known = read.revoked.clone().requiring_crls(required);
         for (_, RevokedKey(certificate)) in self.ledger.db().await?.records().await? {
             known.revoke_key(&certificate.key);
         }
-        let mut kept = Vec::new();
-        for (_, KeptCrl(der)) in self.ledger.db().await?.records().await? {
-            kept.push(Arc::new(Crl::from_der(der.0).map_err(|error| {
-                StoreError::Damaged(format!("of a stored CRL, {error}"))
-            })?));
-        }
+        let mut at_hand = self.shared.offered_crls();
+        at_hand.extend(read.crls.iter().filter_map(Weak::upgrade));
+        let kept = stored_crls::load(&mut self.ledger, &at_hand).await?;
+        read.crls = kept.iter().map(Arc::downgrade).collect();
+        *self.shared.read_before() = read;
         known.learn(&self.authority.crl_issuers(), &kept, self.now);
         self.authority = self.authority.with_revocations(Arc::new(known));
         Ok(())
@@ -124,7 +147,7 @@ impl Transaction {
 
     /// Takes in what is on offer, under the CAs of the policy in force.
     pub(super) async fn learn_crls(&mut self) -> store::Result<()> {
-        let offered: Vec<Arc<Crl>> = self.shared.offers().values().flatten().cloned().collect();
+        let offered = self.shared.offered_crls();
         if offered.is_empty() {
             return Ok(());
         }
@@ -142,9 +165,9 @@ impl Transaction {
             .await?;
         let counted: Vec<Certificate> = counted.into_iter().map(|(_, counted)| counted.0).collect();
         let watched = Watched::new(&self.authority, &counted);
-        let has_new_crls = self.keep_crls(&before, &watched);
-        for of_issuer in news.chunk_by(|a, b| a.issuer == b.issuer) {
-            self.remember(of_issuer, &watched);
+        let has_new_crls = self.keep_crls(&before, &watched).await?;
+        for revoked in &news {
+            self.remember(revoked, &watched).await?;
         }
         let mut has_revoked_keys = false;
         for crl in &offered {
@@ -157,7 +180,7 @@ impl Transaction {
     }
 
     /// Stores the CRLs that have come into force since `before`, and says whether any CRL is new.
-    fn keep_crls(&mut self, before: &Revocations, watched: &Watched) -> bool {
+    async fn keep_crls(&mut self, before: &Revocations, watched: &Watched) -> store::Result<bool> {
         let after = self.authority.revocations().clone();
         let is_in_force = |known: &Revocations, crl: &Crl| known.issuer_of(crl).is_some();
         let mut has_new_crls = false;
@@ -172,36 +195,31 @@ impl Transaction {
             }
         }
         for crl in before.in_force().filter(|crl| !is_in_force(&after, crl)) {
-            self.ledger.delete::<KeptCrl>(&crl.digest.to_string());
+            stored_crls::delete(&mut self.ledger, crl.digest);
         }
         for crl in after.in_force().filter(|crl| !is_in_force(before, crl)) {
-            self.ledger
-                .put(&crl.digest.to_string(), &KeptCrl(Bytes(crl.der.clone())));
+            stored_crls::put(&mut self.ledger, crl).await?;
             self.log(Entry::crl_loaded(crl, &self.authority, watched), None);
             has_new_crls = true;
         }
-        has_new_crls
+        Ok(has_new_crls)
     }
 
-    fn remember(&mut self, revoked: &[Revoked], watched: &Watched) {
-        let Some(Revoked { issuer, .. }) = revoked.first() else {
-            return;
-        };
-        let serials = revoked
-            .iter()
-            .map(|revoked| Bytes(revoked.serial.clone()))
-            .collect();
-        self.ledger.put(
-            &self.ledger.frontier().size().to_string(),
-            &Learned {
-                issuer: *issuer,
-                serials,
-            },
-        );
-        self.log(
-            Entry::certificates_revoked(*issuer, revoked, &self.authority, watched),
-            None,
-        );
+    async fn remember(&mut self, revoked: &Revoked, watched: &Watched) -> store::Result<()> {
+        let seq = self.ledger.frontier().size();
+        let mut serials = revoked.serials.iter().map(|serial| Bytes(serial.into()));
+        for number in 0..revoked.serials.len().div_ceil(SERIALS_PER_RECORD) {
+            let learned = Learned {
+                issuer: revoked.issuer,
+                serials: serials.by_ref().take(SERIALS_PER_RECORD).collect(),
+            };
+            self.ledger.put(&format!("{seq}/{number}"), &learned);
+            // This writes it, so that the records do not gather in memory.
+            self.ledger.db().await?;
+        }
+        let entry = Entry::certificates_revoked(revoked, &self.authority, watched);
+        self.log(entry, None);
+        Ok(())
     }
 
     /// Ends the key of each counted certificate that `crl` revokes, and says whether there was any.
@@ -220,10 +238,8 @@ impl Transaction {
                     &certificate.fingerprint.to_string(),
                     &RevokedKey(certificate.clone()),
                 );
-                self.log(
-                    Entry::key_revoked(certificate, crl, !has_logged_crl, &self.authority),
-                    None,
-                );
+                let entry = Entry::key_revoked(certificate, crl, !has_logged_crl, &self.authority);
+                self.ledger.append_large(entry, self.now);
                 has_logged_crl = true;
             }
         }
@@ -242,6 +258,11 @@ impl Transaction {
 
 impl Broker {
     pub async fn offer_crls(&self, source: usize, crls: Vec<Arc<Crl>>) -> Result<(), Refusal> {
+        for crl in &crls {
+            if self.would_take(crl.clone()).await {
+                self.store_ahead(crl).await?;
+            }
+        }
         let offer = async move |tx: &mut Transaction| {
             tx.shared.offers().insert(source, crls);
             tx.learn_crls().await?;
@@ -250,7 +271,16 @@ impl Broker {
             tx.claim_approved().await?;
             Ok(tx.follow_folder().await?)
         };
-        self.writer.run(offer).await
+        self.writer.run(offer).await?;
+        self.sweep_crls().await
+    }
+
+    /// Checks the CRL's signature beside the writer, which then finds the outcome remembered.
+    async fn would_take(&self, crl: Arc<Crl>) -> bool {
+        let authority = self.authority();
+        let now = self.now();
+        let known = authority.revocations().clone();
+        aside(move || known.would_take(&authority.crl_issuers(), &crl, now)).await
     }
 
     pub(super) fn crl_status(&self) -> Vec<CrlStatus> {

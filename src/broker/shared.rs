@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::LocalBoxFuture;
 
+use super::revocation::ReadBefore;
 use crate::delivery::Queues;
 use crate::store::{self, Db, Store};
 use crate::trust::Crl;
@@ -23,6 +24,7 @@ pub struct Shared {
     pub cache: Arc<dyn Cache>,
     pub commits: CommitCounts,
     pub offers: Mutex<Offers>,
+    pub read_before: Mutex<ReadBefore>,
 }
 
 impl Shared {

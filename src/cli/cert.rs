@@ -61,7 +61,7 @@ pub fn run(Command::Check(args): &Command) -> Result<()> {
         authority.iter().flat_map(Authority::crl_issuers).collect(),
     ]
     .concat();
-    let mut revocations = Revocations::new(!crls.is_empty(), []);
+    let mut revocations = Revocations::default().requiring_crls(!crls.is_empty());
     revocations.learn(&issuers, &crls, at);
     for crl in revocations.unverified() {
         output::warn(format!(
@@ -75,15 +75,16 @@ pub fn run(Command::Check(args): &Command) -> Result<()> {
             crl.issuer
         ));
     }
+    if certificate.subject.is_encoded_twice() {
+        output::warn(
+            "the subject looks like UTF-8 that was encoded twice, so it matches no name as you \
+             would write it; make the request again with `openssl req -utf8`",
+        );
+    }
     let revocations = Arc::new(revocations);
     let judge = || -> Result<Option<Identity>, Refusal> {
         if !cas.is_empty() {
-            let paths = CaFile::new("the --ca file", &cas).signer_paths(&certificate, at, false)?;
-            revocations.check_fresh(
-                &certificate,
-                &revocations.unrevoked(&certificate, paths, &cas)?,
-                at,
-            )?;
+            revocations.check_chain(&certificate, &CaFile::new("the --ca file", &cas), at)?;
         }
         check_key_kind(&certificate)?;
         let Some(authority) = &authority else {
@@ -114,7 +115,7 @@ pub fn read_all(paths: &[PathBuf]) -> Result<Vec<Certificate>> {
 fn read_crls(paths: &[PathBuf]) -> Result<Vec<Arc<Crl>>> {
     let mut crls = Vec::new();
     for path in paths {
-        let found = Crl::read_all(&files::read(path, limits::CRL_BYTES)?);
+        let found = Crl::read_all(files::read(path, limits::CRL_BYTES)?);
         crls.extend(
             found
                 .map_err(|why| anyhow!("{}: {why}", files::show(path)))?

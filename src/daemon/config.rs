@@ -42,6 +42,9 @@ pub struct Config {
     /// How often a CRL's URL is fetched.
     #[serde(default = "default_crl_refresh")]
     pub crl_refresh: Span,
+    /// CAs that may vouch for a CRL's server, beside the system's and the policy's.
+    #[serde(default, deserialize_with = "yaml::present")]
+    pub crl_ca_file: Option<PathBuf>,
     /// Where people reach the broker: for the commands in notices, for the console, and for
     /// sign-ins.
     pub public_url: Option<Endpoint>,
@@ -117,6 +120,7 @@ impl Config {
         for relative in [&mut config.policy, &mut config.data]
             .into_iter()
             .chain(crl_files)
+            .chain(&mut config.crl_ca_file)
             .chain(tls_files)
         {
             *relative = files::resolve(&folder, relative)

@@ -1,17 +1,20 @@
 //! Keeps the broker supplied with the CRLs that the config names.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Context;
 use serde::Deserialize;
 
 use crate::blocking::aside;
 use crate::broker::Broker;
 use crate::outbound::{self, Endpoint};
-use crate::protocol::{Digest, limits};
+use crate::policy::Policy;
+use crate::protocol::{Digest, buffer, limits};
 use crate::trust::Crl;
-use crate::{clock, files};
+use crate::x509::Certificate;
+use crate::{clock, files, keys};
 
 const FILE_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
@@ -37,6 +40,34 @@ impl TryFrom<String> for CrlSource {
     }
 }
 
+/// The CAs that may vouch for the server of a CRL, beside the system's. A CA such as step-ca serves
+/// its CRL under its own root. The server can at worst withhold a CRL, since each is signed.
+#[derive(Clone, Default)]
+pub struct ServerCas {
+    /// From the config's `crl_ca_file`.
+    named: Vec<Certificate>,
+}
+
+impl ServerCas {
+    pub fn read(file: Option<&Path>) -> anyhow::Result<Self> {
+        let named = file.map(keys::read_certificates).transpose();
+        let named = named.context("in the config, `crl_ca_file`")?;
+        Ok(Self {
+            named: named.unwrap_or_default(),
+        })
+    }
+
+    pub fn with_those_of(&self, policy: Option<&Policy>) -> Vec<Certificate> {
+        let mut cas = self.named.clone();
+        if let Some(policy) = policy {
+            cas.extend(policy.admin_ca.iter().chain(&policy.operator_ca).cloned());
+            let brought = policy.trusted_certs.iter();
+            cas.extend(brought.filter(|it| it.is_ca == Some(true)).cloned());
+        }
+        cas
+    }
+}
+
 /// One source, and what it last gave.
 pub struct Feed {
     source: CrlSource,
@@ -49,7 +80,7 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub async fn open(number: usize, source: CrlSource) -> Self {
+    pub async fn open(number: usize, source: CrlSource, cas: &[Certificate]) -> Self {
         let mut feed = Self {
             source,
             number,
@@ -58,13 +89,13 @@ impl Feed {
             failure: None,
             crls: Vec::new(),
         };
-        feed.refresh().await;
+        feed.refresh(cas).await;
         feed
     }
 
     /// Whether it has new CRLs. A failure keeps the last good ones, and is told once.
-    async fn refresh(&mut self) -> bool {
-        let outcome = self.read().await;
+    async fn refresh(&mut self, cas: &[Certificate]) -> bool {
+        let outcome = self.read(cas).await;
         let failure = outcome.as_ref().err().cloned();
         if let Some(error) = failure.as_ref().filter(|_| failure != self.failure) {
             tracing::warn!(crl = self.number, %error, "a CRL cannot be read; its last good copy stays in force");
@@ -73,7 +104,7 @@ impl Feed {
         outcome.unwrap_or(false)
     }
 
-    async fn read(&mut self) -> Result<bool, String> {
+    async fn read(&mut self, cas: &[Certificate]) -> Result<bool, String> {
         let (name, bytes) = match &self.source {
             CrlSource::File(path) => {
                 let stamp = files::stamp(path);
@@ -83,29 +114,35 @@ impl Feed {
                 {
                     return Ok(false);
                 }
+                let name = files::show(path);
+                let path = path.clone();
+                let bytes = aside(move || files::read(&path, limits::CRL_BYTES)).await;
+                (name, bytes.map_err(|error| error.to_string())?)
+            }
+            CrlSource::Url(url) => {
+                let bytes = fetch(url, cas).await;
                 (
-                    files::show(path),
-                    files::read(path, limits::CRL_BYTES).map_err(|error| error.to_string())?,
+                    url.to_string(),
+                    bytes.map_err(|why| format!("{url}: {why}"))?,
                 )
             }
-            CrlSource::Url(url) => (
-                url.to_string(),
-                fetch(url).await.map_err(|why| format!("{url}: {why}"))?,
-            ),
         };
-        let content = Some(Digest::of(&bytes));
-        if content == self.content {
+        let known = self.content;
+        let (content, crls) = aside(move || {
+            let content = Some(Digest::of(&bytes));
+            (content, (content != known).then(|| Crl::read_all(bytes)))
+        })
+        .await;
+        let Some(crls) = crls else {
             return Ok(false);
-        }
-        let crls = aside(move || Crl::read_all(&bytes))
-            .await
-            .map_err(|why| format!("{name}: {why}"))?;
+        };
+        let crls = crls.map_err(|why| format!("{name}: {why}"))?;
         self.crls = crls.into_iter().map(Arc::new).collect();
         self.content = content;
         Ok(true)
     }
 
-    pub async fn follow(mut self, broker: Arc<Broker>, url_interval: Duration) {
+    pub async fn follow(mut self, broker: Arc<Broker>, url_interval: Duration, cas: ServerCas) {
         let is_early = |crls: &[Arc<Crl>]| crls.iter().any(|crl| !crl.has_started(clock::now()));
         // One that was dated ahead at the start may have come due since.
         let mut must_offer = true;
@@ -116,7 +153,8 @@ impl Feed {
                 CrlSource::Url(_) => url_interval,
             };
             tokio::time::sleep(interval).await;
-            if self.refresh().await || must_offer {
+            let cas = cas.with_those_of(Some(broker.authority().policy()));
+            if self.refresh(&cas).await || must_offer {
                 // A CRL dated ahead is offered again until its time has come.
                 must_offer = is_early(&self.crls);
                 must_offer |= broker
@@ -128,14 +166,15 @@ impl Feed {
     }
 }
 
-async fn fetch(url: &Endpoint) -> Result<Vec<u8>, String> {
-    let call = url.client(FETCH_TIME, MOST_REDIRECTS, &[])?.get(url.url());
-    let mut response = call.send().await.map_err(outbound::explain)?;
+async fn fetch(url: &Endpoint, cas: &[Certificate]) -> Result<Vec<u8>, String> {
+    let call = url.client(FETCH_TIME, MOST_REDIRECTS, cas)?.get(url.url());
+    let mut response = call.send().await.map_err(explain)?;
     if !response.status().is_success() {
         return Err(format!("it answered {}", response.status()));
     }
     let mut bytes = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(outbound::explain)? {
+        buffer::make_room(&mut bytes, chunk.len());
         bytes.extend_from_slice(&chunk);
         if bytes.len() > limits::CRL_BYTES {
             return Err(format!(
@@ -145,4 +184,15 @@ async fn fetch(url: &Endpoint) -> Result<Vec<u8>, String> {
         }
     }
     Ok(bytes)
+}
+
+fn explain(error: reqwest::Error) -> String {
+    let why = outbound::explain(error);
+    if why.contains("UnknownIssuer") {
+        return format!(
+            "{why}; its server's CA is neither the system's nor the policy's, so name that CA's \
+             certificate as `crl_ca_file`"
+        );
+    }
+    why
 }

@@ -71,9 +71,13 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
     }
     let urls = listener.own_urls(&config);
     let is_shared = store.is_shared();
+    let server_cas = crls::ServerCas::read(config.crl_ca_file.as_deref())?;
+    let first_policy = broker::policy_at_start(&store, &config.policy).await?;
+    let first_cas = server_cas.with_those_of(first_policy.as_ref());
+    drop(first_policy);
     let sources = (1..).zip(config.crls.into_iter().flatten());
     let feeds = futures_util::future::join_all(
-        sources.map(|(number, source)| crls::Feed::open(number, source)),
+        sources.map(|(number, source)| crls::Feed::open(number, source, &first_cas)),
     )
     .await;
     let public_url = config
@@ -118,7 +122,11 @@ async fn run(mut config: Config) -> anyhow::Result<()> {
         });
     }
     for feed in feeds {
-        tokio::spawn(feed.follow(broker.clone(), config.crl_refresh.into()));
+        tokio::spawn(feed.follow(
+            broker.clone(),
+            config.crl_refresh.into(),
+            server_cas.clone(),
+        ));
     }
     let address = listener.url();
     let authority = broker.authority();

@@ -58,14 +58,13 @@ impl Entry {
         }
     }
 
-    /// For revocations that are all by the CA with the id `issuer`.
     pub fn certificates_revoked(
-        issuer: Digest,
-        revoked: &[Revoked],
+        revoked: &Revoked,
         authority: &Authority,
         watched: &Watched,
     ) -> Self {
-        let serials = || revoked.iter().map(|revoked| &revoked.serial);
+        let issuer = revoked.issuer;
+        let serials = || revoked.serials.iter();
         let that_matter = serials().filter(|serial| watched.0.contains(*serial));
         let others = serials()
             .filter(|serial| !watched.0.contains(*serial))
@@ -78,7 +77,7 @@ impl Entry {
         Self {
             subject: ca.map(|ca| ca.subject.to_string()),
             data: Some(
-                json!({ "count": revoked.len(), "certificate_serials": shown, "issuer": issuer }),
+                json!({ "count": revoked.serials.len(), "certificate_serials": shown, "issuer": issuer }),
             ),
             ..Self::new(LogEvent::CertificatesRevoked)
         }

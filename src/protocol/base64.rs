@@ -51,7 +51,7 @@ pub struct Bytes(pub Vec<u8>);
 
 impl std::fmt::Display for Bytes {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&encode(&self.0))
+        base64::display::Base64Display::new(&self.0, &STANDARD).fmt(f)
     }
 }
 

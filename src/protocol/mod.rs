@@ -3,6 +3,7 @@
 mod action;
 mod actor;
 pub mod base64;
+pub mod buffer;
 mod digest;
 pub mod dsse;
 pub mod json;

@@ -65,6 +65,12 @@ impl Db {
         self.first(sql.with(" AND id = ", id), Row::json).await
     }
 
+    /// The ids of all records of a kind, for those that are too large to read at once.
+    pub async fn record_ids<T: Record>(&mut self) -> Result<Vec<String>> {
+        let sql = Sql::new("SELECT id FROM records").with(" WHERE kind = ", T::KIND);
+        self.all(sql.then(" ORDER BY id"), Row::text).await
+    }
+
     /// Every record of a kind, with its id.
     pub async fn records<T: Record>(&mut self) -> Result<Vec<(String, T)>> {
         let sql = Sql::new("SELECT id, document FROM records")

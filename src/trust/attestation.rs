@@ -6,9 +6,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use x509_parser::asn1_rs::FromDer;
 
-use super::CaFile;
-use crate::protocol::{Digest, Timestamp, limits, word_enum};
-use crate::x509::Certificate;
+use super::chain::Path;
+use super::{CaFile, Edition};
+use crate::protocol::{Digest, Refusal, Timestamp, limits, word_enum};
+use crate::x509::{Certificate, FoldedName};
 
 const FIRMWARE: &str = "1.3.6.1.4.1.41482.3.3";
 const SERIAL: &str = "1.3.6.1.4.1.41482.3.7";
@@ -67,14 +68,12 @@ impl Attestation {
             ));
         }
         // The maker's intermediates may come along, as they count only below its roots.
-        let issuers: HashSet<&[u8]> = devices
-            .iter()
-            .map(|device| device.issuer.der.as_slice())
-            .collect();
+        let issuers: HashSet<&FoldedName> =
+            devices.iter().map(|device| &device.issuer.folded).collect();
         let above_a_device = devices
             .iter()
             .copied()
-            .filter(|ca| issuers.contains(ca.subject.der.as_slice()));
+            .filter(|ca| issuers.contains(&ca.subject.folded));
         let makers = &makers.with_intermediates(above_a_device);
         let verify = |slot: &Certificate| {
             let name = match slot.extension(SERIAL).and_then(|value| integer(&value)) {
@@ -95,13 +94,9 @@ impl Attestation {
     }
 
     fn verify(slot: &Certificate, device: &Certificate, makers: &CaFile) -> Result<Self, String> {
-        // The dates are copied from f9 and say nothing about the key, so any time at which the
-        // chain held will do.
         let paths = match device.is_ca {
             Some(true) => {
-                let paths = makers
-                    .with_intermediates([device])
-                    .paths(slot, Timestamp::MAX, true);
+                let paths = paths_of(slot, &makers.with_intermediates([device]));
                 paths.map(|paths| {
                     paths
                         .into_iter()
@@ -111,9 +106,7 @@ impl Attestation {
             }
             // Some genuine f9 certificates have no basicConstraints, so the maker's chain ends at
             // them.
-            None if device.extension(FIRMWARE).is_some() => {
-                makers.paths(device, Timestamp::MAX, true)
-            }
+            None if device.extension(FIRMWARE).is_some() => paths_of(device, makers),
             _ => return Err("its issuer is not a device's f9 certificate".into()),
         };
         let paths: Vec<_> = paths.map_err(|refusal| refusal.detail)?;
@@ -167,6 +160,14 @@ impl Attestation {
                 .any(|root| YUBICO_ROOTS.contains(&hex::encode(root.fingerprint.0).as_str())),
         })
     }
+}
+
+/// A stored policy must stay valid, so a chain that the first edition took still holds.
+fn paths_of(certificate: &Certificate, makers: &CaFile) -> Result<Vec<Path>, Refusal> {
+    // The dates are copied from f9 and say nothing about the key, so any time at which the chain
+    // held will do.
+    let under = |edition| makers.paths(certificate, Timestamp::MAX, true, edition);
+    under(Edition::First).or_else(|_| under(Edition::Second))
 }
 
 fn integer(der: &[u8]) -> Option<u32> {

@@ -1,17 +1,18 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::chain::was_issued_by_in_first_edition;
 use super::revokers::Revokers;
 use super::roster::Roster;
 use super::{Attestation, CaFile, Member, Past, Revocations};
 use crate::policy::{AUTHORIZATION, Change, Policy, Terms, names};
 use crate::protocol::yaml::FileError;
 use crate::protocol::{Digest, Refusal};
-use crate::x509::Certificate;
+use crate::x509::{Certificate, FoldedName};
 
 /// Which rules bind. A log says with `policy.rules` where the second edition begins, so that what
 /// an earlier release wrote still replays. A rule that only allows more need not depend on it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Edition {
     First = 1,
     Second = 2,
@@ -47,21 +48,22 @@ impl Authority {
         policy
             .validate()
             .map_err(|message| FileError::new(AUTHORIZATION, message))?;
-        let mut by_name: HashMap<&[u8], Vec<&Certificate>> = HashMap::new();
+        let mut by_name: HashMap<&FoldedName, Vec<&Certificate>> = HashMap::new();
         for ca in policy
             .admin_ca
             .iter()
             .chain(&policy.operator_ca)
             .chain(&policy.trusted_certs)
         {
-            by_name.entry(&ca.subject.der).or_default().push(ca);
+            by_name.entry(&ca.subject.folded).or_default().push(ca);
         }
         let issuer_of = |leaf: &Certificate| {
             by_name
-                .get(leaf.issuer.der.as_slice())?
+                .get(&leaf.issuer.folded)?
                 .iter()
                 .copied()
-                .find(|ca| leaf.is_issued_by(ca))
+                .filter(|ca| leaf.is_issued_by(ca))
+                .min_by_key(|ca| !was_issued_by_in_first_edition(leaf, ca))
                 .cloned()
         };
         let brought = policy

@@ -1,7 +1,7 @@
 //! Who a certificate stands for: by its chain, its subject and its key.
 
-use super::chain::{Path, out_of_date};
-use super::{Authority, CaFile, Identity};
+use super::chain::{Path, out_of_date, was_issued_by_in_first_edition};
+use super::{Authority, CaFile, Edition, Identity};
 use crate::policy::OPERATOR_ROLE;
 use crate::protocol::{Code, Refusal, Timestamp, text};
 use crate::x509::Certificate;
@@ -136,8 +136,9 @@ impl Authority {
             Doubt::None => Ok(()),
             Doubt::UnknownIssuer => self.revocations().check_unverified(certificate),
             Doubt::Chain(path) => {
-                self.check_undisputed(certificate, path)?;
-                self.revocations().check_fresh(certificate, path, now)
+                let status = self.revocation_status();
+                status.check_undisputed(certificate, path)?;
+                status.check_fresh(certificate, path, &self.prepared.admin_ca, now)
             }
         }
     }
@@ -145,7 +146,10 @@ impl Authority {
     /// Whose certificate or key this is, whatever its dates or revocation. For the log, never for a
     /// decision.
     pub fn recognise(&self, certificate: &Certificate) -> Option<Identity> {
-        let chains = |cas: &CaFile| cas.signer_paths(certificate, Timestamp::MAX, true).is_ok();
+        let chains = |cas: &CaFile| {
+            cas.signer_paths(certificate, Timestamp::MAX, true, self.edition())
+                .is_ok()
+        };
         let is_admins = self.is_brought(certificate) || chains(&self.prepared.admin_ca);
         let admin = self.match_admin(certificate).ok().filter(|_| is_admins);
         let operator = || {
@@ -196,18 +200,25 @@ impl Authority {
             if !certificate.is_in_date(at) {
                 return Err(out_of_date(certificate, signed_at));
             }
-            self.check_unlisted(certificate, issuer.as_ref())?;
+            let issuer = issuer.as_ref().filter(|issuer| {
+                self.edition() >= Edition::Second
+                    || was_issued_by_in_first_edition(certificate, issuer)
+            });
+            self.revocation_status()
+                .check_unlisted(certificate, issuer)?;
             let doubt = match issuer {
                 Some(issuer) if !self.revokers.is_rotated_in(issuer) => Doubt::None,
                 _ => Doubt::UnknownIssuer,
             };
             return Ok(Certified::new(identity?, certificate, doubt));
         }
-        let paths = self
-            .prepared
-            .admin_ca
-            .signer_paths(certificate, signed_at, may_have_lapsed)?;
-        let path = self.unrevoked(certificate, paths)?;
+        let paths = self.prepared.admin_ca.signer_paths(
+            certificate,
+            signed_at,
+            may_have_lapsed,
+            self.edition(),
+        )?;
+        let path = self.revocation_status().unrevoked(certificate, paths)?;
         let doubt = if may_have_lapsed {
             Doubt::None
         } else {
@@ -225,11 +236,13 @@ impl Authority {
         let identity = self.match_operator(certificate);
         let may_have_lapsed =
             leniency.lapsed && identity.as_ref().is_ok_and(|identity| identity.pinned);
-        let paths =
-            self.prepared
-                .operator_ca
-                .signer_paths(certificate, signed_at, may_have_lapsed)?;
-        self.unrevoked(certificate, paths)?;
+        let paths = self.prepared.operator_ca.signer_paths(
+            certificate,
+            signed_at,
+            may_have_lapsed,
+            self.edition(),
+        )?;
+        self.revocation_status().unrevoked(certificate, paths)?;
         identity
     }
 
@@ -238,9 +251,13 @@ impl Authority {
         let Some(past) = self.past() else { return true };
         if past.brought.contains(certificate) {
             let has_started = certificate.not_before <= signed_at;
-            return has_started && self.check_unlisted(certificate, None).is_ok();
+            let status = self.revocation_status();
+            return has_started && status.check_unlisted(certificate, None).is_ok();
         }
         let fits_now = self.match_admin(certificate).is_ok();
+        if fits_now && self.chained_only_before(certificate, &self.prepared.admin_ca, signed_at) {
+            return true;
+        }
         past.admins.iter().any(|admins| {
             (fits_now || admins.had_entry_for(certificate))
                 && self.chained(certificate, admins.cas.file(), signed_at)
@@ -261,18 +278,32 @@ impl Authority {
 
     fn was_an_operators(&self, certificate: &Certificate, signed_at: Timestamp) -> bool {
         let Some(past) = self.past() else { return true };
+        let present_cas = &self.prepared.operator_ca;
+        let mut earlier_cas = past.operator_cas.iter();
         (has_operator_unit(certificate) || self.match_operator(certificate).is_ok())
-            && past
-                .operator_cas
-                .iter()
-                .any(|cas| self.chained(certificate, cas.file(), signed_at))
+            && (self.chained_only_before(certificate, present_cas, signed_at)
+                || earlier_cas.any(|cas| self.chained(certificate, cas.file(), signed_at)))
     }
 
     /// Whether the certificate has, or once had, a path to `cas` on which nothing is revoked.
     fn chained(&self, certificate: &Certificate, cas: &CaFile, signed_at: Timestamp) -> bool {
-        cas.signer_paths(certificate, signed_at, true)
-            .and_then(|paths| self.unrevoked(certificate, paths))
+        let under = |edition| cas.signer_paths(certificate, signed_at, true, edition);
+        under(self.edition())
+            .or_else(|_| under(Edition::First))
+            .and_then(|paths| self.revocation_status().unrevoked(certificate, paths))
             .is_ok()
+    }
+
+    /// Whether only the first edition takes its chain. An upgrade must lock no pinned key out, so
+    /// that counts like an earlier policy.
+    fn chained_only_before(
+        &self,
+        certificate: &Certificate,
+        cas: &CaFile,
+        signed_at: Timestamp,
+    ) -> bool {
+        let paths = cas.signer_paths(certificate, signed_at, true, self.edition());
+        paths.is_err() && self.chained(certificate, cas, signed_at)
     }
 
     fn match_admin(&self, certificate: &Certificate) -> Result<Identity, Refusal> {

@@ -9,7 +9,9 @@ mod past;
 mod revocations;
 mod revokers;
 mod roster;
+mod serials;
 mod signature;
+mod status;
 mod warnings;
 
 pub use attestation::{Attestation, UsePolicy};
@@ -20,6 +22,7 @@ pub use identify::{Certified, Leniency};
 pub use past::Past;
 pub use revocations::{Revocations, Revoked};
 pub use roster::{Identity, Member};
+pub use serials::Serials;
 pub use signature::{VerifiedSignature, check_key_kind};
 
 #[cfg(test)]

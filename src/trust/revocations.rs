@@ -4,19 +4,20 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::Crl;
-use super::chain::Path;
+use super::serials::{SerialSet, Serials};
 use crate::protocol::{Code, Digest, Refusal, Timestamp, sha256};
 use crate::x509::{Certificate, PublicKey};
 
-/// A certificate that is revoked for good.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+/// Certificates of one issuer that are revoked for good.
+#[derive(Clone, Debug)]
 pub struct Revoked {
     pub issuer: Digest,
-    pub serial: Vec<u8>,
+    pub serials: Arc<Serials>,
 }
 
 impl Revoked {
-    /// Two CAs can share a name, and one key can serve under two names.
+    /// Two CAs can share a name, and one key can serve under two names. This is stored and
+    /// logged, so it takes the name as it is spelt.
     pub fn issuer_id(ca: &Certificate) -> Digest {
         Digest(sha256(&[&ca.subject.der, &ca.key.pin.0]))
     }
@@ -30,20 +31,28 @@ pub struct Revocations {
     /// CRLs that no known CA has signed. They matter only to brought certificates whose issuer is
     /// unknown.
     unverified: Vec<Arc<Crl>>,
-    remembered: HashSet<Revoked>,
+    /// By issuer, the serials that are revoked for good.
+    remembered: HashMap<Digest, SerialSet>,
     /// The `secret_id` of each key that was revoked along with a certificate.
     keys: HashSet<Digest>,
     /// For a reader that has no CRLs: the serials that the log says each issuer has on hold.
     stated_holds: HashMap<Digest, HashSet<Vec<u8>>>,
 }
 
+/// The CA that has signed `crl`. Where its name has several spellings, that of the CRL comes first,
+/// so that a further certificate for the key seldom changes the id.
+fn signer_of<'a>(crl: &Crl, cas: &'a [Certificate]) -> Option<&'a Certificate> {
+    let signers = cas.iter().filter(|ca| crl.is_issued_by(ca));
+    signers.min_by_key(|ca| ca.subject.der != crl.issuer.der)
+}
+
 impl Revocations {
-    pub fn new(required: bool, remembered: impl IntoIterator<Item = Revoked>) -> Self {
-        Self {
-            required,
-            remembered: remembered.into_iter().collect(),
-            ..Self::default()
-        }
+    pub fn requiring_crls(self, required: bool) -> Self {
+        Self { required, ..self }
+    }
+
+    pub fn are_required(&self) -> bool {
+        self.required
     }
 
     /// Takes in the CRLs now on offer, and gives the revocations that are new. An older CRL never
@@ -57,29 +66,47 @@ impl Revocations {
         let mut news = Vec::new();
         self.unverified.clear();
         for crl in offered {
-            let Some(issuer) = cas
-                .iter()
-                .find(|ca| crl.is_issued_by(ca))
-                .map(Revoked::issuer_id)
-            else {
+            let Some(ca) = signer_of(crl, cas) else {
                 self.unverified.push(crl.clone());
                 continue;
             };
-            let revoked = crl.revoked().map(|serial| Revoked {
-                issuer,
-                serial: serial.clone(),
-            });
-            news.extend(revoked.filter(|revoked| self.remembered.insert(revoked.clone())));
-            let kept = self.newest.entry(issuer).or_default();
-            match kept.iter_mut().find(|kept| kept.scope == crl.scope) {
-                _ if !crl.has_started(now) => {}
-                Some(kept) if kept.recency() < crl.recency() => *kept = crl.clone(),
-                Some(_) => {}
-                None => kept.push(crl.clone()),
+            let issuer = Revoked::issuer_id(ca);
+            let known = self.remembered.entry(issuer).or_default();
+            let serials = Arc::new(known.lacking(crl.revoked()));
+            if !serials.is_empty() {
+                known.add(serials.clone());
+                news.push(Revoked { issuer, serials });
+            }
+            // A key has one newest CRL, however its name is spelt. Else an old hold would never end.
+            for spelling in cas.iter().filter(|other| other.has_name_and_key_of(ca)) {
+                let kept = self.newest.remove(&Revoked::issuer_id(spelling));
+                kept.iter()
+                    .flatten()
+                    .for_each(|kept| self.keep_if_newest(issuer, kept));
+            }
+            if crl.has_started(now) {
+                self.keep_if_newest(issuer, crl);
             }
         }
-        news.sort();
         news
+    }
+
+    fn keep_if_newest(&mut self, issuer: Digest, crl: &Arc<Crl>) {
+        let kept = self.newest.entry(issuer).or_default();
+        match kept.iter_mut().find(|kept| kept.scope == crl.scope) {
+            Some(kept) if kept.recency() < crl.recency() => *kept = crl.clone(),
+            Some(_) => {}
+            None => kept.push(crl.clone()),
+        }
+    }
+
+    /// Whether [`Self::learn`] would put it in force. Asking is the slow part of learning it.
+    pub fn would_take(&self, cas: &[Certificate], crl: &Crl, now: Timestamp) -> bool {
+        let Some(ca) = signer_of(crl, cas).filter(|_| crl.has_started(now)) else {
+            return false;
+        };
+        let mut rivals = self.lists_of(Revoked::issuer_id(ca)).iter();
+        rivals.all(|kept| kept.scope != crl.scope || kept.recency() < crl.recency())
     }
 
     pub fn in_force(&self) -> impl Iterator<Item = &Arc<Crl>> {
@@ -113,8 +140,9 @@ impl Revocations {
             .map(|(issuer, _)| *issuer)
     }
 
-    pub fn remember(&mut self, revoked: impl IntoIterator<Item = Revoked>) {
-        self.remembered.extend(revoked);
+    pub fn remember(&mut self, revoked: Revoked) {
+        let known = self.remembered.entry(revoked.issuer).or_default();
+        known.add(revoked.serials);
     }
 
     pub fn revoke_key(&mut self, key: &PublicKey) {
@@ -125,7 +153,7 @@ impl Revocations {
         self.keys.contains(&key.secret_id)
     }
 
-    pub fn state_holds(&mut self, issuer: Digest, serials: HashSet<Vec<u8>>) {
+    pub(super) fn state_holds(&mut self, issuer: Digest, serials: HashSet<Vec<u8>>) {
         self.stated_holds.insert(issuer, serials);
     }
 
@@ -137,15 +165,13 @@ impl Revocations {
         self.newest.is_empty() && self.remembered.is_empty() && self.stated_holds.is_empty()
     }
 
-    fn lists_of(&self, issuer: Digest) -> &[Arc<Crl>] {
+    pub(super) fn lists_of(&self, issuer: Digest) -> &[Arc<Crl>] {
         self.newest.get(&issuer).map_or(&[], Vec::as_slice)
     }
 
     pub fn is_revoked(&self, issuer: Digest, serial: &[u8]) -> bool {
-        self.remembered.contains(&Revoked {
-            issuer,
-            serial: serial.into(),
-        })
+        let known = self.remembered.get(&issuer);
+        known.is_some_and(|serials| serials.contains(serial))
     }
 
     pub fn is_on_hold(&self, issuer: Digest, serial: &[u8]) -> bool {
@@ -193,7 +219,7 @@ impl Revocations {
 
     pub fn check_unverified(&self, certificate: &Certificate) -> Result<(), Refusal> {
         let names_it = |crl: &Arc<Crl>| {
-            crl.issuer.der == certificate.issuer.der && crl.lists(&certificate.serial)
+            crl.issuer.matches(&certificate.issuer) && crl.lists(&certificate.serial)
         };
         if self.unverified.iter().any(names_it) {
             let subject = &certificate.subject;
@@ -202,46 +228,5 @@ impl Revocations {
             )));
         }
         Ok(())
-    }
-
-    /// Refuses when CRLs are required and the issuing CA has no current one.
-    pub fn check_fresh(
-        &self,
-        leaf: &Certificate,
-        path: &Path,
-        now: Timestamp,
-    ) -> Result<(), Refusal> {
-        let Some(issuer) = path.first().filter(|_| self.required) else {
-            return Ok(());
-        };
-        let crls = self.lists_of(Revoked::issuer_id(issuer));
-        let covering = || crls.iter().filter(|crl| crl.covers(leaf));
-        if covering().any(|crl| crl.is_current(now)) {
-            return Ok(());
-        }
-        let issuer = &issuer.subject;
-        Err(
-            Code::CrlStale.because(match covering().filter_map(|crl| crl.next_update).max() {
-                None if covering().next().is_some() => {
-                    format!(
-                        "the CRL of the issuing CA ({issuer}) has no nextUpdate; publish one that \
-                         says when it lapses"
-                    )
-                }
-                Some(end) => format!(
-                    "the CRL of the issuing CA ({issuer}) lapsed at {end}; publish a new one"
-                ),
-                None if crls.iter().any(|crl| crl.scope.is_delta) => {
-                    format!(
-                        "the issuing CA ({issuer}) has only a delta CRL here; list its full one \
-                         under `crls` too"
-                    )
-                }
-                None => format!(
-                    "the issuing CA ({issuer}) has no current CRL that verifies; publish one, and \
-                     list it under `crls`"
-                ),
-            }),
-        )
     }
 }

@@ -5,36 +5,47 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::chain::Path;
-use super::{Authority, Crl, Edition, Past, Revoked};
+use super::{Past, Revoked};
 use crate::policy::Policy;
-use crate::protocol::{Code, Digest, Refusal};
+use crate::protocol::Digest;
 use crate::x509::Certificate;
 
 const REMEMBERED_CERTIFICATES: usize = 4096;
 
 /// The certificates that the policy's files hold or have held.
+#[derive(Default)]
 pub(super) struct Revokers {
     /// Those of admins' CAs, of operators' CAs, and the brought ones. A CA speaks for no namesake
     /// in another file.
     files: [Vec<Certificate>; 3],
     rotated_in: BTreeSet<Digest>,
-    /// The ids of the admin CAs in force.
-    present: HashSet<Digest>,
+    /// The admin CAs in force.
+    present: Vec<Certificate>,
     /// The ids of all CAs in force, in any file.
     in_force: HashSet<Digest>,
-    namesakes: Mutex<HashMap<Digest, Arc<[Namesake]>>>,
+    signers: Mutex<HashMap<Digest, Arc<[CrlSigner]>>>,
     /// What [`Self::of`] has found, by the certificate's fingerprint.
     found: Mutex<HashMap<Digest, Arc<[Digest]>>>,
 }
 
-/// Another key under an issuer's name.
-#[derive(Clone, Copy)]
-struct Namesake {
-    id: Digest,
-    /// Whether more than a rotation shows that it is the same CA. If not, its CRL only holds
-    /// approvals up.
-    is_vouched_for: bool,
+/// A key that signs CRLs in an issuer's name.
+#[derive(Clone)]
+pub(super) struct CrlSigner {
+    /// One for each spelling of the name. Its CRLs may be kept under any of them.
+    pub ids: BTreeSet<Digest>,
+    pub standing: Standing,
+    /// Its certificates among the admin CAs in force.
+    pub present: Vec<Certificate>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// The key that signed the certificate.
+    Issuer,
+    /// Another key, and more than a rotation shows that it is the same CA's.
+    VouchedFor,
+    /// Another key that has only its name to show. Its CRL holds approvals up, and no more.
+    Namesake,
 }
 
 fn without_repeats<'a>(certificates: impl Iterator<Item = &'a Certificate>) -> Vec<Certificate> {
@@ -59,14 +70,23 @@ impl Revokers {
                 without_repeats(policy.trusted_certs.iter().chain(&past.brought)),
             ],
             rotated_in: past.rotated_in.clone(),
-            present: policy.admin_ca.iter().map(Revoked::issuer_id).collect(),
+            present: policy.admin_ca.clone(),
             in_force: [&policy.admin_ca, &policy.operator_ca, &policy.trusted_certs]
                 .into_iter()
                 .flatten()
                 .map(Revoked::issuer_id)
                 .collect(),
-            namesakes: Mutex::default(),
+            signers: Mutex::default(),
             found: Mutex::default(),
+        }
+    }
+
+    /// For a chain that is checked without a policy.
+    pub fn of_file(cas: &[Certificate]) -> Self {
+        Self {
+            files: [cas.into(), Vec::new(), Vec::new()],
+            present: cas.into(),
+            ..Self::default()
         }
     }
 
@@ -87,7 +107,7 @@ impl Revokers {
     /// The ids of the CAs whose CRLs revoke a certificate. Every key under which it verifies counts as
     /// its issuer: anyone can work out a second one from an ECDSA signature, and would otherwise add
     /// that as a CA to stand in front of the real one.
-    fn of(&self, certificate: &Certificate) -> Arc<[Digest]> {
+    pub fn of(&self, certificate: &Certificate) -> Arc<[Digest]> {
         let mut found = self.found.lock().unwrap_or_else(PoisonError::into_inner);
         if found.len() >= REMEMBERED_CERTIFICATES {
             found.clear();
@@ -112,172 +132,93 @@ impl Revokers {
         {
             for issuer in file.iter().filter(|ca| certificate.is_issued_by(ca)) {
                 let namesakes = self.namesakes_in(file, issuer).into_iter();
-                ids.extend(
-                    namesakes
-                        .filter(|namesake| namesake.is_vouched_for)
-                        .map(|namesake| namesake.id),
-                );
-                ids.insert(Revoked::issuer_id(issuer));
+                let vouched_for = namesakes.filter(|it| it.standing == Standing::VouchedFor);
+                ids.extend(vouched_for.flat_map(|namesake| namesake.ids));
+                ids.extend(self.spellings_of(issuer));
             }
         }
         ids.into_iter().collect()
     }
 
-    fn namesakes_of(&self, issuer: &Certificate) -> Arc<[Namesake]> {
-        let id = Revoked::issuer_id(issuer);
-        let mut known = self
-            .namesakes
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
-        let find = || {
-            self.files
-                .iter()
-                .flat_map(|file| self.namesakes_in(file, issuer))
-                .collect()
+    pub fn is_in_force(&self, id: Digest) -> bool {
+        self.in_force.contains(&id)
+    }
+
+    /// The admin CAs in force that have another's name, and whose CRLs do not fully speak for it.
+    pub fn unvouched(&self) -> Vec<&Certificate> {
+        let [all, ..] = &self.files;
+        let is_unvouched = |ca: &&Certificate| {
+            let id = Revoked::issuer_id(ca);
+            let is_this =
+                |it: &CrlSigner| it.standing == Standing::Namesake && it.ids.contains(&id);
+            let mut others = all.iter();
+            others.any(|other| self.signers_for(other).iter().any(is_this))
         };
+        self.present.iter().filter(is_unvouched).collect()
+    }
+
+    /// The issuer's own key first.
+    pub fn signers_for(&self, issuer: &Certificate) -> Arc<[CrlSigner]> {
+        let mut known = self.signers.lock().unwrap_or_else(PoisonError::into_inner);
+        let find = || {
+            let own = self.signer(issuer, Standing::Issuer);
+            let files = self.files.iter();
+            let others = files.flat_map(|file| self.namesakes_in(file, issuer));
+            std::iter::once(own).chain(others).collect()
+        };
+        let id = Revoked::issuer_id(issuer);
         known.entry(id).or_insert_with(find).clone()
     }
 
-    fn namesakes_in(&self, file: &[Certificate], issuer: &Certificate) -> Vec<Namesake> {
-        let named_alike = file
-            .iter()
-            .filter(|ca| ca.subject.der == issuer.subject.der);
+    /// The ids of the CA's key under each spelling of its name. If each stood alone, certifying the
+    /// key under one more would hide its CRLs.
+    pub fn spellings_of(&self, ca: &Certificate) -> BTreeSet<Digest> {
+        let same = self.certificates().filter(|it| it.has_name_and_key_of(ca));
+        same.chain([ca]).map(Revoked::issuer_id).collect()
+    }
+
+    fn signer(&self, ca: &Certificate, standing: Standing) -> CrlSigner {
+        let is_same = |other: &&Certificate| other.has_name_and_key_of(ca);
+        CrlSigner {
+            ids: self.spellings_of(ca),
+            standing,
+            present: self.present.iter().filter(is_same).cloned().collect(),
+        }
+    }
+
+    fn namesakes_in(&self, file: &[Certificate], issuer: &Certificate) -> Vec<CrlSigner> {
+        let named_alike = file.iter().filter(|ca| ca.subject.matches(&issuer.subject));
         let (own, others): (Vec<_>, Vec<_>) =
             named_alike.partition(|ca| ca.key.pin == issuer.key.pin);
         if own.is_empty() || others.is_empty() {
             return Vec::new();
         }
+        let is_rotated_in = |ca: &Certificate| self.is_rotated_in(ca);
         // Anyone can cross-certify a CA, so a parent that came by a rotation proves nothing.
-        let is_parent = |ca: &&Certificate| {
-            !self.is_rotated_in(ca) && own.iter().any(|own| own.is_issued_by(ca))
-        };
+        let is_parent =
+            |ca: &&Certificate| !is_rotated_in(ca) && own.iter().any(|own| own.is_issued_by(ca));
         let vouchers: Vec<&Certificate> = file.iter().filter(is_parent).chain([issuer]).collect();
-        let describe = |other: &Certificate| Namesake {
-            id: Revoked::issuer_id(other),
-            is_vouched_for: !self.is_rotated_in(other)
-                || vouchers.iter().any(|voucher| other.is_issued_by(voucher)),
+        // A parent may have given a name that differs only in case or spacing to somebody else. So
+        // the name must be, to the byte, one under which it has certified the issuer.
+        let certified: Vec<&Certificate> = own
+            .iter()
+            .copied()
+            .filter(|own| !is_rotated_in(own) || vouchers.iter().any(|by| own.is_issued_by(by)))
+            .collect();
+        let is_successor = |other: &Certificate| {
+            other.is_ca == Some(true)
+                && certified
+                    .iter()
+                    .any(|own| own.subject.der == other.subject.der)
+                && vouchers.iter().any(|voucher| other.is_issued_by(voucher))
+        };
+        let describe = |other: &Certificate| {
+            if !is_rotated_in(other) || is_successor(other) {
+                self.signer(other, Standing::VouchedFor)
+            } else {
+                self.signer(other, Standing::Namesake)
+            }
         };
         others.into_iter().map(describe).collect()
-    }
-}
-
-impl Authority {
-    /// Refuses a certificate that is revoked or on hold. Release 0.1 heard only the one `issuer` that
-    /// it had found.
-    pub(super) fn check_unlisted(
-        &self,
-        certificate: &Certificate,
-        issuer: Option<&Certificate>,
-    ) -> Result<(), Refusal> {
-        let revocations = self.revocations();
-        if revocations.is_empty() {
-            return Ok(());
-        }
-        let check = |revoker: &Digest| revocations.check(certificate, *revoker);
-        issuer.map(Revoked::issuer_id).iter().try_for_each(check)?;
-        if self.edition() >= Edition::Second {
-            self.revokers.of(certificate).iter().try_for_each(check)?;
-        }
-        Ok(())
-    }
-
-    /// The first of `paths` on which nothing is revoked.
-    pub(super) fn unrevoked(&self, leaf: &Certificate, paths: Vec<Path>) -> Result<Path, Refusal> {
-        first_that_holds(leaf, paths, |certificate, issuer| {
-            self.check_unlisted(certificate, Some(issuer))
-        })
-    }
-
-    /// Refuses what is listed by a CA that has only its name to show that it is the issuer.
-    pub(super) fn check_undisputed(&self, leaf: &Certificate, path: &Path) -> Result<(), Refusal> {
-        if self.edition() < Edition::Second || self.revokers.rotated_in.is_empty() {
-            return Ok(());
-        }
-        for (certificate, issuer) in links(leaf, path) {
-            let namesakes = self.revokers.namesakes_of(issuer);
-            let mut present = namesakes
-                .iter()
-                .filter(|namesake| self.revokers.present.contains(&namesake.id));
-            present.try_for_each(|namesake| self.revocations().check(certificate, namesake.id))?;
-        }
-        Ok(())
-    }
-
-    /// Whether the certificate itself is known to be revoked for good.
-    pub fn is_revoked(&self, certificate: &Certificate) -> bool {
-        let has_revoked =
-            |revoker: &Digest| self.revocations().is_revoked(*revoker, &certificate.serial);
-        self.revokers.of(certificate).iter().any(has_revoked)
-    }
-
-    /// The admin CAs that have another's name, and whose CRLs do not fully speak for it.
-    pub fn unvouched_cas(&self) -> Vec<&Certificate> {
-        let [all, ..] = &self.revokers.files;
-        let is_unvouched = |ca: &&Certificate| {
-            let id = Revoked::issuer_id(ca);
-            let is_this = |namesake: &Namesake| namesake.id == id && !namesake.is_vouched_for;
-            all.iter()
-                .any(|other| self.revokers.namesakes_of(other).iter().any(is_this))
-        };
-        self.policy().admin_ca.iter().filter(is_unvouched).collect()
-    }
-
-    /// Whether `crl` revokes the key of a certificate that has counted. That it has counted is the
-    /// caller's to know: else a stranger's CA could end anybody's key, by certifying it and
-    /// revoking that.
-    pub fn revokes_key(&self, crl: &Crl, counted: &Certificate) -> bool {
-        if !crl.revokes_key_of(counted) {
-            return false;
-        }
-        let revokers = self.revokers.of(counted);
-        // A CA that has been replaced often revokes all that it issued as it closes down. That says
-        // nothing against the keys, and must not lock out everyone who has moved to the new CA.
-        let is_closing_down =
-            |id: &Digest| !self.revokers.in_force.contains(id) && crl.retires(counted);
-        self.revokers.certificates().any(|ca| {
-            let id = Revoked::issuer_id(ca);
-            revokers.contains(&id) && !is_closing_down(&id) && crl.is_issued_by(ca)
-        })
-    }
-}
-
-/// Each certificate of a path, with its issuer.
-fn links<'a>(
-    leaf: &'a Certificate,
-    path: &'a Path,
-) -> impl Iterator<Item = (&'a Certificate, &'a Certificate)> {
-    std::iter::once(leaf).chain(path.iter()).zip(path.iter())
-}
-
-fn first_that_holds(
-    leaf: &Certificate,
-    paths: Vec<Path>,
-    check: impl Fn(&Certificate, &Certificate) -> Result<(), Refusal>,
-) -> Result<Path, Refusal> {
-    let mut refusal = Code::UntrustedCertificate.because("the certificate has no chain");
-    for path in paths {
-        let outcome =
-            links(leaf, &path).try_for_each(|(certificate, issuer)| check(certificate, issuer));
-        match outcome {
-            Ok(()) => return Ok(path),
-            Err(revoked) => refusal = revoked,
-        }
-    }
-    Err(refusal)
-}
-
-impl super::Revocations {
-    /// For a chain that is checked without a policy: the first of `paths` on which none of `cas`
-    /// has revoked anything in its own name.
-    pub fn unrevoked(
-        &self,
-        leaf: &Certificate,
-        paths: Vec<Path>,
-        cas: &[Certificate],
-    ) -> Result<Path, Refusal> {
-        first_that_holds(leaf, paths, |certificate, issuer| {
-            let mut named_alike = cas.iter().filter(|ca| ca.subject.der == issuer.subject.der);
-            named_alike.try_for_each(|ca| self.check(certificate, Revoked::issuer_id(ca)))
-        })
     }
 }

@@ -3,13 +3,11 @@ use std::ops::Deref;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use x509_parser::asn1_rs::Tag;
-use x509_parser::prelude::{
-    AttributeTypeAndValue, FromDer, ParsedExtension, X509Certificate, X509Name, X509Version,
-};
+use x509_parser::oid_registry::OID_X509_EXT_CRL_DISTRIBUTION_POINTS;
+use x509_parser::prelude::{FromDer, X509Certificate, X509Version};
 
-use super::{PublicKey, SignedData, pem};
-use crate::protocol::{Digest, Timestamp, base64, limits, string_form, text};
+use super::{Point, PublicKey, SignedData, Subject, pem};
+use crate::protocol::{Digest, Timestamp, base64, limits, string_form};
 
 /// A parsed certificate, cheap to clone. In JSON it is base64 DER.
 #[derive(Clone)]
@@ -32,86 +30,14 @@ pub struct Fields {
     pub may_sign: bool,
     pub may_sign_certificates: bool,
     pub may_sign_crls: bool,
-    /// Name constraints, or a critical extension that is not read here. Only the path builder can
-    /// judge those.
-    pub has_other_constraints: bool,
-    /// The names of its CRL distribution points.
-    pub crl_points: Vec<String>,
+    pub crl_points: Vec<Point>,
 }
 
-/// A distinguished name.
-#[derive(Clone, Debug)]
-pub struct Subject {
-    pub der: Vec<u8>,
-    pub common_names: Vec<String>,
-    pub organizations: Vec<String>,
-    pub units: Vec<String>,
-}
-
-impl Subject {
-    pub fn read(name: &X509Name<'_>) -> Self {
-        Self {
-            der: name.as_raw().to_vec(),
-            common_names: name.iter_common_name().map(attribute_text).collect(),
-            organizations: name.iter_organization().map(attribute_text).collect(),
-            units: name
-                .iter_organizational_unit()
-                .map(attribute_text)
-                .collect(),
-        }
-    }
-
-    /// The common name, unless there are none or several.
-    pub fn common_name(&self) -> Option<&str> {
-        match self.common_names.as_slice() {
-            [name] => Some(name),
-            _ => None,
-        }
-    }
-}
-
-impl fmt::Display for Subject {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let groups = [
-            ("CN", &self.common_names),
-            ("OU", &self.units),
-            ("O", &self.organizations),
-        ];
-        let parts = groups
-            .iter()
-            .flat_map(|(label, values)| values.iter().map(move |value| format!("{label}={value}")));
-        f.write_str(&text::escape(&text::clip(
-            &parts.collect::<Vec<_>>().join(", "),
-            300,
-        )))
-    }
-}
-
-fn attribute_text(attribute: &AttributeTypeAndValue<'_>) -> String {
-    let bytes = attribute.as_slice();
-    let lossy = |c: Option<char>| c.unwrap_or(char::REPLACEMENT_CHARACTER);
-    let decoded: String = match attribute.attr_value().tag() {
-        Tag::BmpString => {
-            let units = bytes
-                .as_chunks()
-                .0
-                .iter()
-                .map(|&unit| u16::from_be_bytes(unit));
-            char::decode_utf16(units).map(|c| lossy(c.ok())).collect()
-        }
-        Tag::UniversalString => bytes
-            .as_chunks()
-            .0
-            .iter()
-            .map(|&unit| lossy(char::from_u32(u32::from_be_bytes(unit))))
-            .collect(),
-        // In practice a TeletexString is Latin-1, where it is not UTF-8.
-        Tag::TeletexString if str::from_utf8(bytes).is_err() => {
-            bytes.iter().copied().map(char::from).collect()
-        }
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    text::tidy(&decoded)
+pub struct Extension<'a> {
+    /// Dotted.
+    pub oid: String,
+    pub is_critical: bool,
+    pub value: &'a [u8],
 }
 
 impl Certificate {
@@ -137,20 +63,11 @@ impl Certificate {
             .key_usage()
             .map_err(|_| malformed())?
             .map(|extension| extension.value);
-        let has_other_constraints =
-            parsed
-                .extensions()
-                .iter()
-                .any(|extension| match extension.parsed_extension() {
-                    ParsedExtension::BasicConstraints(_) | ParsedExtension::KeyUsage(_) => false,
-                    ParsedExtension::NameConstraints(_) => true,
-                    _ => extension.critical,
-                });
+        let issuer = Subject::read(parsed.issuer());
         Ok(Self(Arc::new(Fields {
             der: der.to_vec(),
             fingerprint: Digest::of(der),
             subject: Subject::read(parsed.subject()),
-            issuer: Subject::read(parsed.issuer()),
             serial: parsed.raw_serial().to_vec(),
             key: PublicKey::from_spki(parsed.public_key().raw)?,
             not_before: Timestamp::from_seconds(parsed.validity().not_before.timestamp()),
@@ -162,8 +79,8 @@ impl Certificate {
                 .is_none_or(|usage| usage.digital_signature() || usage.non_repudiation()),
             may_sign_certificates: usage.is_none_or(|usage| usage.key_cert_sign()),
             may_sign_crls: usage.is_none_or(|usage| usage.crl_sign()),
-            has_other_constraints,
-            crl_points: crl_points(&parsed),
+            crl_points: crl_points(&parsed, &issuer),
+            issuer,
         })))
     }
 
@@ -193,37 +110,47 @@ impl Certificate {
     }
 
     pub fn is_self_issued(&self) -> bool {
-        self.subject.der == self.issuer.der
+        self.subject.matches(&self.issuer)
     }
 
     pub fn is_issued_by(&self, issuer: &Self) -> bool {
-        self.issuer.der == issuer.subject.der
+        self.issuer.matches(&issuer.subject)
             && SignedData::from_der(&self.der)
                 .is_some_and(|signed| signed.is_signed_by(&issuer.key))
     }
 
+    /// Whether the two are for one CA: the same key, under the same name.
+    pub fn has_name_and_key_of(&self, other: &Self) -> bool {
+        self.key.pin == other.key.pin && self.subject.matches(&other.subject)
+    }
+
+    pub fn extensions(&self) -> Vec<Extension<'_>> {
+        // It has been parsed before, so this finds them all.
+        let parsed = X509Certificate::from_der(&self.der).ok();
+        let all = parsed.iter().flat_map(|(_, parsed)| parsed.extensions());
+        all.map(|extension| Extension {
+            oid: extension.oid.to_id_string(),
+            is_critical: extension.critical,
+            value: extension.value,
+        })
+        .collect()
+    }
+
     /// The value of the extension with this dotted OID.
     pub fn extension(&self, oid: &str) -> Option<Vec<u8>> {
-        let (_, parsed) = X509Certificate::from_der(&self.der).ok()?;
-        parsed
-            .extensions()
-            .iter()
-            .find(|extension| extension.oid.to_id_string() == oid)
-            .map(|found| found.value.to_vec())
+        let found = self.extensions().into_iter().find(|it| it.oid == oid)?;
+        Some(found.value.to_vec())
     }
 }
 
-fn crl_points(certificate: &X509Certificate<'_>) -> Vec<String> {
-    let points = certificate.extensions().iter().filter_map(|extension| {
-        match extension.parsed_extension() {
-            ParsedExtension::CRLDistributionPoints(points) => Some(points.iter()),
-            _ => None,
-        }
-    });
-    points
-        .flatten()
-        .flat_map(|point| super::point_names(point.distribution_point.as_ref()))
-        .collect()
+fn crl_points(certificate: &X509Certificate<'_>, issuer: &Subject) -> Vec<Point> {
+    let mut extensions = certificate.extensions().iter();
+    let Some(extension) = extensions.find(|it| it.oid == OID_X509_EXT_CRL_DISTRIBUTION_POINTS)
+    else {
+        return Vec::new();
+    };
+    // One that cannot be read stands for a point that no CRL names.
+    Point::of_certificate(extension.value, issuer).unwrap_or_else(|| vec![Point::EVERYWHERE])
 }
 
 impl Deref for Certificate {

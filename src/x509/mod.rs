@@ -2,30 +2,20 @@
 
 mod certificate;
 mod der;
+pub mod element;
 mod key;
+mod name;
 pub mod pem;
 mod pkcs7;
+mod point;
+mod pss;
 mod signed;
 mod submitted;
 
-pub use certificate::{Certificate, Subject};
+pub use certificate::{Certificate, Extension};
 pub use der::{Element, Kind};
 pub use key::{KeyKind, PublicKey};
+pub use name::{FoldedName, Subject};
+pub use point::{ALL_REASONS, Point, PointName};
 pub use signed::{ALGORITHMS, SignedData};
 pub use submitted::read_submitted;
-use x509_parser::prelude::{DistributionPointName, GeneralName};
-
-/// The names of a CRL distribution point, for comparing. Some CAs split their CRLs by directory
-/// name, not by URI.
-pub fn point_names(point: Option<&DistributionPointName<'_>>) -> Vec<String> {
-    let name = |name: &GeneralName<'_>| match name {
-        GeneralName::URI(uri) => (*uri).to_owned(),
-        GeneralName::DirectoryName(name) => hex::encode(name.as_raw()),
-        other => format!("{other:?}"),
-    };
-    match point {
-        Some(DistributionPointName::FullName(names)) => names.iter().map(name).collect(),
-        Some(relative) => vec![format!("{relative:?}")],
-        None => Vec::new(),
-    }
-}

@@ -1,5 +1,7 @@
 //! `cert check`, and the certificates that customers bring.
 
+mod openssl_cas;
+mod pkits;
 mod shared_data;
 
 use rcgen::{CertifiedIssuer, GeneralSubtree, NameConstraints, SanType};
@@ -193,7 +195,8 @@ fn a_version_1_leaf_counts_but_cannot_dodge_constraints_or_issue() {
     openssl(&format!(
         "req -x509 {new} -keyout free.key -subj /CN=free -out free.pem"
     ));
-    let constraint = "-addext nameConstraints=permitted;DNS:acme.example";
+    // It permits only CN=x.
+    let constraint = "-addext nameConstraints=DER:3014a0123010a40e300c310a300806035504030c0178";
     openssl(&format!(
         "req -x509 {new} -keyout bound.key -subj /CN=bound {constraint} -out bound.pem"
     ));
@@ -230,6 +233,7 @@ fn a_version_1_leaf_counts_but_cannot_dodge_constraints_or_issue() {
         issue("anne", "bound")["detail"]
             .as_str()
             .unwrap()
-            .contains("version 1")
+            .contains("name constraints")
     );
+    assert_eq!(issue("x", "bound")["valid"], true);
 }

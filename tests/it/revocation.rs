@@ -1,5 +1,7 @@
 //! CRLs, and what a revocation does to requests and sessions.
 
+mod large;
+mod private_root;
 mod urls;
 
 use rcgen::{

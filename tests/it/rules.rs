@@ -1,5 +1,6 @@
 //! The rules that hold against one admin, a CA's owner, or whoever relays a receipt.
 
+mod chains;
 mod lock_outs;
 mod receipts;
 mod removals;

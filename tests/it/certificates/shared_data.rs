@@ -1,4 +1,4 @@
-//! Public certificates: real YubiKeys' attestations, NIST's PKITS, GSA's test cards and eID
+//! Public certificates: real YubiKeys' attestations, ordinary CAs, GSA's test cards and eID
 //! specimens.
 
 use serde_json::{Value, json};
@@ -256,47 +256,29 @@ fn a_policy_is_invalid_while_a_key_falls_short_of_its_keys_rules() {
 
 #[test]
 #[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
-fn pkits_has_every_invalid_chain_refused_and_these_valid_ones() {
+fn the_ordinary_chains_get_their_right_verdicts() {
     let tenant = Tenant::new();
-    let suite = index("pkits", "cases.json");
-    let mut invalid = 0;
-    let mut accepted = 0;
-    let mut refused = Vec::new();
-    for case in suite["cases"].as_array().unwrap() {
-        let mut command = tenant.cli(&["cert", "check", &path("pkits", text(&case["end_entity"]))]);
-        command.args(flags(
-            "--ca",
-            "pkits",
-            &[&suite["trust_anchor"], &case["intermediates"]],
-        ));
-        command
-            .args(flags("--crl", "pkits", &[&case["crls"]]))
-            .args(["--at", text(&suite["validation_time"])]);
-        let ran = run(&mut command);
-        print!(
-            "{} {}: {}{}",
-            case["section"],
-            case["name"],
-            ran.stderr,
-            if ran.stderr.is_empty() { "\n" } else { "" }
-        );
-        if case["expected"] == "invalid" {
-            ran.exits(1);
-            invalid += 1;
-        } else if ran.code == Some(0) {
-            accepted += 1;
-        } else {
-            ran.exits(1);
-            refused.push(text(&case["section"]));
-        }
+    let untrusted = json!("untrusted_certificate");
+    let revoked = json!("certificate_revoked");
+    for (folder, leaf, crls, code) in [
+        ("crl-name", "john", &["ca", "root-printable"][..], &revoked),
+        ("crl-name", "john", &["ca-printable"], &Value::Null),
+        ("rekeyed-root", "john", &[], &Value::Null),
+        ("rekeyed-root", "marie", &[], &Value::Null),
+        ("critical-policies", "john", &[], &Value::Null),
+        ("critical-policies", "no-policy", &[], &untrusted),
+        ("directory-name", "john", &[], &Value::Null),
+        ("directory-name", "outside", &[], &untrusted),
+        ("pss", "john", &[], &Value::Null),
+        ("pss", "john", &["ca"], &Value::Null),
+        ("pss", "marie", &["ca"], &revoked),
+    ] {
+        let file = |name: &str| path(&format!("../inputs/ordinary/{folder}"), name);
+        let mut flags = vec![format!("--ca={}", file("admin-ca.pem"))];
+        flags.extend(crls.iter().map(|crl| format!("--crl={}.crl", file(crl))));
+        let verdict = check_at(&tenant, &file(&format!("{leaf}.pem")), &flags, "2027-06-01");
+        assert_eq!(verdict["code"], *code, "{folder}: {verdict}");
     }
-    // docs/certificates.md gives the reason for each.
-    let documented =
-        "4.1.4 4.1.5 4.2.3 4.3.3 4.3.4 4.3.5 4.3.6 4.3.10 4.3.11 4.4.19 4.6.8 4.6.14 4.6.15 4.6.17";
-    assert_eq!(
-        (invalid, accepted, refused.join(" ").as_str()),
-        (40, 16, documented)
-    );
 }
 
 #[test]

@@ -17,7 +17,7 @@ fn stored_tenant(name: &str) -> Tenant {
     tenant
 }
 
-fn person(tenant: &Tenant, key: &str, certificate: &str) -> Person {
+pub fn person(tenant: &Tenant, key: &str, certificate: &str) -> Person {
     Person {
         key: rcgen::KeyPair::from_pem(&tenant.read(&format!("{key}.key"))).unwrap(),
         certificate: tenant.read(&format!("{certificate}.pem")),

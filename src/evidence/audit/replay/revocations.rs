@@ -1,13 +1,14 @@
 //! What the log says is revoked. From then on the log is held to it.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::Replay;
 use crate::evidence::audit::fault::{Fault, needed, require};
 use crate::evidence::revocation::RevocationData;
 use crate::evidence::{Entry, LogEvent};
 use crate::protocol::Digest;
-use crate::trust::{Crl, Revoked};
+use crate::trust::{Crl, Revoked, Serials};
 
 fn serials(listed: &[String]) -> impl Iterator<Item = Vec<u8>> {
     listed.iter().filter_map(|serial| hex::decode(serial).ok())
@@ -21,16 +22,17 @@ impl Replay {
         match entry.event {
             LogEvent::KeyRevoked => return self.revoke_key(entry, data.crl),
             LogEvent::CertificatesRevoked => {
+                let listed: Vec<Vec<u8>> = serials(&data.certificate_serials).collect();
+                let listed = Arc::new(Serials::new(listed.iter().map(Vec::as_slice)));
                 for issuer in self.issuers_named(data.issuer, entry.subject.as_deref()) {
-                    let revoked =
-                        serials(&data.certificate_serials).map(|serial| Revoked { issuer, serial });
+                    let serials = listed.clone();
+                    let revoked = Revoked { issuer, serials };
                     self.authority.revocations_mut().remember(revoked);
                 }
             }
             LogEvent::CrlLoaded => {
                 if let Some(issuer) = data.issuer {
                     self.authority
-                        .revocations_mut()
                         .state_holds(issuer, serials(&data.on_hold).collect());
                 }
             }
