@@ -37,6 +37,15 @@ async fn live_change(db: &mut Db, from: Digest, to: Digest) -> store::Result<Opt
         .max_by_key(Request::state))
 }
 
+fn warn_of_namesakes(authority: &Authority) {
+    for ca in authority.unvouched_cas() {
+        tracing::warn!(
+            subject = %ca.subject,
+            "the policy has a CA with another's name, whose CRL revokes none of that one's keys"
+        );
+    }
+}
+
 impl Transaction {
     async fn propose(
         &mut self,
@@ -149,10 +158,9 @@ impl Transaction {
         };
         self.apply(claimed.request, report, Some(&broker));
         tracing::info!(%policy, "a new policy takes force");
-        for ca in self.authority.unvouched_cas() {
-            let subject = &ca.subject;
-            tracing::warn!(%subject, "a rotation has added a CA with another's name; its CRL revokes none of that one's keys");
-        }
+        let authority = self.authority.clone();
+        // Finding them takes many signature checks, which must hold up no cancel.
+        tokio::task::spawn_blocking(move || warn_of_namesakes(&authority));
         self.learn_crls().await?;
         self.recheck_all().await?;
         Ok(true)

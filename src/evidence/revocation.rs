@@ -29,21 +29,23 @@ impl Watched {
                 .collect(),
         )
     }
+
+    /// All of `serials` that can decide something, and then the first of the others, in hex.
+    fn show<'a, I: Iterator<Item = &'a [u8]>>(&self, serials: impl Fn() -> I) -> Vec<String> {
+        let that_matter = serials().filter(|serial| self.0.contains(*serial));
+        let others = serials().filter(|serial| !self.0.contains(*serial));
+        that_matter
+            .chain(others.take(SERIALS_PER_ENTRY))
+            .map(hex::encode)
+            .collect()
+    }
 }
 
 impl Entry {
     pub fn crl_loaded(crl: &Crl, authority: &Authority, watched: &Watched) -> Self {
         let known = authority.revocations();
         let issuer = known.issuer_of(crl);
-        let is_on_hold =
-            |serial: &&Vec<u8>| issuer.is_some_and(|issuer| known.is_on_hold(issuer, serial));
-        let mut on_hold: Vec<String> = watched
-            .0
-            .iter()
-            .filter(is_on_hold)
-            .map(hex::encode)
-            .collect();
-        on_hold.sort();
+        let on_hold = watched.show(|| issuer.into_iter().flat_map(|issuer| known.holds_of(issuer)));
         let data = json!({
             "crl": crl.digest,
             "this_update": crl.this_update,
@@ -64,12 +66,7 @@ impl Entry {
         watched: &Watched,
     ) -> Self {
         let issuer = revoked.issuer;
-        let serials = || revoked.serials.iter();
-        let that_matter = serials().filter(|serial| watched.0.contains(*serial));
-        let others = serials()
-            .filter(|serial| !watched.0.contains(*serial))
-            .take(SERIALS_PER_ENTRY);
-        let shown: Vec<String> = that_matter.chain(others).map(hex::encode).collect();
+        let shown = watched.show(|| revoked.serials.iter());
         let ca = authority
             .crl_issuers()
             .into_iter()

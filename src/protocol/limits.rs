@@ -31,6 +31,7 @@ pub const RECEIPT_BYTES: usize = 4 * MIB;
 pub const LOG_LINE_BYTES: usize = 64 * MIB;
 pub const CRL_BYTES: usize = 16 * MIB;
 pub const CAS_PER_FILE: usize = 256;
+pub const ROTATED_CAS_PER_NAME: usize = 16;
 /// What unlocking a key file may cost.
 pub const PBKDF2_ROUNDS: u32 = 10_000_000;
 pub const SCRYPT_BYTES: u64 = 1 << 30;

@@ -5,7 +5,7 @@ use super::chain::was_issued_by_in_first_edition;
 use super::revokers::Revokers;
 use super::roster::Roster;
 use super::{Attestation, CaFile, Member, Past, Revocations};
-use crate::policy::{AUTHORIZATION, Change, Policy, Terms, names};
+use crate::policy::{AUTHORIZATION, Change, Policy, ROTATE_INTERMEDIATE, Terms, names};
 use crate::protocol::yaml::FileError;
 use crate::protocol::{Digest, Refusal};
 use crate::x509::{Certificate, FoldedName};
@@ -194,6 +194,9 @@ impl Authority {
         let terms = change.terms(operation, all_pinned)?;
         if self.edition >= Edition::Second {
             change.check_time_to_sign()?;
+            if operation == ROTATE_INTERMEDIATE {
+                self.revokers.check_room_for(&to.admin_ca)?;
+            }
         }
         Ok(terms)
     }

@@ -241,6 +241,13 @@ impl Crl {
             .map(|(serial, _)| serial)
     }
 
+    pub fn on_hold(&self) -> impl Iterator<Item = &[u8]> {
+        let listed = self.serials.iter().zip(&self.listings);
+        listed
+            .filter(|(_, listing)| **listing == Listing::OnHold)
+            .map(|(serial, _)| serial)
+    }
+
     pub fn holds(&self, serial: &[u8]) -> bool {
         self.listing(serial) == Some(Listing::OnHold)
     }

@@ -25,6 +25,12 @@ pub struct Past {
     /// The ids of the CAs that came by `rotate_intermediate`, which one person may be able to sign
     /// alone.
     pub(super) rotated_in: BTreeSet<Digest>,
+    /// The fingerprints of the further certificates that a rotation brought for a known CA's key.
+    pub(super) recertified: BTreeSet<Digest>,
+    /// The keys of the admin CAs that have left the policy at some time, and may have closed down.
+    pub(super) departed: BTreeSet<Digest>,
+    /// Those of them that a whole quorum has taken out, and not put back.
+    pub(super) dismissed: BTreeSet<Digest>,
 }
 
 /// Everyone who was on the roster while one organization and one file of CAs were in force.
@@ -144,17 +150,38 @@ impl Past {
                 .collect::<BTreeSet<Digest>>()
         };
         let added = &ids(&to.admin_ca) - &ids(&from.admin_ca);
+        let keys = |cas: &[Certificate]| {
+            cas.iter()
+                .map(|ca| ca.key.secret_id)
+                .collect::<BTreeSet<Digest>>()
+        };
+        let gone = &keys(&from.admin_ca) - &keys(&to.admin_ca);
+        self.departed.extend(&gone);
         if operation == ROTATE_INTERMEDIATE {
+            let known: Vec<Certificate> = self.admin_cas().cloned().collect();
+            let known_keys = keys(&known);
+            let is_further =
+                |ca: &&Certificate| known_keys.contains(&ca.key.secret_id) && !known.contains(ca);
+            self.recertified.extend(
+                to.admin_ca
+                    .iter()
+                    .filter(is_further)
+                    .map(|ca| ca.fingerprint),
+            );
             // A CA that a whole quorum once trusted does not lose its standing by leaving and
             // coming back.
-            let seen: BTreeSet<Digest> = self
-                .admins
-                .iter()
-                .flat_map(|admins| ids(&admins.cas.certificates))
-                .collect();
-            self.rotated_in.extend(added.difference(&seen));
+            self.rotated_in.extend(added.difference(&ids(&known)));
         } else {
             self.rotated_in.retain(|id| !added.contains(id));
+            let returned = &keys(&to.admin_ca) - &keys(&from.admin_ca);
+            self.dismissed = &(&self.dismissed | &gone) - &returned;
         }
+    }
+
+    /// Each comes once for every file that held it.
+    pub(super) fn admin_cas(&self) -> impl Iterator<Item = &Certificate> {
+        self.admins
+            .iter()
+            .flat_map(|admins| &admins.cas.certificates)
     }
 }

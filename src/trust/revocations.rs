@@ -39,11 +39,15 @@ pub struct Revocations {
     stated_holds: HashMap<Digest, HashSet<Vec<u8>>>,
 }
 
-/// The CA that has signed `crl`. Where its name has several spellings, that of the CRL comes first,
-/// so that a further certificate for the key seldom changes the id.
-fn signer_of<'a>(crl: &Crl, cas: &'a [Certificate]) -> Option<&'a Certificate> {
-    let signers = cas.iter().filter(|ca| crl.is_issued_by(ca));
-    signers.min_by_key(|ca| ca.subject.der != crl.issuer.der)
+/// A CA for each key under which `crl` verifies. Anyone can work out a second key from an ECDSA
+/// signature, and must not draw the CRL away from the real one with it. Where a name has several
+/// spellings, that of the CRL comes first, so that a further certificate seldom changes the id.
+fn signers_of<'a>(crl: &Crl, cas: &'a [Certificate]) -> Vec<&'a Certificate> {
+    let mut signers: Vec<&Certificate> = cas.iter().filter(|ca| crl.is_issued_by(ca)).collect();
+    signers.sort_by_key(|ca| ca.subject.der != crl.issuer.der);
+    let mut keys = HashSet::new();
+    signers.retain(|ca| keys.insert(ca.key.pin));
+    signers
 }
 
 impl Revocations {
@@ -66,29 +70,42 @@ impl Revocations {
         let mut news = Vec::new();
         self.unverified.clear();
         for crl in offered {
-            let Some(ca) = signer_of(crl, cas) else {
+            let signers = signers_of(crl, cas);
+            if signers.is_empty() {
                 self.unverified.push(crl.clone());
-                continue;
-            };
-            let issuer = Revoked::issuer_id(ca);
-            let known = self.remembered.entry(issuer).or_default();
-            let serials = Arc::new(known.lacking(crl.revoked()));
-            if !serials.is_empty() {
-                known.add(serials.clone());
-                news.push(Revoked { issuer, serials });
             }
-            // A key has one newest CRL, however its name is spelt. Else an old hold would never end.
-            for spelling in cas.iter().filter(|other| other.has_name_and_key_of(ca)) {
-                let kept = self.newest.remove(&Revoked::issuer_id(spelling));
-                kept.iter()
-                    .flatten()
-                    .for_each(|kept| self.keep_if_newest(issuer, kept));
-            }
-            if crl.has_started(now) {
-                self.keep_if_newest(issuer, crl);
+            for ca in signers {
+                news.extend(self.learn_from(ca, cas, crl, now));
             }
         }
         news
+    }
+
+    fn learn_from(
+        &mut self,
+        ca: &Certificate,
+        cas: &[Certificate],
+        crl: &Arc<Crl>,
+        now: Timestamp,
+    ) -> Option<Revoked> {
+        let issuer = Revoked::issuer_id(ca);
+        // A key has one newest CRL, however its name is spelt. Else an old hold would never end.
+        for spelling in cas.iter().filter(|other| other.has_name_and_key_of(ca)) {
+            let kept = self.newest.remove(&Revoked::issuer_id(spelling));
+            kept.iter()
+                .flatten()
+                .for_each(|kept| self.keep_if_newest(issuer, kept));
+        }
+        if crl.has_started(now) {
+            self.keep_if_newest(issuer, crl);
+        }
+        let known = self.remembered.entry(issuer).or_default();
+        let serials = Arc::new(known.lacking(crl.revoked()));
+        if serials.is_empty() {
+            return None;
+        }
+        known.add(serials.clone());
+        Some(Revoked { issuer, serials })
     }
 
     fn keep_if_newest(&mut self, issuer: Digest, crl: &Arc<Crl>) {
@@ -102,11 +119,17 @@ impl Revocations {
 
     /// Whether [`Self::learn`] would put it in force. Asking is the slow part of learning it.
     pub fn would_take(&self, cas: &[Certificate], crl: &Crl, now: Timestamp) -> bool {
-        let Some(ca) = signer_of(crl, cas).filter(|_| crl.has_started(now)) else {
-            return false;
+        let is_newest = |ca: &Certificate| {
+            let mut rivals = self.lists_of(Revoked::issuer_id(ca)).iter();
+            rivals.all(|kept| kept.scope != crl.scope || kept.recency() < crl.recency())
         };
-        let mut rivals = self.lists_of(Revoked::issuer_id(ca)).iter();
-        rivals.all(|kept| kept.scope != crl.scope || kept.recency() < crl.recency())
+        signers_of(crl, cas).into_iter().any(is_newest) && crl.has_started(now)
+    }
+
+    /// The serials that the CA with the id `issuer` has on hold.
+    pub fn holds_of(&self, issuer: Digest) -> impl Iterator<Item = &[u8]> {
+        let listed = self.lists_of(issuer).iter().flat_map(|crl| crl.on_hold());
+        listed.filter(move |serial| self.is_on_hold(issuer, serial))
     }
 
     pub fn in_force(&self) -> impl Iterator<Item = &Arc<Crl>> {

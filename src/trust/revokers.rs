@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::{Past, Revoked};
 use crate::policy::Policy;
-use crate::protocol::Digest;
+use crate::protocol::{Code, Digest, Refusal, limits};
 use crate::x509::Certificate;
 
 const REMEMBERED_CERTIFICATES: usize = 4096;
@@ -18,7 +18,8 @@ pub(super) struct Revokers {
     /// Those of admins' CAs, of operators' CAs, and the brought ones. A CA speaks for no namesake
     /// in another file.
     files: [Vec<Certificate>; 3],
-    rotated_in: BTreeSet<Digest>,
+    /// How the admin CAs have come and gone.
+    past: Past,
     /// The admin CAs in force.
     present: Vec<Certificate>,
     /// The ids of all CAs in force, in any file.
@@ -58,18 +59,14 @@ fn without_repeats<'a>(certificates: impl Iterator<Item = &'a Certificate>) -> V
 
 impl Revokers {
     pub fn new(policy: &Policy, past: &Past) -> Self {
-        let earlier_admin_cas = past
-            .admins
-            .iter()
-            .flat_map(|admins| &admins.cas.certificates);
         let earlier_operator_cas = past.operator_cas.iter().flat_map(|cas| &cas.certificates);
         Self {
             files: [
-                without_repeats(policy.admin_ca.iter().chain(earlier_admin_cas)),
+                without_repeats(policy.admin_ca.iter().chain(past.admin_cas())),
                 without_repeats(policy.operator_ca.iter().chain(earlier_operator_cas)),
                 without_repeats(policy.trusted_certs.iter().chain(&past.brought)),
             ],
-            rotated_in: past.rotated_in.clone(),
+            past: past.clone(),
             present: policy.admin_ca.clone(),
             in_force: [&policy.admin_ca, &policy.operator_ca, &policy.trusted_certs]
                 .into_iter()
@@ -95,7 +92,7 @@ impl Revokers {
     }
 
     pub fn is_rotated_in(&self, ca: &Certificate) -> bool {
-        self.rotated_in.contains(&Revoked::issuer_id(ca))
+        self.past.rotated_in.contains(&Revoked::issuer_id(ca))
     }
 
     /// Whether more than a rotation shows who issued the certificate.
@@ -140,8 +137,34 @@ impl Revokers {
         ids.into_iter().collect()
     }
 
-    pub fn is_in_force(&self, id: Digest) -> bool {
-        self.in_force.contains(&id)
+    /// Whether it has left the policy. Coming back does not undo that: else one admin could rotate a
+    /// closed CA in again, and have its last CRL end everybody's keys.
+    pub fn has_departed(&self, ca: &Certificate) -> bool {
+        !self.in_force.contains(&Revoked::issuer_id(ca))
+            || self.past.departed.contains(&ca.key.secret_id)
+    }
+
+    /// Refuses a rotation that crowds one name, as the work of telling its keys apart grows with the
+    /// square of their number.
+    pub fn check_room_for(&self, cas: &[Certificate]) -> Result<(), Refusal> {
+        let [known, ..] = &self.files;
+        let new: Vec<&Certificate> = cas.iter().filter(|ca| !known.contains(ca)).collect();
+        for ca in &new {
+            let all = known.iter().chain(new.iter().copied());
+            if all
+                .filter(|other| other.subject.matches(&ca.subject))
+                .count()
+                > limits::ROTATED_CAS_PER_NAME
+            {
+                return Err(Code::InvalidPolicy.because(format!(
+                    "a rotation may not make more than {} certificates of one CA ({}), counting earlier ones; \
+                     propose this as `change_policy`",
+                    limits::ROTATED_CAS_PER_NAME,
+                    ca.subject
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// The admin CAs in force that have another's name, and whose CRLs do not fully speak for it.
@@ -151,7 +174,9 @@ impl Revokers {
             let id = Revoked::issuer_id(ca);
             let is_this =
                 |it: &CrlSigner| it.standing == Standing::Namesake && it.ids.contains(&id);
-            let mut others = all.iter();
+            let mut others = all
+                .iter()
+                .filter(|other| other.subject.matches(&ca.subject));
             others.any(|other| self.signers_for(other).iter().any(is_this))
         };
         self.present.iter().filter(is_unvouched).collect()
@@ -194,9 +219,17 @@ impl Revokers {
             return Vec::new();
         }
         let is_rotated_in = |ca: &Certificate| self.is_rotated_in(ca);
-        // Anyone can cross-certify a CA, so a parent that came by a rotation proves nothing.
+        let is_dismissed = |ca: &Certificate| self.past.dismissed.contains(&ca.key.secret_id);
+        // Anyone can cross-certify a CA, so a parent proves nothing if it, or its certificate for the
+        // issuer, came by a rotation.
+        let has_certified = |ca: &Certificate| {
+            let mut first_hand = own
+                .iter()
+                .filter(|own| !self.past.recertified.contains(&own.fingerprint));
+            first_hand.any(|own| own.is_issued_by(ca))
+        };
         let is_parent =
-            |ca: &&Certificate| !is_rotated_in(ca) && own.iter().any(|own| own.is_issued_by(ca));
+            |ca: &&Certificate| !is_rotated_in(ca) && !is_dismissed(ca) && has_certified(ca);
         let vouchers: Vec<&Certificate> = file.iter().filter(is_parent).chain([issuer]).collect();
         // A parent may have given a name that differs only in case or spacing to somebody else. So
         // the name must be, to the byte, one under which it has certified the issuer.
@@ -213,7 +246,8 @@ impl Revokers {
                 && vouchers.iter().any(|voucher| other.is_issued_by(voucher))
         };
         let describe = |other: &Certificate| {
-            if !is_rotated_in(other) || is_successor(other) {
+            // Taking a leaked key out must disarm it.
+            if !is_dismissed(other) && (!is_rotated_in(other) || is_successor(other)) {
                 self.signer(other, Standing::VouchedFor)
             } else {
                 self.signer(other, Standing::Namesake)

@@ -197,10 +197,10 @@ impl Authority {
         let revokers = self.revokers.of(counted);
         // A CA that has been replaced often revokes all that it issued as it closes down. That says
         // nothing against the keys, and must not lock out everyone who has moved to the new CA.
-        let is_closing_down = |id: &Digest| !self.revokers.is_in_force(*id) && crl.retires(counted);
+        let is_closing_down = |ca| self.revokers.has_departed(ca) && crl.retires(counted);
         self.revokers.certificates().any(|ca| {
             let id = Revoked::issuer_id(ca);
-            revokers.contains(&id) && !is_closing_down(&id) && crl.is_issued_by(ca)
+            revokers.contains(&id) && !is_closing_down(ca) && crl.is_issued_by(ca)
         })
     }
 }

@@ -2,6 +2,7 @@
 
 mod chains;
 mod lock_outs;
+mod namesakes;
 mod receipts;
 mod removals;
 mod revoked_keys;

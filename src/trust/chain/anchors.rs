@@ -4,14 +4,26 @@ use x509_parser::prelude::{FromDer, ParsedExtension, X509Certificate};
 
 use crate::x509::{Certificate, SignedData};
 
+/// How many CAs that spell its issuer's name otherwise are tried for one certificate. Trying all would
+/// let one file cost tens of thousands of signature checks.
+const SPELLINGS_TRIED: usize = 4;
+
 pub fn is_anchor(ca: &Certificate, file: &[Certificate]) -> bool {
+    let is_itself = |other: &Certificate| ca.is_self_issued() && other.key.pin == ca.key.pin;
+    let named = || {
+        file.iter()
+            .filter(|other| other.subject.matches(&ca.issuer) && !is_itself(other))
+    };
+    if named().next().is_none() || is_root(ca) {
+        return true;
+    }
     // An issuer that is named to the byte counts even if it has not signed, since a forged
     // intermediate must not pass for an anchor. One that is spelt otherwise may be a stranger.
-    let is_its_issuer = |other: &Certificate| {
-        let is_itself = ca.is_self_issued() && other.key.pin == ca.key.pin;
-        !is_itself && (other.subject.der == ca.issuer.der || ca.is_issued_by(other))
-    };
-    !file.iter().any(is_its_issuer) || is_root(ca)
+    let has_issuer = named().any(|other| other.subject.der == ca.issuer.der)
+        || named()
+            .take(SPELLINGS_TRIED)
+            .any(|other| ca.is_issued_by(other));
+    !has_issuer
 }
 
 /// Tells a root from a certificate in which a CA's one key vouches for its other. Nothing rests on a

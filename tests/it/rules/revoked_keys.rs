@@ -281,6 +281,22 @@ fn a_replaced_ca_that_closes_down_ends_no_key() {
     publish(&tenant, &daemon, "admins.crl", &tenant.admin_ca, &closing);
     try_sign_in(&daemon, &tenant.marie).expect(403);
     daemon.sign_in(&moved);
+    let john = recertify(
+        &tenant,
+        &next,
+        &tenant.john,
+        leaf("John Doe", "sysadmin", TENANT),
+    );
+    let back = next.pem() + &tenant.admin_ca.pem();
+    enact(
+        &daemon,
+        &tenant,
+        "rotate_intermediate",
+        ADMIN_CA,
+        &back,
+        &[&john],
+    );
+    daemon.sign_in(&moved);
     publish(
         &tenant,
         &daemon,
@@ -364,7 +380,9 @@ fn a_namesake_that_one_admin_added_holds_approvals_up_and_silences_nobody() {
         &(before.clone() + &namesake.pem()),
         &[&tenant.john],
     );
-    assert!(daemon.stderr().contains("a CA with another's name"));
+    wait_until("the warning", || {
+        daemon.stderr().contains("a CA with another's name")
+    });
     publish(
         &tenant,
         &daemon,
