@@ -4,8 +4,8 @@ use std::fmt;
 
 use x509_parser::asn1_rs::{Any, FromBer};
 
-pub const SEQUENCE: u8 = 0x30;
-pub const OID: u8 = 0x06;
+pub use super::element::{OID, SEQUENCE};
+
 /// The tags `[0]` and `[1]`, constructed.
 pub const FIELD_0: u8 = 0xa0;
 pub const FIELD_1: u8 = 0xa1;
@@ -51,8 +51,8 @@ impl fmt::Display for Kind {
 
 impl Kind {
     pub fn of(der: &[u8]) -> Option<Self> {
-        let (outer, _) = Element::first(der)?;
-        let (first, _) = Element::first(outer.content)?;
+        let (outer, _) = BerElement::first(der)?;
+        let (first, _) = BerElement::first(outer.content)?;
         Some(match outline(outer.content).as_slice() {
             [OID, FIELD_0] => Self::Bundle,
             [INTEGER, SEQUENCE, ..] if first.content == [3] => Self::Archive,
@@ -83,7 +83,7 @@ impl Kind {
 fn outline(mut bytes: &[u8]) -> Vec<u8> {
     let mut tags = Vec::new();
     while tags.len() < 5
-        && let Some((element, rest)) = Element::first(bytes)
+        && let Some((element, rest)) = BerElement::first(bytes)
     {
         tags.push(element.tag);
         bytes = rest;
@@ -91,15 +91,16 @@ fn outline(mut bytes: &[u8]) -> Vec<u8> {
     tags
 }
 
-/// One ASN.1 value. Lengths may be indefinite, as Java and NSS write them in containers.
+/// One ASN.1 value of a container. Lengths may be indefinite, as Java and NSS write them. What is
+/// signed is read as a strict [`Element`](super::element::Element) instead.
 #[derive(Clone, Copy)]
-pub struct Element<'a> {
+pub struct BerElement<'a> {
     pub tag: u8,
     pub whole: &'a [u8],
     pub content: &'a [u8],
 }
 
-impl<'a> Element<'a> {
+impl<'a> BerElement<'a> {
     /// The value at the start of `bytes`, and what follows it.
     pub fn first(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
         let (rest, value) = Any::from_ber(bytes).ok()?;
@@ -129,7 +130,7 @@ impl<'a> Element<'a> {
 pub fn split(mut bytes: &[u8]) -> Option<Vec<&[u8]>> {
     let mut documents = Vec::new();
     while bytes.first() == Some(&SEQUENCE) {
-        let (document, rest) = Element::first(bytes)?;
+        let (document, rest) = BerElement::first(bytes)?;
         documents.push(document.whole);
         bytes = rest.trim_ascii_start();
     }

@@ -13,7 +13,7 @@ mod signed;
 mod submitted;
 
 pub use certificate::{Certificate, Extension};
-pub use der::{Element, Kind};
+pub use der::{BerElement, Kind};
 pub use key::{KeyKind, PublicKey};
 pub use name::{FoldedName, Subject};
 pub use point::{ALL_REASONS, Point, PointName};

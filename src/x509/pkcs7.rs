@@ -2,12 +2,12 @@
 
 use x509_parser::oid_registry::OID_PKCS7_ID_SIGNED_DATA;
 
-use super::der::{Element, FIELD_0, FIELD_1, Kind, OID, SEQUENCE};
+use super::der::{BerElement, FIELD_0, FIELD_1, Kind, OID, SEQUENCE};
 
 /// Each one's bytes as they stand, since their signatures cover them. A bundle is only a wrapping:
 /// a signature on it is not looked at, and gives its content no trust.
 pub fn content(bundle: &[u8]) -> Option<Vec<(Kind, &[u8])>> {
-    let (info, rest) = Element::first(bundle)?;
+    let (info, rest) = BerElement::first(bundle)?;
     let [content_type, wrapped] = info.children()?.try_into().ok()?;
     let is_signed_data =
         content_type.tag == OID && content_type.content == OID_PKCS7_ID_SIGNED_DATA.as_bytes();

@@ -59,7 +59,7 @@ pub fn pkcs12(der: &[u8], passphrase: &str) -> Result<(Vec<PlainKey>, Vec<Vec<u8
 /// Once in 256 times the empty passphrase gives good padding by chance, and then noise. Where no
 /// MAC has ruled it out first, that must not keep the real one from being asked for.
 fn is_unreadable_without_mac(der: &[u8], passphrase: &str) -> bool {
-    let outer = crate::x509::Element::first(der);
+    let outer = crate::x509::BerElement::first(der);
     let fields = outer.and_then(|(archive, _)| archive.children());
     passphrase.is_empty() && fields.is_some_and(|fields| fields.len() == 2)
 }
