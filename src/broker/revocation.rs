@@ -171,7 +171,7 @@ impl Transaction {
         }
         let mut has_revoked_keys = false;
         for crl in &offered {
-            has_revoked_keys |= self.revoke_keys(crl, &counted);
+            has_revoked_keys |= self.revoke_keys(crl, &counted).await?;
         }
         if has_new_crls || has_revoked_keys || !news.is_empty() {
             self.recheck_all().await?;
@@ -223,7 +223,7 @@ impl Transaction {
     }
 
     /// Ends the key of each counted certificate that `crl` revokes, and says whether there was any.
-    fn revoke_keys(&mut self, crl: &Crl, counted: &[Certificate]) -> bool {
+    async fn revoke_keys(&mut self, crl: &Crl, counted: &[Certificate]) -> store::Result<bool> {
         let mut has_logged_crl = false;
         for certificate in counted {
             let is_known = self
@@ -238,12 +238,24 @@ impl Transaction {
                     &certificate.fingerprint.to_string(),
                     &RevokedKey(certificate.clone()),
                 );
+                if !has_logged_crl {
+                    self.log_pieces(crl).await?;
+                }
                 let entry = Entry::key_revoked(certificate, crl, !has_logged_crl, &self.authority);
-                self.ledger.append_large(entry, self.now);
+                self.log(entry, None);
                 has_logged_crl = true;
             }
         }
-        has_logged_crl
+        Ok(has_logged_crl)
+    }
+
+    async fn log_pieces(&mut self, crl: &Crl) -> store::Result<()> {
+        for piece in Entry::crl_pieces(crl) {
+            self.log(piece, None);
+            // This writes it, so that the pieces do not gather in memory.
+            self.ledger.db().await?;
+        }
+        Ok(())
     }
 
     pub(super) fn warn_of_missing_deltas(&self) {

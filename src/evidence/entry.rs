@@ -43,6 +43,7 @@ word_enum! {
         CrlsConfigured = "revocation.configured",
         CrlLoaded = "revocation.crl_loaded",
         CertificatesRevoked = "revocation.learned",
+        CrlPiece = "revocation.crl_piece",
         KeyRevoked = "revocation.key_revoked",
         StoreRestored = "store.restored",
         AuthBootstrapped = "auth.bootstrapped",
@@ -145,7 +146,7 @@ entry_with! {
     terms: Terms,
     certificate: Certificate,
     signature: Bytes,
-    /// A certificate revocation list, DER.
+    /// A certificate revocation list as DER, or a piece of one.
     crl: Bytes,
     tenant: String,
     /// The digest of a policy.

@@ -6,13 +6,15 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{Entry, LogEvent};
-use crate::protocol::Digest;
 use crate::protocol::base64::Bytes;
+use crate::protocol::{Digest, limits};
 use crate::trust::{Authority, Crl, Revoked};
 use crate::x509::Certificate;
 
 /// How many serials an entry shows, beyond those that matter here.
 const SERIALS_PER_ENTRY: usize = 100;
+/// A larger CRL is spread over several entries, since one entry is copied many times on its way.
+const CRL_BYTES_PER_ENTRY: usize = 192 * limits::KIB;
 
 /// The serials that can decide something: those of the policy's own certificates, and of those that
 /// have counted.
@@ -80,14 +82,29 @@ impl Entry {
         }
     }
 
-    /// A CRL can be large, so of several entries in a row that rest on the same one, only the first
-    /// holds it.
+    /// The entries that go before [`Self::key_revoked`], if the CRL is too large for that one.
+    pub fn crl_pieces(crl: &Crl) -> impl Iterator<Item = Self> {
+        let spread = if fits_one_entry(crl) {
+            &[]
+        } else {
+            crl.der.as_slice()
+        };
+        let pieces = spread.chunks(CRL_BYTES_PER_ENTRY).enumerate();
+        pieces.map(|(number, piece)| Self {
+            crl: Some(Bytes(piece.into())),
+            data: Some(json!({ "crl": crl.digest, "offset": number * CRL_BYTES_PER_ENTRY })),
+            ..Self::new(LogEvent::CrlPiece)
+        })
+    }
+
+    /// Of several entries in a row that rest on the same CRL, only the first holds it.
     pub fn key_revoked(
         certificate: &Certificate,
         crl: &Crl,
-        holds_crl: bool,
+        is_first: bool,
         authority: &Authority,
     ) -> Self {
+        let holds_crl = is_first && fits_one_entry(crl);
         Self {
             certificate: Some(certificate.clone()),
             crl: holds_crl.then(|| Bytes(crl.der.clone())),
@@ -100,11 +117,16 @@ impl Entry {
     }
 }
 
+fn fits_one_entry(crl: &Crl) -> bool {
+    crl.der.len() <= CRL_BYTES_PER_ENTRY
+}
+
 /// The `data` of these entries. Earlier releases wrote less of it.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(super) struct RevocationData {
     pub crl: Option<Digest>,
+    pub offset: Option<usize>,
     pub issuer: Option<Digest>,
     pub certificate_serials: Vec<String>,
     pub on_hold: Vec<String>,

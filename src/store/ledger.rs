@@ -122,24 +122,14 @@ impl Ledger {
     }
 
     /// Gives the entry its place and time, and gives back its line.
-    pub fn append(&mut self, entry: Entry, time: Timestamp) -> String {
-        self.append_with(entry, time, str::to_owned)
-    }
-
-    /// For an entry that may hold a whole CRL, whose line is not worth a copy.
-    pub fn append_large(&mut self, entry: Entry, time: Timestamp) {
-        self.append_with(entry, time, |_| ());
-    }
-
-    fn append_with<T>(&mut self, mut entry: Entry, time: Timestamp, read: fn(&str) -> T) -> T {
+    pub fn append(&mut self, mut entry: Entry, time: Timestamp) -> String {
         self.last_time = self.last_time.max(time);
         entry.seq = self.frontier.size();
         entry.time = self.last_time;
         let line = entry.line();
         let hashes = self.frontier.push(merkle::leaf_hash(line.as_bytes()));
-        let wanted = read(&line);
-        self.rows.push(log::row(entry, line, &hashes));
-        wanted
+        self.rows.push(log::row(entry, line.clone(), &hashes));
+        line
     }
 
     pub async fn request(&mut self, id: &str) -> Result<Option<Arc<Request>>> {

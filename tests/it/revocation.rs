@@ -1,6 +1,6 @@
 //! CRLs, and what a revocation does to requests and sessions.
 
-mod large;
+pub mod large;
 mod private_root;
 mod urls;
 

@@ -105,6 +105,36 @@ fn nothing_is_released_by_a_key_that_the_log_says_is_revoked() {
 }
 
 #[test]
+fn a_large_crl_ends_a_key_only_with_all_of_its_pieces() {
+    let tenant = with_crls(Tenant::new());
+    let daemon = tenant.start();
+    daemon.sign_in(&tenant.john);
+    let reason = rcgen::RevocationReason::KeyCompromise;
+    publish(
+        &tenant,
+        &daemon,
+        &crate::revocation::large::large(2, &tenant.john, reason),
+    );
+    let log = daemon.log();
+    let pieces = log
+        .iter()
+        .filter(|it| it["event"] == "revocation.crl_piece");
+    let pieces: Vec<_> = pieces
+        .map(|it| unbase64(it["crl"].as_str().unwrap()))
+        .collect();
+    assert!(pieces.len() > 2);
+    assert!(pieces.concat() == std::fs::read(tenant.path("admins.crl")).unwrap());
+
+    let forger = Forger::new(&tenant, &daemon);
+    assert_eq!(unexplained(forger.verify(&forger.lines, &[])), [0; 0]);
+    let last = forger.last("revocation.crl_piece");
+    forger.is_caught(last, "no CRL that revokes", |log| drop(log.remove(last)));
+    forger.is_caught(last - 1, "not the next piece", |log| {
+        drop(log.remove(last - 1))
+    });
+}
+
+#[test]
 fn a_void_or_a_drop_without_a_cause_is_reported() {
     let tenant = Tenant::new();
     let daemon = tenant.start();

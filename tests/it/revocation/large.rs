@@ -6,7 +6,7 @@ use super::{listing, publish, try_to_sign, with_crls};
 use crate::harness::*;
 
 /// About 700 KiB, which ends with `person`.
-fn large(
+pub fn large(
     number: u32,
     person: &Person,
     reason: RevocationReason,

@@ -32,6 +32,8 @@ pub struct Replay {
     attested: HashSet<[u8; 16]>,
     /// The CRL of the last entry that held one.
     last_crl: Option<Crl>,
+    /// What the log has given so far of a CRL that comes in pieces.
+    crl_pieces: Vec<u8>,
     /// The requests made before this `seq` were open in a backup that has been restored.
     restored_at: u64,
     /// One copy of what many requests share.
@@ -64,6 +66,7 @@ impl Replay {
             claimed: HashSet::new(),
             enacting: None,
             last_crl: None,
+            crl_pieces: Vec::new(),
             restored_at: 0,
             certificates: HashMap::new(),
             terms: HashMap::new(),
@@ -113,7 +116,9 @@ impl Replay {
             PolicyChanged => self.change_policy(&entry),
             KeyAttested => self.check_attestation(&entry),
             RulesAdopted => self.adopt_rules(&entry),
-            CrlsConfigured | CrlLoaded | CertificatesRevoked | KeyRevoked => self.learn(entry),
+            CrlsConfigured | CrlLoaded | CertificatesRevoked | CrlPiece | KeyRevoked => {
+                self.learn(entry)
+            }
             StoreRestored => {
                 let kept = entry
                     .data

@@ -7,7 +7,7 @@ use super::Replay;
 use crate::evidence::audit::fault::{Fault, needed, require};
 use crate::evidence::revocation::RevocationData;
 use crate::evidence::{Entry, LogEvent};
-use crate::protocol::Digest;
+use crate::protocol::{Digest, limits};
 use crate::trust::{Crl, Revoked, Serials};
 
 fn serials(listed: &[String]) -> impl Iterator<Item = Vec<u8>> {
@@ -20,6 +20,7 @@ impl Replay {
         let data =
             data.map_err(|_| Fault::Unreadable("its `data` is not that of its event".into()))?;
         match entry.event {
+            LogEvent::CrlPiece => return self.gather_piece(entry, data.offset),
             LogEvent::KeyRevoked => return self.revoke_key(entry, data.crl),
             LogEvent::CertificatesRevoked => {
                 let listed: Vec<Vec<u8>> = serials(&data.certificate_serials).collect();
@@ -59,10 +60,25 @@ impl Replay {
         issuers
     }
 
+    fn gather_piece(&mut self, entry: Entry, offset: Option<usize>) -> Result<(), Fault> {
+        let piece = needed(entry.crl, "crl")?.0;
+        if offset == Some(0) {
+            self.crl_pieces.clear();
+        }
+        let gathered = self.crl_pieces.len();
+        let fits = offset == Some(gathered) && gathered + piece.len() <= limits::CRL_BYTES;
+        let misfit = Fault::Unreadable("it is not the next piece of a CRL".into());
+        require(fits, misfit)?;
+        self.crl_pieces.extend(piece);
+        Ok(())
+    }
+
     fn revoke_key(&mut self, entry: Entry, crl: Option<Digest>) -> Result<(), Fault> {
         let certificate = needed(entry.certificate, "certificate")?;
-        if let Some(der) = entry.crl {
-            self.last_crl = Crl::from_der(der.0).ok();
+        let pieces = std::mem::take(&mut self.crl_pieces);
+        let der = entry.crl.map_or(pieces, |whole| whole.0);
+        if !der.is_empty() {
+            self.last_crl = Crl::from_der(der).ok();
         }
         let evidence = self
             .last_crl
