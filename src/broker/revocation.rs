@@ -182,7 +182,8 @@ impl Transaction {
     /// Stores the CRLs that have come into force since `before`, and says whether any CRL is new.
     async fn keep_crls(&mut self, before: &Revocations, watched: &Watched) -> store::Result<bool> {
         let after = self.authority.revocations().clone();
-        let is_in_force = |known: &Revocations, crl: &Crl| known.issuer_of(crl).is_some();
+        let is_in_force =
+            |known: &Revocations, crl: &Crl| known.in_force().any(|it| it.digest == crl.digest);
         let mut has_new_crls = false;
         for crl in after.unverified() {
             if !before
@@ -199,8 +200,20 @@ impl Transaction {
         }
         for crl in after.in_force().filter(|crl| !is_in_force(before, crl)) {
             stored_crls::put(&mut self.ledger, crl).await?;
-            self.log(Entry::crl_loaded(crl, &self.authority, watched), None);
-            has_new_crls = true;
+        }
+        // The log's reader follows each CA's holds, so each CA that a CRL speaks for gets an entry.
+        let known: HashSet<_> = before
+            .by_issuer()
+            .map(|(issuer, crl)| (issuer, crl.digest))
+            .collect();
+        for (issuer, crl) in after.by_issuer() {
+            if !known.contains(&(issuer, crl.digest)) {
+                self.log(
+                    Entry::crl_loaded(crl, issuer, &self.authority, watched),
+                    None,
+                );
+                has_new_crls = true;
+            }
         }
         Ok(has_new_crls)
     }

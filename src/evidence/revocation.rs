@@ -44,10 +44,8 @@ impl Watched {
 }
 
 impl Entry {
-    pub fn crl_loaded(crl: &Crl, authority: &Authority, watched: &Watched) -> Self {
-        let known = authority.revocations();
-        let issuer = known.issuer_of(crl);
-        let on_hold = watched.show(|| issuer.into_iter().flat_map(|issuer| known.holds_of(issuer)));
+    pub fn crl_loaded(crl: &Crl, issuer: Digest, authority: &Authority, watched: &Watched) -> Self {
+        let on_hold = watched.show(|| authority.revocations().holds_of(issuer));
         let data = json!({
             "crl": crl.digest,
             "this_update": crl.this_update,

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::roster::folded_units;
 use super::{CaFile, Member, Revoked};
 use crate::policy::{Policy, ROTATE_INTERMEDIATE};
-use crate::protocol::{Digest, text};
+use crate::protocol::{Digest, sha256, text};
 use crate::x509::Certificate;
 
 /// This JSON is what the store keeps. It grows with what differs between policies, not with their
@@ -25,12 +25,20 @@ pub struct Past {
     /// The ids of the CAs that came by `rotate_intermediate`, which one person may be able to sign
     /// alone.
     pub(super) rotated_in: BTreeSet<Digest>,
-    /// The fingerprints of the further certificates that a rotation brought for a known CA's key.
-    pub(super) recertified: BTreeSet<Digest>,
-    /// The keys of the admin CAs that have left the policy at some time, and may have closed down.
-    pub(super) departed: BTreeSet<Digest>,
-    /// Those of them that a whole quorum has taken out, and not put back.
-    pub(super) dismissed: BTreeSet<Digest>,
+    /// The fingerprints of the certificates that came that way, for a new key or a known one.
+    pub(super) rotated_certificates: BTreeSet<Digest>,
+    /// The admin CAs that have left the policy, and may have closed down. A rotation that brings one
+    /// back does not undo that.
+    departed: BTreeSet<Digest>,
+    /// Those of them that a whole quorum has taken out.
+    dismissed: BTreeSet<Digest>,
+}
+
+/// Stands for a CA under every spelling of its name. The key alone would not do, since anyone can
+/// put it in a certificate of another name.
+fn name_and_key(ca: &Certificate) -> Digest {
+    let name = ca.subject.folded.digest();
+    Digest(sha256(&[&name.0, &ca.key.secret_id.0]))
 }
 
 /// Everyone who was on the roster while one organization and one file of CAs were in force.
@@ -150,32 +158,32 @@ impl Past {
                 .collect::<BTreeSet<Digest>>()
         };
         let added = &ids(&to.admin_ca) - &ids(&from.admin_ca);
-        let keys = |cas: &[Certificate]| {
-            cas.iter()
-                .map(|ca| ca.key.secret_id)
-                .collect::<BTreeSet<Digest>>()
-        };
-        let gone = &keys(&from.admin_ca) - &keys(&to.admin_ca);
+        let before: BTreeSet<Digest> = from.admin_ca.iter().map(name_and_key).collect();
+        let after: BTreeSet<Digest> = to.admin_ca.iter().map(name_and_key).collect();
+        let gone = &before - &after;
         self.departed.extend(&gone);
         if operation == ROTATE_INTERMEDIATE {
             let known: Vec<Certificate> = self.admin_cas().cloned().collect();
-            let known_keys = keys(&known);
-            let is_further =
-                |ca: &&Certificate| known_keys.contains(&ca.key.secret_id) && !known.contains(ca);
-            self.recertified.extend(
-                to.admin_ca
-                    .iter()
-                    .filter(is_further)
-                    .map(|ca| ca.fingerprint),
-            );
+            let new = to.admin_ca.iter().filter(|ca| !known.contains(ca));
+            self.rotated_certificates
+                .extend(new.map(|ca| ca.fingerprint));
             // A CA that a whole quorum once trusted does not lose its standing by leaving and
             // coming back.
             self.rotated_in.extend(added.difference(&ids(&known)));
         } else {
             self.rotated_in.retain(|id| !added.contains(id));
-            let returned = &keys(&to.admin_ca) - &keys(&from.admin_ca);
+            let returned = &after - &before;
+            self.departed = &self.departed - &returned;
             self.dismissed = &(&self.dismissed | &gone) - &returned;
         }
+    }
+
+    pub(super) fn has_departed(&self, ca: &Certificate) -> bool {
+        self.departed.contains(&name_and_key(ca))
+    }
+
+    pub(super) fn is_dismissed(&self, ca: &Certificate) -> bool {
+        self.dismissed.contains(&name_and_key(ca))
     }
 
     /// Each comes once for every file that held it.

@@ -154,13 +154,10 @@ impl Revocations {
         without.filter(|crl| crl.names_a_delta && !crl.scope.is_delta)
     }
 
-    /// The id of the CA whose CRL this is, if it is in force.
-    pub fn issuer_of(&self, crl: &Crl) -> Option<Digest> {
-        let has_it = |crls: &[Arc<Crl>]| crls.iter().any(|known| known.digest == crl.digest);
-        self.newest
-            .iter()
-            .find(|(_, crls)| has_it(crls))
-            .map(|(issuer, _)| *issuer)
+    /// Each CRL in force with its CA's id. One that two keys verify comes twice.
+    pub fn by_issuer(&self) -> impl Iterator<Item = (Digest, &Arc<Crl>)> {
+        let issuers = self.newest.iter();
+        issuers.flat_map(|(issuer, crls)| crls.iter().map(|crl| (*issuer, crl)))
     }
 
     pub fn remember(&mut self, revoked: Revoked) {

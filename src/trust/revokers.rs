@@ -140,8 +140,7 @@ impl Revokers {
     /// Whether it has left the policy. Coming back does not undo that: else one admin could rotate a
     /// closed CA in again, and have its last CRL end everybody's keys.
     pub fn has_departed(&self, ca: &Certificate) -> bool {
-        !self.in_force.contains(&Revoked::issuer_id(ca))
-            || self.past.departed.contains(&ca.key.secret_id)
+        !self.in_force.contains(&Revoked::issuer_id(ca)) || self.past.has_departed(ca)
     }
 
     /// Refuses a rotation that crowds one name, as the work of telling its keys apart grows with the
@@ -219,14 +218,16 @@ impl Revokers {
             return Vec::new();
         }
         let is_rotated_in = |ca: &Certificate| self.is_rotated_in(ca);
-        let is_dismissed = |ca: &Certificate| self.past.dismissed.contains(&ca.key.secret_id);
-        // Anyone can cross-certify a CA, so a parent proves nothing if it, or its certificate for the
-        // issuer, came by a rotation.
+        let [admins, ..] = &self.files;
+        let is_admins_file = std::ptr::eq(file, admins.as_slice());
+        let is_dismissed = |ca: &Certificate| is_admins_file && self.past.is_dismissed(ca);
+        // Anyone can cross-certify a CA. So a parent must also have certified this name, for the
+        // issuer or for another key, in a certificate that no rotation brought.
+        let is_first_hand =
+            |it: &&&Certificate| !self.past.rotated_certificates.contains(&it.fingerprint);
         let has_certified = |ca: &Certificate| {
-            let mut first_hand = own
-                .iter()
-                .filter(|own| !self.past.recertified.contains(&own.fingerprint));
-            first_hand.any(|own| own.is_issued_by(ca))
+            let mut first_hand = own.iter().chain(&others).filter(is_first_hand);
+            own.iter().any(|own| own.is_issued_by(ca)) && first_hand.any(|it| it.is_issued_by(ca))
         };
         let is_parent =
             |ca: &&Certificate| !is_rotated_in(ca) && !is_dismissed(ca) && has_certified(ca);

@@ -197,10 +197,13 @@ impl Authority {
         let revokers = self.revokers.of(counted);
         // A CA that has been replaced often revokes all that it issued as it closes down. That says
         // nothing against the keys, and must not lock out everyone who has moved to the new CA.
-        let is_closing_down = |ca| self.revokers.has_departed(ca) && crl.retires(counted);
+        // And its key may have leaked since, so it has no say over what another key certified.
+        let is_excused = |ca| {
+            self.revokers.has_departed(ca) && (crl.retires(counted) || !counted.is_issued_by(ca))
+        };
         self.revokers.certificates().any(|ca| {
             let id = Revoked::issuer_id(ca);
-            revokers.contains(&id) && !is_closing_down(ca) && crl.is_issued_by(ca)
+            revokers.contains(&id) && !is_excused(ca) && crl.is_issued_by(ca)
         })
     }
 }

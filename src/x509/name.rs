@@ -45,6 +45,16 @@ impl FoldedName {
         Some(Self(rdns))
     }
 
+    /// The same for two names only if they are equal. It is stored.
+    pub fn digest(&self) -> Digest {
+        let of_rdn = |rdn: &Vec<Digest>| {
+            let attributes: Vec<u8> = rdn.iter().flat_map(|attribute| attribute.0).collect();
+            Digest::of(&attributes).0
+        };
+        let rdns: Vec<u8> = self.0.iter().flat_map(of_rdn).collect();
+        Digest::of(&rdns)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
